@@ -1,0 +1,1 @@
+"""Track moving sources from summed sensor amplitudes."""

@@ -1,0 +1,1 @@
+"""The `kviff` command, a file per subcommand."""

@@ -1,0 +1,1 @@
+"""Message adapters and thin nodes: the only place that imports rclpy."""

@@ -1,0 +1,1 @@
+"""The pictures, shared by the viewer and the commands."""

@@ -1,0 +1,1 @@
+"""CSV files, bags and parameter files, in and out."""

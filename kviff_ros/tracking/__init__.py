@@ -1,0 +1,1 @@
+"""Targets and sensors: readings in, estimates out. Free of ROS and of files."""

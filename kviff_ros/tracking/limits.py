@@ -1,0 +1,10 @@
+"""Sizes past which input is refused before anything is allocated for it. Each is well above real use."""
+
+PARTICLES = 200_000
+TARGETS = 256
+SENSORS = 4_096
+POINTS_PER_MESSAGE = 65_536
+MAP_VALUES = 2_000_000  # cells × sensors
+LINE_LENGTH = 1_000_000  # characters
+ID_LENGTH = 256  # characters
+ENSEMBLE_VALUES = 100_000_000  # particles × (sensors + state size): 0.8 GB for each such array
