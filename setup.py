@@ -1,4 +1,39 @@
+"""The package's metadata, for pip and colcon alike. It stays here because colcon cannot read a [project] table."""
+
+from glob import glob
+
 from setuptools import find_packages, setup
 
-setup(name="kviff_ros", version="0.1.0", packages=find_packages(include=["kviff_ros*"]),
-      entry_points={"console_scripts": ["kviff = kviff_ros.cli.main:main"]})
+NAME = "kviff_ros"
+NODES = ("tracker", "simulator", "player", "viewer")
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Track several moving sources from sensors that each report one summed amplitude",
+    maintainer="Kviffros maintainers",
+    maintainer_email="maintainers@users.noreply.kviffros.example",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    install_requires=["matplotlib", "numba", "numpy", "pillow", "pyyaml", "rosbags", "scipy", "torch", "tqdm"],
+    extras_require={
+        # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
+        "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces"],
+        "test": ["filterpy", "hypothesis", "mypy", "pytest", "ruff", "stonesoup", "types-PyYAML"],
+    },
+    entry_points={
+        "console_scripts": [
+            "kviff = kviff_ros.cli.main:main",
+            *(f"kviff_{node} = kviff_ros.nodes.main:{node}" for node in NODES),
+        ]
+    },
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/launch", glob("launch/*.launch.py")),
+        (f"share/{NAME}/config", glob("config/*")),
+        # ROS looks for executables here. pip ignores the usual setup.cfg that moves them, so these lead to bin/.
+        (f"lib/{NAME}", [f"resource/shims/kviff_{node}" for node in NODES]),
+    ],
+)

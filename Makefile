@@ -1,0 +1,30 @@
+# `make demo` and `make test` set up .venv by themselves. They need no ROS on the machine, and must not find one.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test docs
+
+demo: .venv/.ros
+	$(BIN)/kviff demo $(ARGS)
+
+test: .venv/.test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/pytest $(ARGS)
+
+# Rewrites the parameter tables in docs/interface.md from the declarations.
+docs: .venv/.ros
+	$(BIN)/python docs/update_interface.py
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+# torch is pinned for this environment only; the package itself takes whichever one the user has.
+.venv/.ros: setup.py | $(BIN)/pip
+	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[ros]"
+	touch $@
+
+.venv/.test: .venv/.ros
+	$(BIN)/pip install --quiet --editable ".[ros,test]"
+	touch $@
