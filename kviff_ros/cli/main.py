@@ -1,0 +1,88 @@
+"""The `kviff` command."""
+
+import argparse
+import importlib
+import importlib.util
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
+
+from kviff_ros.cli.console import say
+from kviff_ros.tracking.errors import InputError
+
+COMMANDS = ("demo", "simulate", "calibrate", "track", "compare")
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds and cleans up as Ctrl-C does."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for a user's mistake, and 128 plus the number of a signal that ended it."""
+    name = "kviff"
+    try:
+        with _termination_raised():
+            arguments = _parser().parse_args(argv)
+            name = f"kviff {arguments.command}"
+            status = arguments.run(arguments) or 0
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except (InputError, OSError) as error:
+        say(f"{name}: {error}")
+        return 2
+    except MemoryError:
+        say(f"{name}: out of memory; filter.particles and the number of sensors set how much is needed")
+        return 2
+    except KeyboardInterrupt as interruption:
+        say(f"{name}: interrupted")
+        return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="kviff",
+        description="Track moving sources from sensors that each report one summed amplitude.",
+        epilog="`kviff demo` shows it working. `kviff COMMAND --help` explains a command.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        if importlib.util.find_spec(f"kviff_ros.cli.{name}") is None:
+            continue
+        module = importlib.import_module(f"kviff_ros.cli.{name}")
+        # An abbreviation that works today would break when a flag is added.
+        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+@contextmanager
+def _termination_raised() -> Iterator[None]:
+    def terminate(*_: object) -> NoReturn:
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,94 @@
+"""The flags that several commands share."""
+
+import argparse
+import csv
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from kviff_ros.recordings.output import same_file
+
+
+def add_recording(parser: argparse.ArgumentParser) -> None:
+    """Add READINGS and the flags that say how it and the truth are laid out."""
+    parser.add_argument(
+        "readings",
+        metavar="READINGS",
+        type=Path,
+        help="a CSV file with time,sensor,value[,x,y[,z]], one with time and a column per sensor, "
+        "or a ROS 2 bag (its folder, or an .mcap or .db3 file)",
+    )
+    parser.add_argument(
+        "--sensors",
+        metavar="FILE",
+        type=Path,
+        help="a CSV file with id,x,y[,z]; not needed if the parameters or the readings hold the positions",
+    )
+    parser.add_argument(
+        "--columns",
+        metavar="NAMES",
+        help="the columns of READINGS in order, in place of a header, as in time,sensor,_,value: _ skips a column, "
+        "time:ms (or us, ns) gives the unit, time:dmy (or mdy) the order of a date, "
+        "and value:comma (or point) the decimal mark",
+    )
+    parser.add_argument(
+        "--truth-columns",
+        metavar="NAMES",
+        help="the same for the truth, as in time,_,target,_,x,y (default: --columns, if the truth is READINGS itself)",
+    )
+
+
+def add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        metavar="NAME=VALUE",
+        type=_assignment,
+        action="append",
+        default=[],
+        help="change a parameter, as in filter.particles=2000 or area=[0,0,20,18]; may be repeated",
+    )
+
+
+def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The parameters that --set and --sensors change, as text or lists of text."""
+    from kviff_ros.tracking.parameters import DECLARATIONS
+
+    values: dict[str, Any] = {}
+    for name, text in getattr(arguments, "set", []):
+        if name in DECLARATIONS and DECLARATIONS[name].is_list:
+            elements = next(
+                csv.reader([" ".join(text.removeprefix("[").removesuffix("]").split())], skipinitialspace=True)
+            )
+            values[name] = [_unquoted(element) for element in elements]
+        else:
+            values[name] = _unquoted(text)
+    if getattr(arguments, "sensors", None):
+        values["sensors.file"] = str(arguments.sensors)
+    return values
+
+
+def truth_columns(arguments: argparse.Namespace) -> str | None:
+    return arguments.truth_columns or (arguments.columns if same_file(arguments.truth, arguments.readings) else None)
+
+
+def whole_number(low: int, high: int) -> Callable[[str], int]:
+    """An argparse type that names its range."""
+
+    def convert(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 20 and low <= int(text) <= high):
+            raise argparse.ArgumentTypeError(f"must be a whole number from {low} to {high}, not {text!r:.40}")
+        return int(text)
+
+    return convert
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"needs NAME=VALUE, not {text!r:.60}")
+    return name.strip().removesuffix(":"), value.strip()  # ROS users type name:=value.
+
+
+def _unquoted(text: str) -> str:
+    text = text.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text

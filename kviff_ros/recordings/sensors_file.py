@@ -1,0 +1,90 @@
+"""A sensors file, and how it joins the layout that parameters already hold."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from kviff_ros.recordings.cells import Unreadable
+from kviff_ros.recordings.messages import PER_SENSOR
+from kviff_ros.recordings.table import open_table
+from kviff_ros.tracking import limits
+from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.parameters import DECLARATIONS
+
+_ROLES = {
+    "id": ("id", "sensor", "sensor id", "sensorid", "receiver", "name"),
+    "x": ("x", "sensor x", "east", "easting"),
+    "y": ("y", "sensor y", "north", "northing"),
+    "z": ("z", "sensor z", "height"),
+}
+_FITTED = ("sensors.gain", "sensors.background", "sensors.noise")
+
+
+def read_sensors(path: Path | str) -> dict[str, Any]:
+    """The layout in a file as sensors.ids, sensors.x, sensors.y and, if it has heights, sensors.z."""
+    layout: dict[str, list[float]] = {}
+    with open_table(path, _ROLES) as table:
+        read_id = table.names_in(table.column("id"))
+        axes = {axis: table.numbers_in(table.column(axis)) for axis in ("xyz" if table.has("z") else "xy")}
+
+        def parse(cells: list[str]) -> tuple[str, list[float]]:
+            name, position = read_id(cells), [read(cells) for read in axes.values()]
+            position[2:] = [0.0 if math.isnan(height) else height for height in position[2:]]
+            if not all(abs(coordinate) <= DECLARATIONS["sensors.x"].high for coordinate in position):
+                raise Unreadable(f"the sensor {name!r:.60} needs a finite x and y")
+            if layout.get(name, position) != position:
+                raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
+            return name, position
+
+        for name, position in table.read(parse, None):
+            layout[name] = position
+            if len(layout) > limits.SENSORS:
+                raise InputError(f"{path} lists more sensors than the limit of {limits.SENSORS}")
+    if not layout:
+        raise InputError(f"{path} lists no sensors")
+    columns = zip(*layout.values(), strict=True)
+    return {"sensors.ids": tuple(layout)} | {f"sensors.{a}": values for a, values in zip(axes, columns, strict=True)}
+
+
+def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """Put the layout read from `path` in place of the one in `values`, with every per-sensor value kept by id.
+
+    A sensor that is new gets the median gain, background and noise, a flat map and no topic of its own.
+    """
+
+    def listed(name: str) -> tuple[Any, ...]:
+        return DECLARATIONS[name].check(values.get(name))
+
+    old = {name: row for row, name in enumerate(listed("sensors.ids"))}
+    lists = {name: listed(name) for name in (*_FITTED, *PER_SENSOR) if len(listed(name)) > (name in _FITTED)}
+    layers = listed("map.gain_db")
+    rows = {name: row for row, name in enumerate(layout["sensors.ids"])}
+    ids = list(rows)
+    joined = dict(values)
+    if old and (lists or layers):
+        if not old.keys() & rows.keys():
+            raise InputError(
+                f"{path} has none of the sensors that the parameters hold values for: "
+                f"it has {ids[0]!r:.60} where they have {next(iter(old))!r:.60}"
+            )
+        ids.sort(key=lambda name: old.get(name, len(old)))  # Arrays arrive in the order that the parameters know.
+        for name, each in lists.items():
+            if len(each) != len(old):
+                raise InputError(f"{name} has {len(each)} values but needs {len(old)}: one for each of sensors.ids")
+            default = median(each) if name in _FITTED else ""
+            joined[name] = tuple(each[old[i]] if i in old else default for i in ids)
+        if layers:
+            joined["map.gain_db"] = _layers_of(ids, old, layers)
+    heights = dict(zip(old, listed("sensors.z"), strict=False))
+    joined["sensors.z"] = tuple(heights.get(i, 0.0) for i in ids) if heights.keys() & rows.keys() else ()
+    return joined | {name: tuple(each[rows[i]] for i in ids) for name, each in layout.items()}
+
+
+def _layers_of(ids: list[str], old: Mapping[str, int], layers: tuple[float, ...]) -> tuple[float, ...]:
+    size, rest = divmod(len(layers), len(old))
+    if rest or size * len(ids) > limits.MAP_VALUES:
+        raise InputError(f"map.gain_db needs a layer for each of sensors.ids, and at most {limits.MAP_VALUES} values")
+    flat = (0.0,) * size
+    return tuple(v for i in ids for v in (layers[old[i] * size : (old[i] + 1) * size] if i in old else flat))

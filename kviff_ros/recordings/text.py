@@ -1,0 +1,67 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from kviff_ros.tracking.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; save or unpack it as text",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first, or give the folder if it is part of a bag",
+    b"\x89MCAP": "an MCAP bag, which can only hold readings and needs a name that ends in .mcap",
+    b"SQLite format 3": "an SQLite bag, which can only hold readings and needs a name that ends in .db3",
+    b"#ROSBAG V": "a ROS 1 bag; convert it with rosbags-convert",
+}
+
+
+@contextmanager
+def open_text(path: Path | str) -> Iterator[TextIO]:
+    """Open UTF-8, UTF-16 or UTF-32 text, or a pipe that gives it. Every kind of line end reads as a newline.
+
+    Bytes that are not UTF-8 are read as Windows-1252. No code page differs from it in digits, signs or delimiters.
+    """
+    try:
+        binary = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with binary:
+        start = binary.peek(512)[:512]
+        for magic, what in _NOT_TEXT.items():
+            if start.startswith(magic):
+                raise InputError(f"{path} is {what}")
+        encoding = _encoding(start)
+        errors = "kviff_ros.legacy" if encoding == "utf-8-sig" else "replace"
+        with io.TextIOWrapper(binary, encoding, errors) as text:
+            yield text
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:  # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("kviff_ros.legacy", _as_legacy)

@@ -1,0 +1,63 @@
+"""The CSV files that are written. Every number has the digits that read back to the same float."""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kviff_ros.recordings.cells import write_name
+from kviff_ros.tracking.parameters import Parameters
+from kviff_ros.tracking.readings import Readings
+from kviff_ros.tracking.truth import Truth
+
+if TYPE_CHECKING:
+    from kviff_ros.tracking.estimate import Estimate
+
+
+@contextmanager
+def tracks_writer(path: Path) -> Iterator[Callable[["Estimate"], None]]:
+    """Give a function that adds a row for each target of an estimate."""
+    with _rows_of(path, "time,target,x,y,var_x,cov_xy,var_y") as write:
+
+        def add(estimate: "Estimate") -> None:
+            for target in estimate.targets:
+                write(estimate.time, target.id, *target.position, *target.covariance.ravel()[[0, 1, 3]])
+
+        yield add
+
+
+def write_sensors(path: Path, parameters: Parameters) -> None:
+    axes = [axis for axis in "xyz" if parameters[f"sensors.{axis}"]]
+    with _rows_of(path, ",".join(["id", *axes])) as write:
+        for row in zip(parameters["sensors.ids"], *(parameters[f"sensors.{axis}"] for axis in axes), strict=True):
+            write(*row)
+
+
+def write_readings(path: Path, frames: Iterable[Readings]) -> None:
+    """Write readings that have ids, without their positions."""
+    with _rows_of(path, "time,sensor,value") as write:
+        for readings in frames:
+            for sensor, value in zip(readings.ids or (), readings.values, strict=True):
+                write(readings.time, sensor, value)
+
+
+def write_truth(path: Path, truth: Truth) -> None:
+    rows = [(t, name, *point) for name, p in truth.items() for t, point in zip(p.times, p.positions, strict=True)]
+    with _rows_of(path, "time,target,x,y") as write:
+        for row in sorted(rows, key=lambda row: row[0]):
+            write(*row)
+
+
+@contextmanager
+def _rows_of(path: Path, heading: str) -> Iterator[Callable[..., None]]:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(heading + "\n")
+        writer = csv.writer(file, lineterminator="\n")
+        yield lambda *cells: writer.writerow(map(_cell, cells))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return write_name(value)
+    return str(value) if isinstance(value, int) else repr(float(value))
