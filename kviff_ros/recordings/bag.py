@@ -1,6 +1,6 @@
 """ROS 2 bags, in MCAP or SQLite, read and written without ROS."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,7 @@ _STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every relea
 
 def read_bag(
     path: Path, parameters: Parameters, faults: Faults, progress: Progress | None = None
-) -> Iterator[Readings]:
+) -> Generator[Readings, None, None]:
     """The readings on the `topics.*` topics in the order recorded, which is how a live node saw them."""
     if path.is_dir() and not (path / "metadata.yaml").exists():
         raise InputError(f"{path} is a folder without metadata.yaml, so not a bag; give a CSV, .mcap or .db3 file")

@@ -4,13 +4,14 @@ import json
 import re
 import sys
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from kviff_ros.recordings.sensors_file import join_layout, read_sensors
+from kviff_ros.recordings.sensors_file import follows_layout, join_layout, read_sensors
 from kviff_ros.recordings.yaml_text import Entry, read_entries
+from kviff_ros.tracking.declaration import Declaration
 from kviff_ros.tracking.declarations import FORMAT_VERSION
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.parameters import DECLARATIONS, Parameters
@@ -18,7 +19,7 @@ from kviff_ros.tracking.parameters import DECLARATIONS, Parameters
 _MARKER = "ros__parameters"
 _NODE = "kviff_tracker"
 _OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer")
-_OF_EVERY_NODE = ("start_type_description_service", "qos_overrides")  # `ros2 param dump` writes these.
+_OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
 def load_parameters(
@@ -30,26 +31,48 @@ def load_parameters(
         overrides: Values that replace the file's. A `sensors.file` among them is relative to the working folder.
         node: As in `read_parameter_values`.
     """
-    entries, overrides = _named_entries(path, node) if path else {}, overrides or {}
-    values = {name: _checked_entry(str(path), name, entry) for name, entry in entries.items() if name != "use_sim_time"}
-    folder = Path(path).parent if path and "sensors.file" not in overrides else Path()
-    if overrides.get("sensors.file") and values.get("sensors.file") and not values.get("sensors.ids"):
-        # The file's per-sensor lists follow the sensors file that it names, so that one has to say whose they are.
-        own = Path(str(path)).parent
-        values = inline_sensors(values, own) if (own / values["sensors.file"]).is_file() else values
-    return Parameters(inline_sensors({**values, **overrides}, folder))
+    values, overrides = read_parameter_values(path, node) if path else {}, overrides or {}
+    folder = Path(path or "").parent
+    if "sensors.file" not in overrides:
+        return Parameters(inline_sensors({**values, **overrides}, folder))
+    if not values.get("sensors.ids") and follows_layout(values):
+        values = inline_sensors(values, folder)  # Only the file's own sensors file says whose value is whose.
+    return Parameters(inline_sensors({**values, **overrides}, Path()))
 
 
-def read_parameter_values(path: Path | str, node: str | None = None) -> dict[str, Any]:
-    """The values that a file gives, by dotted name. Those that the tracker does not declare are left as text.
+def named_sensors_file(path: Path | str, node: str | None = None) -> Path | None:
+    """The sensors file that a parameter file names, if any."""
+    name = read_parameter_values(path, node).get("sensors.file") if Path(path).is_file() else None
+    return Path(path).parent / Path(name).expanduser() if name else None
+
+
+def read_parameter_values(
+    path: Path | str, node: str | None = None, extra: Sequence[Declaration] = ()
+) -> dict[str, Any]:
+    """The checked values that a file gives, by dotted name. As in ROS, the last of several for one name counts.
 
     Args:
         node: The full name of the node whose sections are read. By default, the file's one tracker.
+        extra: Parameters that the node has besides the tracker's.
     """
-    return {
-        name: _checked_entry(path, name, entry) if name in DECLARATIONS else entry.value
-        for name, entry in _named_entries(path, node).items()
-    }
+    entries = read_entries(path)
+    if not entries:
+        raise InputError(f"{path} holds no parameters")
+    if any(_MARKER in entry.keys for entry in entries):
+        entries = _of_node(path, entries, node)
+    named = {".".join(entry.keys): entry for entry in entries if entry.keys}
+    known = DECLARATIONS | {declaration.name: declaration for declaration in extra}
+    groups = {name.rpartition(".")[0] for name in known}
+    values = {}
+    # A newer version is the reason for whatever else is unknown, so it is checked first.
+    for name, entry in sorted(named.items(), key=lambda pair: pair[0] != "format_version"):
+        if name not in known and (name.split(".")[0] in _OF_EVERY_NODE or (name in groups and entry.value is None)):
+            continue
+        try:
+            values[name] = _checked(name, entry.value, known)
+        except InputError as error:
+            raise InputError(f"{path}, line {entry.line}: {error}") from None
+    return values
 
 
 def inline_sensors(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
@@ -75,37 +98,12 @@ def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
     Path(path).write_text("".join(_lines({"/**": {_MARKER: tree}}, "")), encoding="utf-8")
 
 
-def _named_entries(path: Path | str, node: str | None) -> dict[str, Entry]:
-    """A node's entries by dotted name. As in ROS, the last of several for one name counts."""
-    entries = read_entries(path)
-    if not entries:
-        raise InputError(f"{path} holds no parameters")
-    if any(_MARKER in entry.keys for entry in entries):
-        entries = _of_node(path, entries, node)
-    named = {".".join(entry.keys): entry for entry in entries if entry.keys}
-    if "format_version" in named:  # A newer version is the reason for whatever else is unknown, so it is said first.
-        _checked_entry(path, "format_version", named["format_version"])
-    groups = {name.rpartition(".")[0] for name in DECLARATIONS}
-    return {
-        name: entry
-        for name, entry in named.items()
-        if name.split(".")[0] not in _OF_EVERY_NODE and not (entry.value is None and name in groups)
-    }
-
-
-def _checked_entry(path: Path | str, name: str, entry: Entry) -> Any:
-    try:
-        return _checked(name, entry.value)
-    except InputError as error:
-        raise InputError(f"{path}, line {entry.line}: {error}") from None
-
-
-def _checked(name: str, value: Any) -> Any:
-    if name not in DECLARATIONS:
+def _checked(name: str, value: Any, known: Mapping[str, Declaration] = DECLARATIONS) -> Any:
+    if name not in known:
         Parameters({name: value})  # Raises, with the nearest name.
     if name == "format_version" and re.fullmatch(r"\d{1,9}", str(value)) and int(value) > FORMAT_VERSION:
         raise InputError(f"format_version {value} needs a newer kviff_ros; this one reads up to {FORMAT_VERSION}")
-    return DECLARATIONS[name].check("" if value is None else value)
+    return known[name].check("" if value is None else value)
 
 
 def _of_node(path: Path | str, entries: list[Entry], node: str | None) -> list[Entry]:

@@ -1,7 +1,7 @@
 """A readings file, long or wide."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from itertools import chain, groupby, islice, pairwise
 from pathlib import Path
 from statistics import median
@@ -32,7 +32,7 @@ _LONE = 183 * 86_400.0  # A stamp this many seconds from every other one is a cl
 
 def read_readings(
     path: Path, parameters: Parameters, faults: Faults, columns: str | None = None, progress: Progress | None = None
-) -> Iterator[Readings]:
+) -> Generator[Readings, None, None]:
     """The readings in order of time, those of one stamp together and in the layout's order."""
     ids = parameters["sensors.ids"]
     with open_table(path, _ROLES, "--columns", columns, ids) as table:

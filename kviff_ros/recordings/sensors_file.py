@@ -48,6 +48,11 @@ def read_sensors(path: Path | str) -> dict[str, Any]:
     return {"sensors.ids": tuple(layout)} | {f"sensors.{a}": values for a, values in zip(axes, columns, strict=True)}
 
 
+def follows_layout(values: Mapping[str, Any]) -> bool:
+    """Whether any of the values is a list with an element for each sensor."""
+    return bool(_per_sensor(values) or values.get("map.gain_db"))
+
+
 def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path) -> dict[str, Any]:
     """Put the layout read from `path` in place of the one in `values`, with every per-sensor value kept by id.
 
@@ -58,8 +63,7 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
         return DECLARATIONS[name].check(values.get(name))
 
     old = {name: row for row, name in enumerate(listed("sensors.ids"))}
-    lists = {name: listed(name) for name in (*_FITTED, *PER_SENSOR) if len(listed(name)) > (name in _FITTED)}
-    layers = listed("map.gain_db")
+    lists, layers = _per_sensor(values), listed("map.gain_db")
     rows = {name: row for row, name in enumerate(layout["sensors.ids"])}
     ids = list(rows)
     joined = dict(values)
@@ -80,6 +84,11 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
     heights = dict(zip(old, listed("sensors.z"), strict=False))
     joined["sensors.z"] = tuple(heights.get(i, 0.0) for i in ids) if heights.keys() & rows.keys() else ()
     return joined | {name: tuple(each[rows[i]] for i in ids) for name, each in layout.items()}
+
+
+def _per_sensor(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    lists = {name: DECLARATIONS[name].check(values.get(name)) for name in (*_FITTED, *PER_SENSOR)}
+    return {name: each for name, each in lists.items() if len(each) > (1 if name in _FITTED else 0)}
 
 
 def _layers_of(ids: list[str], old: Mapping[str, int], layers: tuple[float, ...]) -> tuple[float, ...]:

@@ -1,6 +1,6 @@
 """A recording of either kind."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 
 from kviff_ros.recordings.ordering import Progress
@@ -17,7 +17,7 @@ def read_recording(
     faults: Faults,
     columns: str | None = None,
     progress: Progress | None = None,
-) -> Iterator[Readings]:
+) -> Generator[Readings, None, None]:
     """Stream the readings of a CSV file, or of a bag's folder, .mcap or .db3 file.
 
     Args:

@@ -1,28 +1,25 @@
 """The CSV files that are written. Every number has the digits that read back to the same float."""
 
 import csv
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kviff_ros.recordings.cells import write_name
 from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Readings
+from kviff_ros.tracking.readings import Array, Readings
 from kviff_ros.tracking.truth import Truth
-
-if TYPE_CHECKING:
-    from kviff_ros.tracking.estimate import Estimate
 
 
 @contextmanager
-def tracks_writer(path: Path) -> Iterator[Callable[["Estimate"], None]]:
-    """Give a function that adds a row for each target of an estimate."""
+def tracks_writer(path: Path) -> Iterator[Callable[[float, Sequence[int], Array, Array], None]]:
+    """Give a function that writes a time's k targets from their ids, (k, 2) positions and (k, 2, 2) covariances."""
     with _rows_of(path, "time,target,x,y,var_x,cov_xy,var_y") as write:
 
-        def add(estimate: "Estimate") -> None:
-            for target in estimate.targets:
-                write(estimate.time, target.id, *target.position, *target.covariance.ravel()[[0, 1, 3]])
+        def add(time: float, ids: Sequence[int], positions: Array, covariances: Array) -> None:
+            for target, position, covariance in zip(ids, positions, covariances, strict=True):
+                write(time, int(target), *position, covariance[0, 0], covariance[0, 1], covariance[1, 1])
 
         yield add
 
