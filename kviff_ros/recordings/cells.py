@@ -9,7 +9,7 @@ from kviff_ros.tracking import limits
 
 _MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "nat", "\\n"))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
-_SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'"})
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 may be about one, or about a thousand.
 _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d\d)*(?:,\d{3})+|(?:[ ']\d{3})+)(?:\.\d*)?"),
@@ -40,7 +40,7 @@ def read_name(text: str) -> str:
     elif text.startswith("'") and _FORMULA.match(text):
         text = text[1:]
     if not 0 < len(text) <= limits.ID_LENGTH:
-        raise Unreadable(f"a name needs 1 to {limits.ID_LENGTH} characters, not {len(text)}")
+        raise Unreadable(f"a name is longer than the limit of {limits.ID_LENGTH}" if text else "a name is missing")
     return unicodedata.normalize("NFC", text)
 
 
@@ -64,7 +64,7 @@ def read_number(text: str, mark: str = "") -> float:
 def plain_number(text: str, mark: str = "") -> str:
     """Respell a number as `float` reads it. `mark` ("point" or "comma") decides what 1,234 and 1.234 mean."""
     if not text.isascii():
-        text = text.translate(_SPELLINGS)
+        text = unicodedata.normalize("NFKC", text).translate(_SPELLINGS)
     if "_" in text:  # Python alone would read 1_0 as ten.
         raise Unreadable(f"{text!r:.40} is not a number")
     if mark != "comma" and "," not in text and " " not in text and "'" not in text and text.count(".") < 2:

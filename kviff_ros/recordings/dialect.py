@@ -1,6 +1,7 @@
 """How a text file is cut into rows and cells, and where its table starts."""
 
 import csv
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from kviff_ros.tracking.errors import InputError
 DELIMITERS = ("\t", ";", "|", ",", " ")
 TITLE_LINES = 200
 _BLANKS = " \t\n\r\v\f\0\x1a\xa0\u200b\u202f\u3000\ufeff"  # A logger that lost power leaves zeros; DOS ends with ^Z.
+_UNIT = re.compile(r"[(\[]?([mnuµ]?s|sec(onds)?|m|met(re|er)s|db\w?|m?[vw]|counts|utc|id|text)[)\]]?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 """A line number and the trimmed cells."""
@@ -32,7 +34,7 @@ def read_lines(path: Path, text: TextIO) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: text.readline(limits.LINE_LENGTH + 1), ""), 1):
         if len(line) > limits.LINE_LENGTH and not line.endswith("\n"):
             raise InputError(f"{path}, line {number}: the line is longer than the limit of {limits.LINE_LENGTH}")
-        yield line.strip("\0\ufeff").replace("\0", "\ufffd")
+        yield line.strip("\0\ufeff").replace("\0", "\x1a")  # Python 3.10's csv stops at a zero.
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -83,6 +85,16 @@ def split_rows(path: Path, lines: Iterable[str], delimiter: str, skipped: int, w
             number, length = skipped + reader.line_num + 1, 0
     except csv.Error as error:
         raise InputError(f"{path}, line {number}: {error}; is a closing quote missing?") from None
+
+
+def is_remark(cells: list[str], first: bool) -> bool:
+    """Whether a row that cannot be read holds no data: a comment, a rule, a footer or, if it is the first, units."""
+    filled = [cell for cell in cells if any(character.isalnum() for character in cell)]
+    if not filled or re.match(r"#+(\s|[a-z]|[A-Z][a-z]|\d+[.,-]\d)", cells[0]):
+        return True
+    if len(filled) == 1 and filled[0][0].isalpha() and (len(cells) == 1 or filled[0].count(" ") > 1):
+        return True
+    return first and all(_UNIT.fullmatch(cell) for cell in filled)
 
 
 def _prepared(line: str, delimiter: str) -> str:

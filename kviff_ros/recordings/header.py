@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from kviff_ros.recordings.times import ORDERS, UNITS
+from kviff_ros.recordings.times import ORDERS, SERIAL, UNITS
 
 Roles = Mapping[str, tuple[str, ...]]
 """The names that a column of each role may have. The first is the documented one, and wins over the others."""
@@ -17,7 +17,7 @@ SKIPPED = ("", "-", "_")
 
 _SYNONYMS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms", "μs": "us"}
 _SYNONYMS |= {"usec": "us", "microseconds": "us", "nsec": "ns", "nanoseconds": "ns"}
-_FORMS = (*UNITS, *ORDERS, *MARKS)
+_FORMS = (*UNITS, SERIAL, *ORDERS, *MARKS)
 _HARMLESS = ("m", "metres", "meters", "db", "dbm", "utc", "iso", "unix", "epoch")
 # Taking these for seconds or for the other files' lengths would go unnoticed, so such a column is not recognised.
 _OTHER_UNITS = ("min", "minutes", "h", "hours", "days", "mm", "cm", "km", "ft", "feet", "in", "deg", "degrees", "px")

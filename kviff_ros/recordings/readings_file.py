@@ -12,6 +12,7 @@ from kviff_ros.recordings import header
 from kviff_ros.recordings.cells import Unreadable, read_name
 from kviff_ros.recordings.ordering import Progress, Sample, in_order
 from kviff_ros.recordings.table import Table, open_table
+from kviff_ros.recordings.text import name_matcher
 from kviff_ros.tracking import limits
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.faults import Faults
@@ -49,11 +50,12 @@ def read_readings(
 def _long(table: Table, parameters: Parameters, faults: Faults) -> Iterator[Sample]:
     ranks = {name: row for row, name in enumerate(parameters["sensors.ids"])}
     read_time, read_sensor = table.times(), table.names_in(table.column("sensor"))
+    known = name_matcher(ranks)
     axes = ("xyz" if table.has("z") else "xy") if _has_positions(table, parameters) else ""
     numbers = [table.numbers_in(table.column(role)) for role in ("value", *axes)]
 
     def parse(cells: list[str]) -> Sample:
-        time, sensor = read_time(cells), read_sensor(cells)
+        time, sensor = read_time(cells), known(read_sensor(cells))
         return Sample(time, ranks.get(sensor, len(ranks)), sensor, *(read(cells) for read in numbers))
 
     return table.read(parse, faults)
@@ -93,7 +95,8 @@ def _sensor_columns(table: Table, ids: Sequence[str], faults: Faults) -> dict[in
     """The rank and the id of each column of a wide file that is a sensor's."""
     time = table.column("time").index
     names = {i: name for i, name in enumerate(table.names) if i != time and name not in header.SKIPPED}
-    names = {i: read_name(header.without_mark(name)[: limits.ID_LENGTH]) for i, name in names.items()}
+    known = name_matcher(ids)
+    names = {i: known(read_name(header.without_mark(name)[: limits.ID_LENGTH] or name)) for i, name in names.items()}
     exact = {name: rank for rank, name in enumerate(ids or dict.fromkeys(names.values()))}
     alike = {header.fold(name): name for name in ids if name not in names.values()}
     matched = {i: name if name in exact else alike.get(header.fold(name), "") for i, name in names.items()}

@@ -9,6 +9,7 @@ from typing import Any
 from kviff_ros.recordings.cells import Unreadable
 from kviff_ros.recordings.messages import PER_SENSOR
 from kviff_ros.recordings.table import open_table
+from kviff_ros.recordings.text import name_matcher
 from kviff_ros.tracking import limits
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.parameters import DECLARATIONS
@@ -44,6 +45,13 @@ def read_sensors(path: Path | str) -> dict[str, Any]:
                 raise InputError(f"{path} lists more sensors than the limit of {limits.SENSORS}")
     if not layout:
         raise InputError(f"{path} lists no sensors")
+    *others, (last, (x, *_)) = layout.items()
+    if (
+        others
+        and last.casefold() in ("total", "sum")
+        and math.isclose(x, sum(place[0] for _, place in others), rel_tol=1e-6)
+    ):
+        del layout[last]  # A spreadsheet's row of sums.
     columns = zip(*layout.values(), strict=True)
     return {"sensors.ids": tuple(layout)} | {f"sensors.{a}": values for a, values in zip(axes, columns, strict=True)}
 
@@ -64,7 +72,7 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
 
     old = {name: row for row, name in enumerate(listed("sensors.ids"))}
     lists, layers = _per_sensor(values), listed("map.gain_db")
-    rows = {name: row for row, name in enumerate(layout["sensors.ids"])}
+    rows = {name: row for row, name in enumerate(map(name_matcher(old), layout["sensors.ids"]))}
     ids = list(rows)
     joined = dict(values)
     if old and (lists or layers):
@@ -83,7 +91,11 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
             joined["map.gain_db"] = _layers_of(ids, old, layers)
     heights = dict(zip(old, listed("sensors.z"), strict=False))
     joined["sensors.z"] = tuple(heights.get(i, 0.0) for i in ids) if heights.keys() & rows.keys() else ()
-    return joined | {name: tuple(each[rows[i]] for i in ids) for name, each in layout.items()}
+    return (
+        joined
+        | {name: tuple(each[rows[i]] for i in ids) for name, each in layout.items()}
+        | {"sensors.ids": tuple(ids)}
+    )
 
 
 def _per_sensor(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:

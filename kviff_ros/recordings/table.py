@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from kviff_ros.recordings import header
-from kviff_ros.recordings.cells import Ambiguous, Unreadable, decimal_mark, is_missing, read_name, read_number
-from kviff_ros.recordings.dialect import Start, find_start, read_lines, split_line, split_rows
+from kviff_ros.recordings.cells import Ambiguous, Unreadable, decimal_mark, read_name, read_number
+from kviff_ros.recordings.dialect import Start, find_start, is_remark, read_lines, split_line, split_rows
 from kviff_ros.recordings.header import Column, Roles
 from kviff_ros.recordings.text import open_text
-from kviff_ros.recordings.times import date_order, is_time, read_time
+from kviff_ros.recordings.times import date_order, is_time, may_be_serial, read_time
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.faults import Faults
 
@@ -56,13 +56,12 @@ class Table:
         self._found = header.find_columns(self.names, roles)
         self._date = next(iter(header.find_columns(self.names, {"date": ("date",)}).get("date", [])), None)
         rows = [split_line(line, start.delimiter) for line in sample]
-        first = next((i for i in range(start.index) if self._is_data(rows[i])), start.index + (not given))
+        first = next((i for i in range(start.index) if self._is_data(rows[i], start)), start.index + (not given))
         self._sample = [cells for cells in rows[first:] if any(cells)]
         self._width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
         self._width = max(self._width, len(self.names))
         self._rows = split_rows(path, chain(sample[first:], lines), start.delimiter, first, self._width)
         self._mark = decimal_mark(chain(*self._sample)) or ("comma" if start.delimiter == ";" else "")
-        self._delimiter = start.delimiter
 
     def has(self, role: str) -> bool:
         return role in self._found
@@ -100,8 +99,10 @@ class Table:
             return f"{cells[date.index]} {clock}" if date and ":" in clock[:3] else clock
 
         mark = self._mark_of(column)
-        order = date_order(text(cells) for cells in self._sample if len(cells) >= len(self.names))
-        form = column.form or (date.form if date else "") or order
+        sample = [text(cells) for cells in self._sample if len(cells) >= len(self.names)]
+        form = column.form or (date.form if date else "") or date_order(sample)
+        if not form and may_be_serial(sample, mark):
+            raise self.refusal(f"has times such as {sample[0]}: a spreadsheet's days (time:excel) or seconds (time:s)")
         return self._settled(column, lambda cells: read_time(text(cells), form, mark))
 
     def read(self, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
@@ -109,16 +110,20 @@ class Table:
         good, bad, first_problem = 0, 0, ""
         for number, cells in self._rows:
             try:
+                if cells == self._heading or cells[0].startswith(("# ", "//")):  # Joined files repeat the header.
+                    continue
                 if any(cells[self._width :]):
                     raise Unreadable(f"the row has {len(cells)} cells, not {self._width}; is a decimal comma unquoted?")
-                if cells != self._heading:  # Joined files repeat the header.
-                    result = parse(cells + [""] * (self._width - len(cells)))
-                    good += 1
-                    yield result
+                result = parse(cells + [""] * (self._width - len(cells)))
+                good += 1
+                yield result
             except Ambiguous as error:
                 raise InputError(f"{self.path}, line {number}: {error}") from None
             except Unreadable as error:
-                if self._is_remark(cells):
+                if sorted(cells) == sorted(self._heading):
+                    problem = "the header comes again with its columns in another order; split the file here"
+                    raise InputError(f"{self.path}, line {number}: {problem}") from None
+                if is_remark(cells, first=not good + bad):
                     continue
                 bad, first_problem = bad + 1, first_problem or f"{self.path}, line {number}: {error}"
                 if faults is None or bad > good + _SAMPLE_LINES:
@@ -149,21 +154,11 @@ class Table:
             f"{self.path} has no row with {len(given)} cells and a time in cell {index + 1}, as {self._option} says"
         )
 
-    def _is_data(self, cells: list[str]) -> bool:
-        """Whether a line above the header is a row all the same, as in a file that was sorted with its header."""
-        if not self.has("time") or len(cells) != len(self.names):
+    def _is_data(self, cells: list[str], start: Start) -> bool:
+        """Whether a line above the start is a row all the same: a damaged one, or one sorted in before the header."""
+        if not self.has("time") or len(cells) != len(start.cells):
             return False
-        return is_time(cells[self._found["time"][0].index]) and sum(map(is_time, cells)) > 1
-
-    def _is_remark(self, cells: list[str]) -> bool:
-        """Whether an unreadable row is a comment, a rule, a line of units or a footer, and so holds no data."""
-        filled = [cell for cell in cells if not is_missing(cell)]
-        if not any(character.isdigit() for cell in filled for character in cell):
-            return True
-        alone = len(filled) == 1 and filled[0][0].isalpha() and " " in filled[0]
-        return alone or (
-            cells[0].startswith(("# ", "//", "##")) or (cells[0].startswith("#") and len(cells) < self._width)
-        )
+        return sum(map(is_time, cells)) > (1 if self._heading else 0)
 
     def _mark_of(self, column: Column) -> str:
         if column.form in header.MARKS:

@@ -2,8 +2,10 @@
 
 import codecs
 import io
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
@@ -16,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = (*(f"cp{n}" for n in (*range(1250, 1259), 437, 850, 866, 874, 932, 936, 949, 950)), "mac_roman")
+_LEGACY = "kviff_ros.legacy"
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive; save or unpack it as text",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
@@ -43,9 +47,30 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
             if start.startswith(magic):
                 raise InputError(f"{path} is {what}")
         encoding = _encoding(start)
-        errors = "kviff_ros.legacy" if encoding == "utf-8-sig" else "replace"
+        errors = _LEGACY if encoding == "utf-8-sig" else "replace"
         with io.TextIOWrapper(binary, encoding, errors) as text:
             yield text
+
+
+def name_matcher(known: Iterable[str]) -> Callable[[str], str]:
+    """A function that gives a name as `known` spells it, where one of the two was saved in a legacy code page."""
+    names = set(known)
+    by_misreading = {misread: name for name in sorted(names) for misread in _misreadings(name)}
+
+    @lru_cache(maxsize=8192)
+    def match(name: str) -> str:
+        if name in names:
+            return name
+        return by_misreading.get(name) or min(_misreadings(name) & names, default=name)
+
+    return match
+
+
+def _misreadings(name: str) -> set[str]:
+    """What `open_text` makes of a name in each code page that can hold it."""
+    saved = {name.encode(page, "replace") for page in _CODE_PAGES} if not name.isascii() else set()
+    whole = [data for data in saved if data.count(b"?") == name.count("?")]
+    return {unicodedata.normalize("NFC", data.decode("utf-8", _LEGACY)).strip() for data in whole}
 
 
 def _encoding(start: bytes) -> str:
@@ -64,4 +89,4 @@ def _as_legacy(error: UnicodeError) -> tuple[str, int]:
     return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
 
-codecs.register_error("kviff_ros.legacy", _as_legacy)
+codecs.register_error(_LEGACY, _as_legacy)

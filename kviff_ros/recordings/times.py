@@ -10,6 +10,7 @@ from kviff_ros.recordings.cells import Ambiguous, Unreadable, plain_number, read
 
 UNITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 ORDERS = ("dmy", "mdy")
+SERIAL = "excel"  # Days since 1899-12-30, as spreadsheets count dates.
 
 _ZONE = r"(?: ?(?:Z|UTC|GMT))?(?: ?(?P<sign>[+-])(?P<zone_h>[01]?\d)(?::?(?P<zone_m>[0-5]\d))?)?"
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,18}))?"
@@ -21,6 +22,12 @@ _DATE = re.compile(
 _COMPACT = re.compile(
     rf"(?P<a>(?:19|20)\d\d)(?P<b>\d\d)(?P<c>\d\d)[T_]?(?P<h>\d\d)(?P<m>\d\d)(?P<s>\d\d){_FRACTION}{_ZONE}"
 )
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_NAMED = [
+    re.compile(rf"(?:[a-z]{{3,9}},? )?{start},?[ -](?P<year>\d{{4}})", re.IGNORECASE | re.ASCII)
+    for start in (rf"(?P<day>\d\d?)[ -]{_MONTH}", rf"{_MONTH} (?P<day>\d\d?)")
+]
 _ROUNDED = re.compile(r"1[.,]\d{1,5}E\+(09|12|15|18)")
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
@@ -29,10 +36,12 @@ def read_time(text: str, form: str = "", mark: str = "") -> float:
     """Seconds, since 1970 for a date. Every spelling of one instant gives the same float.
 
     Args:
-        form: The unit of a number (one of UNITS), or the order of a date that ends in its year (one of ORDERS).
+        form: The unit of a number (SERIAL or one of UNITS), or the order of a date's day and month (one of ORDERS).
             A number without a unit is seconds, unless its size shows that it counts a smaller unit since 1970.
         mark: The decimal mark.
     """
+    if named := _NAMED[0].match(text) or _NAMED[1].match(text):
+        text = f"{named['year']}-{_MONTHS.index(named['month'].lower()) + 1}-{named['day']}{text[named.end() :]}"
     if date := _DATE.fullmatch(text) or (form not in UNITS and _COMPACT.fullmatch(text)):
         return _from_date(date, form)
     if _ROUNDED.fullmatch(text):
@@ -41,6 +50,8 @@ def read_time(text: str, form: str = "", mark: str = "") -> float:
         number = read_number(text, mark)
     except Unreadable:
         number = math.nan
+    if form == SERIAL:
+        number, form = round((number - 25_569) * 86_400, 3), "s"
     digits = UNITS[form] if form in UNITS else next((d for d in (3, 6, 9) if 1e8 <= number / 10**d < 5e9), 0)
     if not abs(number) / 10**digits < 1e11:
         raise Unreadable(f"the time {text!r:.40} is neither seconds nor a date and time such as 2024-02-01T13:05:00")
@@ -55,6 +66,16 @@ def is_time(text: str) -> bool:
     except Unreadable:
         return False
     return True
+
+
+def may_be_serial(cells: Iterable[str], mark: str) -> bool:
+    """Whether times are as likely a spreadsheet's dates as a clock that ran for half a day and then under a second."""
+    try:
+        times = {float(plain_number(cell, mark)) for cell in cells}
+    except ValueError:
+        return False
+    within = len(times) > 1 and min(times) > 40_000 and max(times) < 55_000 and max(times) - min(times) < 1
+    return within and any(round(time, 4) != time for time in times)
 
 
 def date_order(cells: Iterable[str]) -> str:
