@@ -14,7 +14,7 @@ from kviff_ros.plots.style import INK, MUTED, tidy
 from kviff_ros.tracking.readings import Array
 
 # One run from light to dark, which reads without colour vision and takes no target's hue.
-AMPLITUDE = LinearSegmentedColormap.from_list("amplitude", ["#FFF8DC", "#E3B8A8", "#96609B", "#2D1B4E"], 32)
+AMPLITUDE = LinearSegmentedColormap.from_list("amplitude", ["#FFF8DC", "#E3B8A8", "#96609B", "#2D1B4E"], 16)
 
 
 class Field:
@@ -26,16 +26,17 @@ class Field:
         self._range = np.empty(0)
         self._labels: dict[int, Annotation] = {}
         tidy(axes)
-        axes.set_xlabel(f"x{unit}", color=MUTED, labelpad=1)
-        axes.set_ylabel(f"y{unit}", color=MUTED, labelpad=1)
+        axes.set_xlabel(f"x{unit}", color=MUTED)
+        axes.text(-0.015, 1.0, f"y{unit}", transform=axes.transAxes, ha="right", va="bottom", color=MUTED)
+        axes.xaxis.set_label_coords(0.5, -0.04)  # Placing it by itself would measure every tick at every redraw.
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
         self._layers = Layers(axes, close=False)
         self._sensors = axes.scatter(
             [], [], c=[], marker="s", cmap=AMPLITUDE, norm=Normalize(0, 1), edgecolors=MUTED, linewidths=0.6, zorder=2
         )
-        axes.figure.colorbar(self._sensors, cax=bar, orientation="horizontal", ticks=MaxNLocator(4))
-        bar.tick_params(length=0, labelsize=9, labelcolor=MUTED, labeltop=True, labelbottom=False, pad=2)
+        axes.figure.colorbar(self._sensors, cax=bar, orientation="horizontal", ticklocation="top", ticks=MaxNLocator(4))
+        bar.tick_params(length=0, labelsize=9, labelcolor=MUTED, pad=2)
         bar.spines[:].set_visible(False)
         bar.text(-0.04, 0.4, value_label, transform=bar.transAxes, ha="right", va="center", color=MUTED, fontsize=10)
 

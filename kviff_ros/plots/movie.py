@@ -2,8 +2,10 @@
 
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
@@ -44,11 +46,14 @@ class Movie:
 
         def picture(snapshot: Snapshot) -> Image.Image:
             self._scene.draw(snapshot)
-            canvas.draw()
+            canvas.restore_region(background)
+            for artist in self._scene.moving_parts():
+                figure.draw_artist(artist)
             return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
         try:
             with self._scene.fitted_to(snapshots):
+                background = _background(canvas, self._scene.moving_parts())
                 # With one palette and no dithering, what stands still has the same pixels and is stored once.
                 palette = _Palette([picture(snapshot) for snapshot in snapshots[:: -1 - len(snapshots) // 6]])
                 return [palette.apply(picture(snapshot)) for snapshot in snapshots]
@@ -58,13 +63,24 @@ class Movie:
             figure.set_size_inches(size[0], size[1], forward=False)
 
 
+def _background(canvas: FigureCanvasAgg, moving: list[Artist]) -> Any:
+    """The ticks, the legend and all else that stands still, which would take half of each picture's time."""
+    shown = [artist for artist in moving if artist.get_visible()]
+    for artist in shown:
+        artist.set_visible(False)
+    canvas.draw()
+    for artist in shown:
+        artist.set_visible(True)
+    return canvas.copy_from_bbox(canvas.figure.bbox)
+
+
 class _Palette:
     """The colours of some sample pictures. Pillow's own mapping is approximate, and would turn white to grey."""
 
     def __init__(self, samples: list[Image.Image]) -> None:
         pixels = np.concatenate([_packed(sample).ravel() for sample in samples])
         colours, counts = np.unique(pixels, return_counts=True)
-        commonest = _unpacked(colours[np.argsort(-counts)[: _COLOURS // 4]])
+        commonest = _unpacked(colours[np.argsort(-counts)[: _COLOURS // 3]])
         spread = Image.fromarray(_unpacked(colours)[None]).quantize(_COLOURS - len(commonest))
         self._colours = np.concatenate([commonest, np.unique(np.asarray(spread.convert("RGB"))[0], axis=0)])
         self._index = np.full(2**24, _COLOURS, np.uint8)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -41,12 +42,12 @@ class Scene:
         self.history = History()
         unit = plain(unit)
         in_unit = f" ({unit})" if unit else ""
-        site, bar = figure.add_axes((0.07, 0.135, 0.46, 0.77)), figure.add_axes((0.39, 0.917, 0.14, 0.018))
-        self._field = Field(site, bar, in_unit, tuple(view) if view else None, plain(value_label))
-        self._close_ups = CloseUps(figure, (0.575, 0.37, 0.405, 0.535), unit)
-        self._timeline = Timeline(figure.add_axes((0.575, 0.135, 0.405, 0.17)), in_unit)
+        site, self._bar = figure.add_axes((0.07, 0.135, 0.46, 0.77)), figure.add_axes((0.39, 0.917, 0.14, 0.018))
+        self._field = Field(site, self._bar, in_unit, tuple(view) if view else None, plain(value_label))
+        self._close_ups = CloseUps(figure, (0.555, 0.37, 0.425, 0.535), unit)
+        self._timeline = Timeline(figure.add_axes((0.6, 0.135, 0.38, 0.17)), in_unit)
         figure.text(0.07, 0.925, plain(_shortened(title)), color=INK, fontsize=15, fontweight="bold")
-        figure.text(0.575, 0.917, "Close-ups", color=INK, fontsize=11)
+        figure.text(0.555, 0.917, "Close-ups", color=INK, fontsize=11)
         self._clock = figure.text(0.98, 0.917, "", color=MUTED, fontsize=11, ha="right")
         self._legend_of: tuple[bool, bool] | None = None
 
@@ -80,6 +81,12 @@ class Scene:
             yield
         finally:
             self._timeline.fix(None)
+
+    def moving_parts(self) -> list[Artist]:
+        """The artists that change from frame to frame while the scales are held, in the order of drawing."""
+        panels = [axes for axes in self.figure.axes if axes is not self._bar]
+        parts = [part for axes in panels for part in (*axes.collections, *axes.lines, *axes.texts)]
+        return sorted([*parts, self._clock], key=lambda artist: artist.get_zorder())
 
     def _show_legend(self, sensors: bool, truth: bool) -> None:
         if self._legend_of == (sensors, truth):

@@ -18,9 +18,10 @@ class Timeline:
     def __init__(self, axes: Axes, unit: str) -> None:
         self._axes, self._unit, self._end, self._top = axes, unit, 0.0, 0.0
         tidy(axes)
-        axes.set_xlabel("time (s)", color=MUTED, labelpad=1)
+        axes.set_xlabel("time (s)", color=MUTED)
+        axes.xaxis.set_label_coords(0.5, -0.18)
         axes.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
-        axes.locator_params(axis="y", nbins=3, steps=[1, 2, 5, 10])
+        axes.locator_params(axis="y", nbins=4, steps=[1, 2, 5, 10])
         self._lines = LineCollection([], linewidths=1.2)
         axes.add_collection(self._lines, autolim=False)
         self._title = axes.text(0, 1.06, "", transform=axes.transAxes, color=INK, fontsize=11)

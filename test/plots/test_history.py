@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from kviff_ros.plots.frame import Frame
+from kviff_ros.plots.history import History, Thinned
+
+
+def frame(time, targets, **more):
+    covariances = np.array([np.diag([4.0, 1.0])] * len(targets))
+    return Frame(time, list(targets), np.array(list(targets.values()), float), covariances, **more)
+
+
+def snapshot_of(frames):
+    history = History()
+    for each in frames:
+        history.add(each)
+    return history.snapshot()
+
+
+@pytest.mark.parametrize("most", [7, 10])
+def test_a_thinned_stream_is_evenly_spaced_and_keeps_both_ends(most):
+    thinned = Thinned(most)
+    for latest in range(200):
+        thinned.add(latest)
+        items = thinned.items()
+        assert (items[0], items[-1]) == (0, latest)
+        assert min(latest + 1, most // 2) <= len(items) <= most + 1
+        assert len(set(np.diff(items[:-1]))) <= 1
+
+
+def test_errors_follow_the_best_matching_and_the_ellipse_holds_95_percent():
+    snapshot = snapshot_of([frame(5.0, {0: (0, 0), 1: (100, 0)}, truth={"a": (103, 4), "b": (0, 1)})])
+    assert [snapshot.trails[target][0, 3] for target in (0, 1)] == [1, 5]
+    radius = np.sqrt(-2 * np.log(0.05))
+    np.testing.assert_allclose(snapshot.clouds[0].ellipse.max(axis=0), [2 * radius, radius])
+
+
+def test_what_is_remembered_stays_bounded_as_targets_and_sensors_come_and_go():
+    sensors = [{"sensor_positions": np.array([[t, 0.0]]), "sensor_values": np.ones(1)} for t in range(2500)]
+    snapshot = snapshot_of(frame(t, {0: (t, 0), t + 1: (0, t)}, **sensors[t]) for t in range(2500))
+    assert len(snapshot.trails) < 30 and len(snapshot.sensors) <= 100 and len(snapshot.trails[0]) <= 1001
+    assert snapshot.trails[0][[0, -1], 1].tolist() == [0, 2499]
+
+
+def test_a_sensor_keeps_its_latest_value_and_place():
+    reports = [("a", 0, 1.0), ("b", 1, 2.0), ("a", 5, 3.0)]
+    snapshot = snapshot_of(
+        Frame(0.0, sensor_ids=[name], sensor_positions=np.array([[x, 0, 0]]), sensor_values=np.array([value]))
+        for name, x, value in reports
+    )
+    assert sorted(snapshot.sensors.tolist()) == [[1, 0, 2], [5, 0, 3]]
+
+
+def test_time_that_jumps_back_starts_the_picture_again():
+    snapshot = snapshot_of(frame(time, {0: (time, 0)}) for time in (10, 20, 30, 10, 11))
+    assert snapshot.trails[0][:, :2].tolist() == [[0, 10], [1, 11]]
