@@ -14,6 +14,7 @@ from kviff_ros.recordings.yaml_text import Entry, read_entries
 from kviff_ros.tracking.declaration import Declaration
 from kviff_ros.tracking.declarations import FORMAT_VERSION
 from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.parameters import DECLARATIONS, Parameters
 
 _MARKER = "ros__parameters"
@@ -23,21 +24,25 @@ _OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrid
 
 
 def load_parameters(
-    path: Path | str | None, overrides: Mapping[str, Any] | None = None, node: str | None = None
+    path: Path | str | None,
+    overrides: Mapping[str, Any] | None = None,
+    node: str | None = None,
+    faults: Faults | None = None,
 ) -> Parameters:
     """The parameters in a file, if one is given, with the sensor layout inline.
 
     Args:
         overrides: Values that replace the file's. A `sensors.file` among them is relative to the working folder.
         node: As in `read_parameter_values`.
+        faults: Told of sensors that the sensors file adds to a calibration.
     """
     values, overrides = read_parameter_values(path, node) if path else {}, overrides or {}
     folder = Path(path or "").parent
     if "sensors.file" not in overrides:
-        return Parameters(inline_sensors({**values, **overrides}, folder))
+        return Parameters(inline_sensors({**values, **overrides}, folder, faults))
     if not values.get("sensors.ids") and follows_layout(values):
         values = inline_sensors(values, folder)  # Only the file's own sensors file says whose value is whose.
-    return Parameters(inline_sensors({**values, **overrides}, Path()))
+    return Parameters(inline_sensors({**values, **overrides}, Path(), faults))
 
 
 def named_sensors_file(path: Path | str, node: str | None = None) -> Path | None:
@@ -75,13 +80,13 @@ def read_parameter_values(
     return values
 
 
-def inline_sensors(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def inline_sensors(values: Mapping[str, Any], folder: Path, faults: Faults | None = None) -> dict[str, Any]:
     """The values with `sensors.file`, which is relative to `folder`, replaced by the layout in that file."""
     values = dict(values)
     if not (name := DECLARATIONS["sensors.file"].check(values.pop("sensors.file", ""))):
         return values
     path = folder / Path(name).expanduser()
-    return join_layout(values, read_sensors(path), path)
+    return join_layout(values, read_sensors(path), path, faults or Faults())
 
 
 def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:

@@ -12,6 +12,7 @@ from kviff_ros.recordings.table import open_table
 from kviff_ros.recordings.text import name_matcher
 from kviff_ros.tracking import limits
 from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.parameters import DECLARATIONS
 
 _ROLES = {
@@ -61,7 +62,7 @@ def follows_layout(values: Mapping[str, Any]) -> bool:
     return bool(_per_sensor(values) or values.get("map.gain_db"))
 
 
-def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path) -> dict[str, Any]:
+def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path, faults: Faults) -> dict[str, Any]:
     """Put the layout read from `path` in place of the one in `values`, with every per-sensor value kept by id.
 
     A sensor that is new gets the median gain, background and noise, a flat map and no topic of its own.
@@ -81,6 +82,9 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
                 f"{path} has none of the sensors that the parameters hold values for: "
                 f"it has {ids[0]!r:.60} where they have {next(iter(old))!r:.60}"
             )
+        if new := [name for name in ids if name not in old]:
+            message = f"{path} adds {', '.join(new):.200}, with the median gain, background and noise"
+            faults.report("sensor without calibration", message, len(new))
         ids.sort(key=lambda name: old.get(name, len(old)))  # Arrays arrive in the order that the parameters know.
         for name, each in lists.items():
             if len(each) != len(old):

@@ -4,6 +4,7 @@ from recording_support import saved
 from kviff_ros.recordings.parameter_file import inline_sensors
 from kviff_ros.recordings.sensors_file import read_sensors
 from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.faults import Faults
 
 CALIBRATED = {
     "sensors.ids": ["a", "b", "Дверь"],
@@ -51,7 +52,8 @@ def test_no_sensor_is_dropped_or_guessed(tmp_path, rows, message):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1251"])
 def test_a_file_on_top_of_a_calibration_is_joined_by_id(tmp_path, encoding):
     saved(tmp_path, "id,x,y\nnew,9,9\nДверь,3,30\na,1,10\n".encode(encoding))
-    assert inline_sensors(CALIBRATED, tmp_path) == {
+    faults = Faults()
+    assert inline_sensors(CALIBRATED, tmp_path, faults) == {
         "sensors.ids": ("a", "Дверь", "new"),
         "sensors.x": (1, 3, 9),
         "sensors.y": (10, 30, 9),
@@ -61,6 +63,7 @@ def test_a_file_on_top_of_a_calibration_is_joined_by_id(tmp_path, encoding):
         "topics.float32": ("ta", "tc", ""),
         "map.gain_db": (1, 1, 3, 3, 0, 0),
     }
+    assert "adds new" in faults.messages["sensor without calibration"]
 
 
 def test_a_file_of_another_site_is_not_joined_to_a_calibration(tmp_path):
