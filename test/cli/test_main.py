@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+import pytest
+
+from kviff_ros.cli.main import COMMANDS, main
+
+
+def test_help_and_mistakes_are_answered_without_torch(tmp_path):
+    script = f"""
+import contextlib, sys
+from kviff_ros.cli.main import main
+for argv in [["--help"], ["track", "--nosuch"], *([name, "--help"] for name in {COMMANDS})]:
+    with contextlib.suppress(SystemExit):
+        main(argv)
+print(main(["track", "readings.csv", "--params", "missing.yaml", "--out", "tracks.csv"]), "torch" in sys.modules)
+"""
+    output = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "usage: kviff track" in output.stdout and output.stdout.endswith("2 False\n")
+
+
+@pytest.mark.parametrize(
+    ("argv", "message"),
+    [
+        ([], "COMMAND"),
+        (["simulate", "multi", "--out", "x"], "multi_target"),
+        (["simulate", "linear", "--out", "x", "--seed", "-1"], "from 0 to 4294967295"),
+        (["track", "a", "--params", "b", "--out", "c", "--set", "filter.seed"], "NAME=VALUE"),
+    ],
+)
+def test_a_wrong_flag_gets_one_line_and_status_2(capsys, argv, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(argv)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
