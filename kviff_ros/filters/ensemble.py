@@ -1,0 +1,55 @@
+"""Particles on a device, and what is learned about their model along the way."""
+
+import torch
+from torch import Tensor
+
+from kviff_ros.filters import updates
+from kviff_ros.filters.drift import Drift
+from kviff_ros.filters.gaussian import Gaussian, exact_normal, normal
+from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
+from kviff_ros.filters.settings import Settings
+
+
+class Ensemble:
+    """Predict, propose one or more updates, accept one. `particles` is (N, d) float64 and never changed in place."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.device = settings.torch_device()
+        self.generator = torch.Generator(self.device).manual_seed(settings.seed)
+        self.tails = settings.first_tails()
+        self.replace(torch.empty(settings.particles, 0, dtype=torch.float64, device=self.device))
+
+    def replace(self, particles: Tensor) -> None:
+        """Go on from other particles. The drift that was learned for the old ones is dropped."""
+        self.particles = particles
+        self._drift = Drift(particles[0])
+        self._elapsed = 0.0
+
+    def draws(self, d: int, beside: Tensor | None = None) -> Tensor:
+        """(N, d) standard normal draws, free of sampling error for `kviff`."""
+        shape = (self.settings.particles, d)
+        exact = self.settings.method == "kviff"
+        return exact_normal(shape, self.generator, beside) if exact else normal(shape, self.generator)
+
+    def predict(self, moved: Tensor, root: Tensor, dt: float) -> None:
+        """Take the particles as the model moves them in `dt`, and add noise of covariance rootᵀ root.
+
+        A (s, s) root smaller than the state serves each run of s dimensions: one target's.
+        """
+        noise = self.draws(moved.shape[1], beside=moved).reshape(-1, len(root)) @ root
+        self.particles = noise.view_as(moved).add_(moved).add_(self._drift.rate, alpha=dt)
+        self._elapsed += dt
+
+    def propose(self, residual: Residual, near: Gaussian | None = None) -> Posterior:
+        likelihood = Likelihood(residual, self.tails)
+        if self.settings.method == "kviff":
+            return updates.kviff(self.particles, likelihood, self.settings.flow_steps, near)
+        return updates.baseline(self.particles, likelihood, self.settings, self.generator)
+
+    def accept(self, posterior: Posterior) -> None:
+        if self.settings.method == "kviff" and self.settings.learn_drift:
+            self._drift.learn((posterior.particles - self.particles).mean(0), self._elapsed)
+        if self.tails.seen:
+            self.tails = self.tails.learned(float(posterior.heavy), len(posterior.residual))
+        self.particles, self._elapsed = posterior.particles, 0.0

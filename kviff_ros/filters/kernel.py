@@ -1,0 +1,59 @@
+"""The Gaussian kernel sum that drives the flow. Neither path holds an n × m array."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, scaled_dot_product_attention
+
+from kviff_ros.filters import compiler
+from kviff_ros.filters.kernel_cpu import fused_sum
+
+
+def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """With k = exp(−‖s − x‖² / 2), return the pull Σ w k (s − x) and the mass Σ w k at each point x.
+
+    Points are (B, n, d), sources (B, m, d) and their non-negative weights (B, m), for B independent blocks. All are
+    float32, so centre them first. The results are (B, n, d) and (B, n, 1).
+    """
+    return (_fused if runs_compiled(points) else attention_sum)(points, sources, weights)
+
+
+def runs_compiled(tensor: Tensor) -> bool:
+    """Whether compiled loops can work on this tensor's memory."""
+    return tensor.device.type == "cpu" and not compiler.UNAVAILABLE
+
+
+def prepare_kernel(device: torch.device) -> str:
+    """Compile now, so that the first reading does not wait, and say which path this device takes."""
+    point = torch.ones(1, 1, 1, dtype=torch.float32, device=device)
+    kernel_sum(point, point, point[0])
+    if runs_compiled(point):
+        return "numba (its cache cannot be written, so it compiles at every start)" if compiler.uncached else "numba"
+    return f"attention ({compiler.UNAVAILABLE})" if device.type == "cpu" else "attention"
+
+
+def attention_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """`kernel_sum` as one attention call, which torch fuses on any device.
+
+    A query [x, 1, −‖x‖²/2] times a key [s, −‖s‖²/2, 1] is the kernel's exponent. One more key, all zero, has kernel
+    value 1, so the output that only it feeds is the softmax's normaliser, and dividing by that undoes the softmax.
+    """
+    d = points.shape[-1]
+    # The fused kernels want four axes and one width for all three inputs; CUDA's, in float32, a multiple of 4.
+    spare = -(d + 2) % 8
+    ones, weights = torch.ones_like(points[..., :1]), weights[..., None]
+    queries = torch.cat([points, ones, -0.5 * points.square().sum(-1, keepdim=True)], -1)
+    keys = torch.cat([sources, -0.5 * sources.square().sum(-1, keepdim=True), torch.ones_like(weights)], -1)
+    values = pad(torch.cat([weights * sources, weights], -1), (0, spare + 1, 0, 1))
+    values[:, -1, d + 1] = 1.0
+    out = scaled_dot_product_attention(
+        pad(queries, (0, spare))[:, None], pad(keys, (0, spare, 0, 1))[:, None], values[:, None], scale=1.0
+    )[:, 0]
+    sums = out[..., : d + 1] / out[..., d + 1 : d + 2]
+    return sums[..., :d] - sums[..., d:] * points, sums[..., d:]
+
+
+def _fused(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    pull, mass = np.zeros(points.shape, np.float32), np.zeros(points.shape[:2], np.float32)
+    fused_sum(*(tensor.contiguous().numpy() for tensor in (points, sources, weights)), pull, mass)
+    return torch.from_numpy(pull), torch.from_numpy(mass[..., None])

@@ -1,0 +1,102 @@
+"""The kernel sum as one compiled CPU loop.
+
+Sources are laid out dimension by dimension, so that the innermost loops run over contiguous sources and
+vectorise. Dimensions are padded to whole chunks of eight, which are unrolled: one compilation serves every state
+size, and a target that appears mid-run never waits for the compiler.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.filters.compiler import compiled
+
+Floats = NDArray[np.float32]
+Chunk = tuple[np.float32, ...]
+f32 = np.float32
+_CHUNK = 8
+_TILE = 512  # Sources taken at a time. A fixed row length lets the compiler see that rows do not overlap.
+_LANES = 64  # A tile is padded to a multiple of this, so that no scalar remainder loop runs.
+_NEGLIGIBLE = 1e-9  # A weight below this share of the largest is lost in float32 anyway.
+
+
+@compiled(inline=True)
+def _gaussian(squared: np.float32) -> np.float32:
+    """exp(−squared / 2) to 2e-7, as 2ⁿ times a polynomial. The floor of 2⁻⁶⁰ keeps denormals out of the sums."""
+    power = max(squared * f32(-0.7213475204444817), f32(-60.0))
+    whole = np.floor(power + f32(0.5))
+    t = power - whole
+    series = f32(9.675541334e-3) + t * f32(1.327647196e-3)
+    series = f32(2.402211972e-1) + t * (f32(5.550713274e-2) + t * series)
+    series = f32(1.000000072) + t * (f32(6.931469671e-1) + t * series)
+    return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)
+
+
+@compiled(inline=True)
+def _squared(x: Chunk, s: Floats, j: int) -> np.float32:
+    """The squared distance from x to source j, over one chunk of dimensions."""
+    a, b, c, d = s[j] - x[0], s[j + _TILE] - x[1], s[j + 2 * _TILE] - x[2], s[j + 3 * _TILE] - x[3]
+    e, f, g, h = s[j + 4 * _TILE] - x[4], s[j + 5 * _TILE] - x[5], s[j + 6 * _TILE] - x[6], s[j + 7 * _TILE] - x[7]
+    return (a * a + b * b + c * c + d * d) + (e * e + f * f + g * g + h * h)
+
+
+@compiled(inline=True)
+def _chunk(x: Floats, k: int) -> Chunk:
+    """Eight coordinates as values, which stay in registers where array elements would be loaded again."""
+    return x[k], x[k + 1], x[k + 2], x[k + 3], x[k + 4], x[k + 5], x[k + 6], x[k + 7]
+
+
+@compiled(inline=True)
+def _weigh(terms: Floats, s: Floats, count: int, out: Floats, k: int) -> np.float32:
+    """Put Σ term · source of one chunk into `out` from index k, and return Σ term."""
+    total = a = b = c = d = e = f = g = h = f32(0)
+    for j in range(count):
+        t = terms[j]
+        total += t
+        a, b, c, d = a + t * s[j], b + t * s[j + _TILE], c + t * s[j + 2 * _TILE], d + t * s[j + 3 * _TILE]
+        e, f = e + t * s[j + 4 * _TILE], f + t * s[j + 5 * _TILE]
+        g, h = g + t * s[j + 6 * _TILE], h + t * s[j + 7 * _TILE]
+    out[k], out[k + 1], out[k + 2], out[k + 3], out[k + 4], out[k + 5], out[k + 6], out[k + 7] = a, b, c, d, e, f, g, h
+    return total
+
+
+@compiled(inline=True)
+def _add_tile(points: Floats, tile: Floats, weights: Floats, count: int, pull: Floats, mass: Floats) -> None:
+    """Add what the `count` sources of a tile give to every point."""
+    (n, d), chunks = points.shape, len(tile)
+    x, sums = np.zeros(chunks * _CHUNK, f32), np.zeros(chunks * _CHUNK, f32)
+    rest, terms, first = np.zeros(_TILE, f32), np.empty(_TILE, f32), tile[0]
+    for i in range(n):
+        for k in range(d):
+            x[k] = points[i, k]
+        for c in range(1, chunks):
+            xc, sc, keep = _chunk(x, c * _CHUNK), tile[c], f32(c > 1)
+            for j in range(count):
+                rest[j] = keep * rest[j] + _squared(xc, sc, j)
+        xc = _chunk(x, 0)
+        for j in range(count):
+            terms[j] = weights[j] * _gaussian(rest[j] + _squared(xc, first, j))
+        total = _weigh(terms, first, count, sums, 0)
+        for c in range(1, chunks):
+            _weigh(terms, tile[c], count, sums, c * _CHUNK)
+        mass[i] += total
+        for k in range(d):
+            pull[i, k] += sums[k] - total * x[k]
+
+
+@compiled()
+def fused_sum(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> None:
+    """Add to `pull` and `mass`; see `kernel.kernel_sum`."""
+    blocks, m, d = sources.shape
+    tile, kept = np.zeros((-(-d // _CHUNK), _CHUNK * _TILE), f32), np.zeros(_TILE, f32)
+    for b in range(blocks):
+        least, count = weights[b].max() * _NEGLIGIBLE, 0
+        for j in range(m):
+            if weights[b, j] > least:
+                kept[count] = weights[b, j]
+                for k in range(d):
+                    tile[k // _CHUNK, k % _CHUNK * _TILE + count] = sources[b, j, k]
+                count += 1
+            if count == _TILE or (count and j == m - 1):
+                kept[count:] = 0
+                _add_tile(points[b], tile, kept, -(-count // _LANES) * _LANES, pull[b], mass[b])
+                count = 0

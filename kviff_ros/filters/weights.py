@@ -1,0 +1,24 @@
+"""Importance weights: how even they are, flattening them, and resampling by them."""
+
+import torch
+from torch import Tensor
+
+
+def effective_share(log_weights: Tensor) -> Tensor:
+    """The effective sample size over the last axis, as a share of its length."""
+    return 1 / (log_weights.softmax(-1).square().sum(-1) * log_weights.shape[-1])
+
+
+def flatten(log_weights: Tensor, least_share: float) -> Tensor:
+    """Raise (N,) weights to the highest power, up to 1, that leaves `least_share` of them effective."""
+    powers = torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=log_weights.device)
+    relative = (log_weights - log_weights.max()).float()
+    enough = effective_share((powers[:, None] * relative).clamp_(min=-30.0)) >= least_share
+    return log_weights * (powers * enough).max()
+
+
+def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator) -> Tensor:
+    """Systematic resampling: the particle filter's update."""
+    n, like = len(particles), {"dtype": particles.dtype, "device": particles.device}
+    marks = (torch.arange(n, **like) + torch.rand(1, generator=generator, **like)) / n  # type: ignore[call-overload]
+    return particles[torch.searchsorted(log_weights.softmax(0).cumsum(0), marks).clamp_(max=n - 1)]
