@@ -1,1 +1,48 @@
-"""Track moving sources from summed sensor amplitudes."""
+"""Track moving sources from summed sensor amplitudes.
+
+The names in `__all__` are the whole public API. They load on first use, so that programs which need no filter do
+not wait for torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kviff_ros.filters.filter import Filter
+    from kviff_ros.filters.model import Model
+    from kviff_ros.recordings.parameter_file import load_parameters
+    from kviff_ros.tracking.errors import InputError
+    from kviff_ros.tracking.estimate import Estimate, Target
+    from kviff_ros.tracking.parameters import Parameters
+    from kviff_ros.tracking.readings import Readings
+    from kviff_ros.tracking.tracker import Tracker
+
+__all__ = [
+    "Estimate",
+    "Filter",
+    "InputError",
+    "Model",
+    "Parameters",
+    "Readings",
+    "Target",
+    "Tracker",
+    "load_parameters",
+]
+
+_HOMES = {
+    "Estimate": "tracking.estimate",
+    "Filter": "filters.filter",
+    "InputError": "tracking.errors",
+    "Model": "filters.model",
+    "Parameters": "tracking.parameters",
+    "Readings": "tracking.readings",
+    "Target": "tracking.estimate",
+    "Tracker": "tracking.tracker",
+    "load_parameters": "recordings.parameter_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

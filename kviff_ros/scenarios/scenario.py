@@ -1,8 +1,7 @@
 """What an experiment consists of."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Scenario:
         average: How the runs' errors are combined: "median" or "mean".
         view: x_min, y_min, x_max, y_max of a picture that holds a typical run.
         unit: The unit of length, if there is one.
-        baselines: Further columns of the comparison, by name, as changes to the parameters.
+        baselines: The comparison's columns that only some scenarios have.
     """
 
     name: str
@@ -52,7 +51,7 @@ class Scenario:
     score: str = "l2"
     average: str = "median"
     unit: str = ""
-    baselines: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    baselines: tuple[str, ...] = ()
 
     def simulate(self, seed: int, steps: int | None = None) -> Run:
         """The run of a seed. It comes from NumPy's generator, and so shares nothing with a filter's torch stream."""

@@ -1,0 +1,73 @@
+"""What one target's part of a particle holds, and where it starts."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kviff_ros.filters.model import matrix_root
+from kviff_ros.tracking.area import Area
+from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.motion import Motion
+from kviff_ros.tracking.parameters import Parameters, require_length
+from kviff_ros.tracking.readings import Array
+
+_STRENGTH_WANDER = 0.01  # of targets.strength_std in one period, so that an early mistake is not kept for ever
+
+
+class Form:
+    """A target is `size` numbers: its motion state, then the logarithm of its strength if that is estimated.
+
+    Attributes:
+        sought: The columns that a single frame says something about: x, y and any strength.
+    """
+
+    def __init__(self, parameters: Parameters, motion: Motion, device: torch.device) -> None:
+        self._parameters, self._motion = parameters, motion
+        self._strength_std = parameters["targets.strength_std"]
+        self._strengths = torch.as_tensor(np.array(parameters["targets.strength"]), device=device)
+        self.size = motion.size + bool(self._strength_std)
+        self.sought = [0, 1, motion.size] if self._strength_std else [0, 1]
+        self.exchangeable = bool(self._strength_std) or len(set(parameters["targets.strength"])) == 1
+        require_length(parameters, "targets.initial_std", {0, 1, 2, motion.size}, "one, or one per component")
+        self.start = self._start()
+
+    def split(self, particles: Tensor) -> Tensor:
+        """(N, K · size) as (N, K, size)."""
+        return particles.reshape(len(particles), particles.shape[1] // self.size, self.size)
+
+    def strengths(self, targets: Tensor) -> Tensor:
+        """(N, K) for (N, K, size)."""
+        return (
+            targets[..., -1].clamp(-200, 200).exp() if self._strength_std else self._strengths.expand(targets.shape[:2])
+        )
+
+    def noise_root(self, dt: float) -> Array:
+        root = np.zeros((self.size, self.size))
+        root[-1, -1] = _STRENGTH_WANDER * self._strength_std * np.sqrt(min(dt / self._motion.period, 100.0))
+        root[: self._motion.size, : self._motion.size] = matrix_root(self._motion.covariance(dt))
+        return root
+
+    def spread(self, area: Area | None = None) -> Array:
+        """(size,) standard deviations of a target that is given, or of one found in `area` at an unknown speed."""
+        motion, given = self._motion, self._parameters["targets.initial_std"]
+        std = np.sqrt(motion.covariance(motion.period).diagonal())
+        if area is not None or len(self._parameters["targets.initial_state"]) < len(self.start) * motion.size:
+            std[2:] *= 5
+        std[: len(given) if len(given) > 1 else len(given) * motion.size] = given
+        return np.append(std, self._strength_std)[: self.size]
+
+    def _start(self) -> Array:
+        """(K, size) of the targets that the parameters place."""
+        p, size = self._parameters, self._motion.size
+        given, count = np.array(p["targets.initial_state"]), p["targets.count"]
+        if count:
+            wanted = {0, 2 * count, size * count}
+            require_length(p, "targets.initial_state", wanted, f"targets.count is {count}, under {p['motion.model']}")
+        elif len(given) % size or len(given) > size * p["targets.max_count"]:
+            raise InputError(f"targets.initial_state needs {size} values a target, for up to targets.max_count targets")
+        given = given.reshape(-1, len(given) // count if count and len(given) else size)
+        start = np.zeros((len(given), self.size))
+        if self._strength_std:
+            start[:, -1] = np.resize(np.log(p["targets.strength"]), len(given))
+        start[:, : given.shape[1]] = given
+        return start

@@ -1,0 +1,89 @@
+"""Watching each sensor over time: silent, stuck, clipped, or at odds with the others."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.tracking import limits
+from kviff_ros.tracking.faults import Faults
+from kviff_ros.tracking.frame import Frame
+from kviff_ros.tracking.layout import Layout
+from kviff_ros.tracking.readings import Array
+
+_FINE = 0.05  # With steps finer than this share of the noise, a working sensor does not repeat itself twice.
+_SURPRISING = 3.5  # standard deviations
+
+
+class Health:
+    """Per-sensor records, by layout row."""
+
+    def __init__(self, layout: Layout, timeout: float, counts: bool, faults: Faults) -> None:
+        self._layout, self._timeout, self._counts, self._faults = layout, timeout, counts, faults
+        self._now = np.nan
+        self._spoke, self._gave = np.full((2, limits.SENSORS), np.nan)  # When: anything, and a usable value.
+        self._last, self._ceiling = np.full((2, limits.SENSORS), np.nan)
+        self._highest = np.full(limits.SENSORS, -np.inf)
+        self._repeats, self._discord = np.zeros((2, limits.SENSORS))
+        self._stuck, self._odd = np.zeros((2, limits.SENSORS), bool)
+        self._finest = np.inf  # The smallest change of any reading, in units of its noise.
+
+    def hear(self, frame: Frame) -> None:
+        """Note who spoke. A pause of the whole network is not held against any one sensor."""
+        gap = frame.time - self._now
+        if np.isnan(gap):
+            self._spoke[: len(self._layout.ids)] = self._gave[: len(self._layout.ids)] = frame.time
+        elif abs(gap) > self._timeout:
+            skipped = gap - self._timeout / 2
+            self._spoke, self._gave = self._spoke + skipped, self._gave + skipped
+        self._now = self._spoke[frame.rows] = frame.time
+        self._gave[frame.rows[np.isfinite(frame.values)]] = frame.time
+
+    def expected(self) -> NDArray[np.intp]:
+        """The rows that a whole frame has."""
+        return np.flatnonzero(self._spoke[: len(self._layout.ids)] >= self._now - self._timeout)
+
+    def silent(self) -> tuple[str, ...]:
+        quiet = self._gave[: len(self._layout.ids)] < self._now - self._timeout
+        # A point without an id is named after its place. When it is heard no more, it has most likely moved on.
+        return tuple(name for name in self._names(quiet) if not name.startswith("("))
+
+    def faulty(self) -> tuple[str, ...]:
+        """Stuck, or clipped at some time, or at odds with the others of late."""
+        return self._names(self._stuck | self._odd | ~np.isnan(self._ceiling))
+
+    def without_stuck(self, frame: Frame) -> Frame:
+        rows, values = frame.rows, frame.values
+        change = np.abs(values - self._last[rows]) / self._layout.noise[rows]
+        same = change == 0
+        if not self._counts:
+            self._finest = min(self._finest, change[change > 0].min(initial=np.inf))
+        # A sensor that leaves its stuck value and never passes it is clipped there: it is left out at once next time.
+        left = rows[self._stuck[rows] & ~same]
+        self._ceiling[left] = np.where(self._last[left] >= self._highest[left], self._last[left], self._ceiling[left])
+        self._highest[rows] = np.maximum(self._highest[rows], values)
+        self._ceiling[rows[values > self._ceiling[rows]]] = np.nan
+        self._last[rows], self._repeats[rows] = values, np.where(same, self._repeats[rows] + 1, 0)
+
+        # Whole dBm and counts repeat by chance, and everything repeats in a still, noise-free scene.
+        recent = self._repeats[: len(self._layout.ids)][~np.isnan(self._last[: len(self._layout.ids)])]
+        telling = self._finest < _FINE and 2 * np.count_nonzero(recent) < len(recent)
+        stuck = (self._repeats[rows] >= 2) & telling | (self._repeats[rows] >= 5) & self._odd[rows]
+        self._stuck[rows] = stuck = stuck | (self._stuck[rows] & same) | (values == self._ceiling[rows])
+        if stuck.any():
+            first = stuck.argmax()
+            message = f"sensor {self._layout.ids[rows[first]]} is stuck or clipped at {values[first]:g}; left out"
+            self._faults.report("stuck sensor", message, int(stuck.sum()))
+        return frame.only(~stuck)
+
+    def judge(self, frame: Frame, surprise: Array) -> None:
+        """Note which sensors the others contradicted. If many misfit, the fault is not theirs."""
+        off = np.abs(surprise) > _SURPRISING
+        if 4 * off.sum() > len(off):
+            return
+        discord = self._discord[frame.rows] = 0.85 * self._discord[frame.rows] + 0.15 * off
+        odd = discord > np.where(self._odd[frame.rows], 0.2, 0.5)
+        for row in frame.rows[odd & ~self._odd[frame.rows]]:
+            self._faults.report("odd sensor", f"sensor {self._layout.ids[row]} keeps contradicting the others")
+        self._odd[frame.rows] = odd
+
+    def _names(self, chosen: NDArray[np.bool_]) -> tuple[str, ...]:
+        return tuple(self._layout.ids[row] for row in np.flatnonzero(chosen))

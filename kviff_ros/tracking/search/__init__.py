@@ -1,0 +1,1 @@
+"""Finding targets from one frame: where they are, and how many."""

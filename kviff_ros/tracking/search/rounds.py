@@ -1,0 +1,73 @@
+"""The search itself: rounds of varying the best arrangement so far, at a bounded cost."""
+
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from kviff_ros.tracking.belief import fetch
+from kviff_ros.tracking.search.arrangements import Arrangements, Fitted, fit
+from kviff_ros.tracking.search.moves import Moves
+
+JUMP = 8.0  # Minus the log of the prior odds that a target has jumped,
+CHANGE = 5.0  # and that one has come or gone.
+_WORK = 4e6  # guesses × sensors × slots², which sets the guesses in a round
+_ITERATIONS = 14
+
+
+def misfit(residuals: Tensor) -> Tensor:
+    """How far (..., m) residuals are from noise, in standard deviations of their sum of squares.
+
+    One faulty sensor adds at most about 1.5 to this, and from 3 up something is wrong with the targets.
+    """
+    m = residuals.shape[-1]
+    return (residuals.square().clamp_(max=max(9.0, 2 * math.sqrt(m))).sum(-1) - m) / math.sqrt(2 * m)
+
+
+def search(first: Arrangements, moves: Moves, rounds: int) -> Fitted:
+    """Fit `first` and up to `rounds` rounds of variations, and return them all, those of `first` leading."""
+    hearing, priors = moves.hearing, moves.priors
+    slots = first.present.shape[1]
+    count = int(min(max(_WORK / (len(hearing.positions) * slots**2), 5), 54 if moves.recount else 36))
+    found = fit(first, hearing, priors, _ITERATIONS // 2)
+    for turn in range(rounds):
+        best = found[odds(found, moves).argmin(0, keepdim=True)]
+        if turn and float(misfit(best.residuals)) < 1.5:
+            break
+        found += fit(moves.vary(best, count), hearing, priors, _ITERATIONS)
+        found += _relabelled(found[odds(found, moves).argmin(0, keepdim=True)], moves)
+    return found
+
+
+def odds(found: Fitted, moves: Moves) -> Tensor:
+    """(B,) minus the log posterior: the cost, and the price of each jump, arrival and departure."""
+    present, tied = found.present[:, : moves.tracked], found.tied[:, : moves.tracked]
+    changes = (~present).sum(1) + found.present[:, moves.tracked :].sum(1)
+    return found.cost + JUMP * (present & ~tied).sum(1) + CHANGE * changes
+
+
+def _relabelled(best: Fitted, moves: Moves) -> Fitted:
+    """The same places, each given to the target that was predicted nearest, and tied to it where that is cheaper.
+
+    A guess may well reach the right places with the wrong targets on them. This is what keeps the ids.
+    """
+    priors = moves.priors
+    states, present, mean, std, free_std = fetch(
+        best.states[0], best.present[0].double(), priors.tied_mean, priors.tied_std, priors.free_std
+    )
+    width, places = priors.width, np.flatnonzero(present)
+    gaps = (states[places] - mean[:, None])[..., :width] / std[:, None, :width]
+    tie = np.square(gaps).sum(axis=2) / 2 + np.log(std / free_std)[:, :width].sum(axis=1, keepdims=True)
+    tracked = (np.arange(len(states)) < moves.tracked)[:, None]
+    # Filling a tracked slot saves a departure. Among jumps, the shortest is taken.
+    price = np.where(tracked, np.minimum(tie, JUMP + 1 - 1 / (1 + np.abs(tie))) - CHANGE, CHANGE)
+    if width == 2:
+        price += 1e6 * (states[places, 2] != mean[:, 2:])
+    slots, chosen = linear_sum_assignment(price)
+    there, tied = np.zeros((2, len(states)), bool)
+    there[slots], tied[slots] = True, tracked[slots, 0] & (tie[slots, chosen] < JUMP)
+    mean[slots] = states[places[chosen]]
+    guess = Arrangements(*(torch.as_tensor(array[None], device=best.cost.device) for array in (mean, there, tied)))
+    return fit(guess, moves.hearing, priors, _ITERATIONS // 3)

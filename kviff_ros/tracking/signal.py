@@ -1,0 +1,112 @@
+"""The signal law: what sensors read of targets.
+
+A reading's mean is gain · Σ strength · amplitude / (r + offset)^exponent + background, seen on the sensors' scale.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from kviff_ros.filters.kernel import runs_compiled
+from kviff_ros.tracking.frame import Frame
+from kviff_ros.tracking.layout import Layout
+from kviff_ros.tracking.parameters import Parameters
+from kviff_ros.tracking.signal_cpu import summed_decay
+
+_CHUNK = 1 << 22  # particles × targets × sensors that torch evaluates at once
+
+
+class ResidualMap:
+    """What each declared sensor hears above the law, and how noisy readings are, over a grid of target positions."""
+
+    def __init__(self, parameters: Parameters, device: torch.device) -> None:
+        shape = parameters["map.shape"]
+        gains = np.reshape(parameters["map.gain_db"], (-1, *shape)) * (math.log(10) / 10)
+        self._unmapped = len(gains)  # A layer of zeros for sensors that join later.
+        self._gains = torch.as_tensor(np.concatenate([gains, np.zeros((1, *shape))]), device=device)
+        factor = parameters["map.noise_factor"] or np.ones(shape)
+        self._noise = torch.as_tensor(np.reshape(factor, (1, *shape)), device=device)
+        half = parameters["map.spacing"] * (np.array(shape[::-1]) - 1) / 2
+        self._centre, self._half = torch.as_tensor(np.stack([half + parameters["map.origin"], half]), device=device)
+
+    def layers(self, rows: np.ndarray) -> Tensor:
+        return self._gains[torch.as_tensor(rows.clip(max=self._unmapped), device=self._gains.device)]
+
+    def noise_factor(self, positions: Tensor) -> Tensor:
+        """The root mean square over (..., 2) positions."""
+        return self.sample(self._noise, positions).square().mean().sqrt()
+
+    def sample(self, layers: Tensor, positions: Tensor) -> Tensor:
+        """(m, rows, columns) layers at (..., 2) positions, bilinear and constant past the border, as (..., m)."""
+        grid = ((positions - self._centre) / self._half).reshape(1, 1, -1, 2)
+        values = grid_sample(layers[None], grid, padding_mode="border", align_corners=True)
+        return values[0, :, 0].T.reshape(*positions.shape[:-1], len(layers))
+
+
+class Hearing:
+    """One frame's sensors and readings, on the device.
+
+    `around` is (..., 2) where the targets are thought to be, which sets the noise where a map says it varies.
+    """
+
+    def __init__(
+        self, frame: Frame, layout: Layout, parameters: Parameters, residual_map: ResidualMap | None, around: Tensor
+    ) -> None:
+        self._scale = parameters["sensors.scale"]
+        self._exponent, self._offset = parameters["signal.exponent"], parameters["signal.offset"]
+        noise = 1.0 if self._scale == "counts" else layout.noise[frame.rows]
+        columns = [
+            *frame.positions[:, :2].T,
+            np.square(frame.positions[:, 2] - parameters["targets.height"]),
+            layout.gain[frame.rows] * parameters["signal.amplitude"],
+            layout.background[frame.rows],
+            frame.values,
+            np.sqrt(frame.repeats) / noise,
+        ]
+        self._table = torch.as_tensor(np.stack(columns), device=around.device)
+        self._x, self._y, self._height2, self._gain, self._background, self._values, self._sharpness = self._table
+        self.positions = self._table[:2].T
+        self._map = residual_map
+        if residual_map is not None:
+            self._layers = residual_map.layers(frame.rows)
+            if around.numel():
+                self._sharpness = self._sharpness / residual_map.noise_factor(around)
+
+    def decay(self, positions: Tensor) -> Tensor:
+        """What is left of unit strength from (..., 2) positions at each sensor, as (..., m)."""
+        dx, dy = positions[..., :1] - self._x, positions[..., 1:] - self._y
+        reach = dx.square_().addcmul_(dy, dy).add_(self._height2).sqrt_().add_(self._offset)
+        if self._map is None:
+            return reach.pow_(-self._exponent)
+        return reach.log_().mul_(-self._exponent).add_(self._map.sample(self._layers, positions)).exp_()
+
+    def total(self, positions: Tensor, strengths: Tensor) -> Tensor:
+        """The (N, m) sum of `decay` over (N, K, 2) positions, weighted by (N, K) strengths."""
+        if self._map is None and self._exponent in (1.0, 2.0) and runs_compiled(positions):
+            arrays = (tensor.contiguous().numpy() for tensor in (positions, strengths, self._table[:3]))
+            return torch.from_numpy(summed_decay(*arrays, self._offset, self._exponent == 2.0))
+        rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self._x)))
+        parts = zip(positions.split(rows), strengths.split(rows), strict=True)
+        return torch.cat([self.decay(where).mul_(strength[..., None]).sum(1) for where, strength in parts])
+
+    def residual(self, total: Tensor) -> Tensor:
+        """(prediction − reading) / noise for (..., m) totals."""
+        mean = torch.addcmul(self._background, total, self._gain)
+        if self._scale == "db":
+            gap = mean.clamp_(min=1e-300).log10_().mul_(10).sub_(self._values)
+        elif self._scale == "counts":
+            # The signed root of the Poisson deviance: its square is exactly −2 log-likelihood, however few the counts.
+            gap = mean.clamp_(min=1e-12) - self._values
+            gap = (gap + torch.xlogy(self._values, self._values / mean)).clamp_(min=0).mul_(2).sqrt_().copysign_(gap)
+        else:
+            gap = mean.sub_(self._values)
+        return gap.mul_(self._sharpness).clamp_(-1e9, 1e9)
+
+
+def prepare_signal(device: torch.device) -> None:
+    """Compile now, so that the first reading does not wait."""
+    if runs_compiled(torch.empty(0, device=device)):
+        summed_decay(np.ones((1, 1, 2)), np.ones((1, 1)), np.ones((3, 1)), 1.0, False)
