@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt as interruption:
         say(f"{name}: interrupted")
-        return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
+        return 128 + _signal_of(interruption)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,18 +69,31 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _signal_of(interruption: KeyboardInterrupt) -> int:
+    return signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT
+
+
 @contextmanager
 def _termination_raised() -> Iterator[None]:
     def terminate(*_: object) -> NoReturn:
         raise Terminated
 
+    def raise_again(lost: "sys.UnraisableHookArgs") -> None:
+        # Python drops an exception in a finaliser or in a callback from C, such as those of Numba's compiler.
+        if isinstance(lost.exc_value, KeyboardInterrupt):
+            threading.Timer(0.05, os.kill, (os.getpid(), _signal_of(lost.exc_value))).start()
+        else:
+            hook(lost)
+
     if threading.current_thread() is not threading.main_thread():
         yield
         return
     before = signal.signal(signal.SIGTERM, terminate)
+    hook, sys.unraisablehook = sys.unraisablehook, raise_again
     try:
         yield
     finally:
+        sys.unraisablehook = hook
         signal.signal(signal.SIGTERM, before)
 
 

@@ -1,14 +1,18 @@
+import signal
 import subprocess
 import sys
+import threading
 
 import pytest
 
+from kviff_ros.cli import simulate
 from kviff_ros.cli.main import COMMANDS, main
 
 
 def test_help_and_mistakes_are_answered_without_torch(tmp_path):
     script = f"""
 import contextlib, sys
+from kviff_ros.cli import simulate
 from kviff_ros.cli.main import main
 for argv in [["--help"], ["track", "--nosuch"], *([name, "--help"] for name in {COMMANDS})]:
     with contextlib.suppress(SystemExit):
@@ -33,3 +37,17 @@ def test_a_wrong_flag_gets_one_line_and_status_2(capsys, argv, message):
         main(argv)
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_a_signal_that_arrives_in_a_finaliser_is_not_lost(monkeypatch, capsys):
+    class Finalised:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    def run(arguments):
+        Finalised()
+        threading.Event().wait(10)
+
+    monkeypatch.setattr(simulate, "run", run)
+    assert main(["simulate", "linear", "--out", "unused"]) == 143
+    assert capsys.readouterr().err == "kviff simulate: interrupted\n"
