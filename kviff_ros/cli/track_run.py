@@ -118,7 +118,9 @@ def _picture(
 
     check_suffix(arguments.plot, (*STILLS, ".gif"))
     unit = "" if parameters["state_model"] else "m"
-    scene = Scene(arguments.readings.name, unit, value_label=_VALUE_LABELS[parameters["sensors.scale"]])
+    recording = arguments.readings.absolute()
+    title = recording.parent.name if recording.stem in ("readings", "bag") else recording.name
+    scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters["sensors.scale"]])
     picture = Movie(scene) if arguments.plot.suffix.lower() == ".gif" else scene
     with replacing(arguments.plot, inputs) as path:
         yield picture.add

@@ -45,9 +45,10 @@ class Field:
         self._show_sensors(snapshot.sensors)
         self._show_labels(snapshot)
         trails = [trail[:, 1:3] for trail in (*snapshot.trails.values(), *snapshot.true_trails)]
-        self._widen(np.concatenate([snapshot.sensors[:, :2], *trails]))
+        self.widen(np.concatenate([snapshot.sensors[:, :2], *trails]))
 
-    def _widen(self, points: Array) -> None:
+    def widen(self, points: Array) -> None:
+        """Bring (n, 2) points into view."""
         points = np.concatenate([self._box, points[np.isfinite(points).all(axis=1)]])
         if len(points):
             self._box = np.stack([points.min(axis=0), points.max(axis=0)])
@@ -62,7 +63,8 @@ class Field:
         self._sensors.set_sizes([float(np.clip(3500 / max(len(sensors), 1), 6, 130))])
         if len(values):
             # Without its ends: a target on top of one sensor would leave all the others a single shade.
-            both = np.concatenate([self._range, np.percentile(values, [5, 95], method="nearest").clip(-1e300, 1e300)])
+            cut = round(len(values) / 20)
+            both = np.concatenate([self._range, np.sort(values)[[cut, -1 - cut]].clip(-1e300, 1e300)])
             widened = np.array([both.min(), both.max()])
             if not np.array_equal(widened, self._range):
                 self._range = widened

@@ -20,7 +20,7 @@ class Layers:
         self._alpha = 0.35 if close else 0.9
         self._trails = LineCollection([], linewidths=1.2 if close else 2.4, capstyle="round", zorder=3)
         self._true_trails = LineCollection([], colors=INK, linewidths=0.8, linestyles=[TRUE_DASHES], zorder=4)
-        self._true_trails.set_alpha(0.3 if close else 0.75)
+        self._true_trails.set_alpha(0.3 if close else 0.55)
         self._ellipses = LineCollection([], linewidths=1.8 if close else 1.4, zorder=6)
         for lines in (self._trails, self._true_trails, self._ellipses):
             axes.add_collection(lines, autolim=False)

@@ -75,6 +75,8 @@ class Scene:
         self._close_ups.make_room(max(len(snapshot.clouds) for snapshot in snapshots))
         for snapshot in snapshots:
             self._field.show(snapshot)
+        for cloud in snapshots[-1].clouds.values():
+            self._field.widen(cloud.ellipse)
         self._timeline.fix(snapshots[-1])
         try:
             self.draw(snapshots[-1])
