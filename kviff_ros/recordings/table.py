@@ -141,8 +141,7 @@ class Table:
             return roles + sum(header.fold(cell) in known for cell in cells) if roles else 0
 
         if (start := find_start(sample, score)) is None:
-            wanted = ",".join(names[0] for names in self._roles.values())
-            raise self.refusal(f"has no header with columns such as {wanted}")
+            raise self.refusal(f"has no header: no line names a column {next(iter(self._roles))!r}")
         return start
 
     def _first_row(self, sample: list[str], given: list[str]) -> Start:
