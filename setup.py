@@ -16,11 +16,11 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    install_requires=["matplotlib", "numba", "numpy", "pillow", "pyyaml", "rosbags", "scipy", "torch", "tqdm"],
+    install_requires=["matplotlib", "numba", "numpy", "pillow", "pyyaml", "rosbags>=0.11", "scipy", "torch", "tqdm"],
     extras_require={
         # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
         "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces"],
-        "test": ["filterpy", "hypothesis", "mypy", "pytest", "ruff", "stonesoup", "types-PyYAML"],
+        "test": ["filterpy", "hypothesis", "mypy", "pytest", "ruff", "setuptools", "stonesoup", "types-PyYAML"],
     },
     entry_points={
         "console_scripts": [

@@ -1,0 +1,113 @@
+"""The four executables: start a node, spin it, and leave cleanly on Ctrl-C or SIGTERM."""
+
+import gc
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+from typing import Any
+
+from kviff_ros.tracking import node_declarations
+from kviff_ros.tracking.declaration import Declaration
+from kviff_ros.tracking.errors import InputError
+
+_SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wait has returned.
+
+
+def tracker() -> int:
+    return _main("tracker", "Track targets from amplitude readings.", node_declarations.NODE)
+
+
+def simulator() -> int:
+    return _main("simulator", "Publish a scenario's readings and its truth.", node_declarations.SIMULATOR)
+
+
+def player() -> int:
+    return _main("player", "Publish a recording's readings.", node_declarations.PLAYER)
+
+
+def viewer() -> int:
+    return _main("viewer", "Draw a tracker's topics, in a window or to a file.", node_declarations.VIEWER)
+
+
+class Stop:
+    """Turns SIGINT and SIGTERM into a flag, so that neither lands in the middle of an update or a write."""
+
+    def __init__(self) -> None:
+        self.requested = False
+        self.at_once = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._handle)
+
+    def _handle(self, _number: int, _frame: FrameType | None) -> None:
+        if self.at_once:
+            os._exit(0)
+        self.requested = True
+
+
+def require_ros() -> None:
+    try:
+        import rclpy  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            f"ROS 2 is not available ({error}). Source its setup file or, on a machine without ROS, "
+            'run pip install ".[ros]" in the checkout'
+        ) from None
+
+
+def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
+    if {"-h", "--help"} & set(sys.argv[1:]):
+        print(_help(name, summary, declarations))
+        return 0
+    stop = Stop()
+    stop.at_once = True  # The imports take seconds, and leave nothing to clean up.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside torch's.
+    try:
+        require_ros()
+        node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{name}"), f"{name.title()}Node")
+        stop.at_once = False
+        _spin(node_class, stop)
+    except InputError as error:
+        print(f"kviff_{name}: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def _spin(node_class: Any, stop: Stop) -> None:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from kviff_ros.nodes.arguments import Arguments
+
+    arguments = Arguments.split(sys.argv[1:])
+    try:
+        rclpy.init(args=arguments.ros, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise InputError(f"ROS refused to start: {error}") from None
+    try:
+        node = node_class(arguments)
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        gc.freeze()  # A full collection over all that torch imports would hold up a frame for 0.1 s.
+        try:
+            while not (stop.requested or node.finished):
+                executor.spin_once(timeout_sec=_SIGNAL_CHECK)
+            node.finish()
+        finally:
+            executor.shutdown()
+            node.destroy_node()
+    finally:
+        rclpy.shutdown()
+
+
+def _help(name: str, summary: str, declarations: Sequence[Declaration]) -> str:
+    lines = [f"usage: kviff_{name} [--ros-args [--params-file FILE]... [-p NAME:=VALUE]... [-r FROM:=TO]...]"]
+    lines += ["", summary, "", "parameters:"]
+    for declaration in declarations:
+        default = list(declaration.default) if declaration.is_list else declaration.default
+        lines.append(f"  {declaration.name} (default {default!r})\n      {declaration.help}")
+    lines += ["", "It also takes the filter's and the sensors' parameters; docs/interface.md lists them."]
+    return "\n".join(lines)

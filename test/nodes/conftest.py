@@ -1,0 +1,28 @@
+from contextlib import closing
+
+import pytest
+from ros_support import Graph
+
+from kviff_ros.nodes import health
+from kviff_ros.nodes.listener import Listener
+from kviff_ros.nodes.processes import private_domain
+
+
+@pytest.fixture(scope="module")
+def listener():
+    with private_domain(), closing(Listener("test")) as listener:
+        yield listener
+
+
+@pytest.fixture
+def graph(listener, monkeypatch):
+    monkeypatch.setattr(health, "PERIOD", 0.05)  # So that tests of in-process nodes do not wait a second a report.
+    with Graph(listener) as graph:
+        yield graph
+
+
+@pytest.fixture
+def other_listener(listener):
+    """A second DDS participant in the same domain."""
+    with closing(Listener("other")) as other:
+        yield other

@@ -1,0 +1,108 @@
+"""The simulator and the player."""
+
+import csv
+
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseArray
+from nav_msgs.msg import Odometry
+from ros_support import SENSORS, SITE, TIMEOUT, Rig, amplitudes, positions, seconds_of
+from sensor_msgs.msg import PointCloud2
+
+from kviff_ros.cli.main import main
+from kviff_ros.nodes import source
+from kviff_ros.nodes.player import PlayerNode
+from kviff_ros.nodes.scenario_file import write_scenario_file
+from kviff_ros.nodes.simulator import SimulatorNode
+from kviff_ros.nodes.tracker import TrackerNode
+from kviff_ros.recordings.parameter_file import write_parameters
+from kviff_ros.scenarios.names import NAMES
+from kviff_ros.tracking.tracker import Tracker
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_scenario_over_ros_gives_the_offline_tracks_with_truth_and_particles(graph, tmp_path, name):
+    scenario, _ = write_scenario_file(tmp_path / "params.yaml", name, 3)
+    run = scenario.simulate(3)
+    tracker = Tracker(run.parameters)
+    offline = [estimate for readings in run.readings[:8] for estimate in tracker.feed(readings)]
+
+    graph.start(TrackerNode, {"max_delay": 1000}, "--params-file", tmp_path / "params.yaml")
+    graph.start(SimulatorNode, {"scenario": name, "seed": 3, "rate": 100})
+    poses, truth = graph.collect(PoseArray, "kviff_tracker/poses"), graph.collect(PoseArray, "truth")
+    particles = graph.collect(PointCloud2, "kviff_tracker/particles")
+    graph.until(lambda: min(len(poses), len(particles), len(truth)) >= 8)
+
+    assert len(offline) == 8
+    for estimate, found, true, dots in zip(offline, poses, truth, particles, strict=False):
+        assert found.header == true.header == dots.header
+        assert positions(found).tolist() == [target.position.tolist() for target in estimate.targets]
+        assert dots.width == run.parameters["filter.particles"] * len(estimate.targets)
+        expected = np.array([path.at(np.array([estimate.time]))[0] for path in run.truth.values()])
+        assert positions(true) == pytest.approx(expected[np.isfinite(expected[:, 0])])
+
+
+def test_a_looping_simulator_is_tracked_again_from_the_start(graph, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "_LINGER", 0.0)
+    write_scenario_file(tmp_path / "params.yaml", "multi_target", 0)
+    graph.start(TrackerNode, {"max_delay": 1000}, "--params-file", tmp_path / "params.yaml")
+    graph.start(SimulatorNode, {"steps": 40, "rate": 200, "loop": True})
+    poses, truth = graph.collect(PoseArray, "kviff_tracker/poses"), graph.collect(PoseArray, "truth")
+    graph.until(lambda: sum(seconds_of(found) == 1.0 for found in poses) == 2)
+    second = [found for found in poses if seconds_of(found) == 1.0][1]
+    assert positions(second) == pytest.approx(positions(truth[9]), abs=0.1)
+
+
+@pytest.fixture
+def walk(tmp_path):
+    """Readings that trickle in one by one from time 0, with a NaN among them; and what `kviff track` makes of them."""
+    random, rows = np.random.default_rng(0), ["time,sensor,value"]
+    for index, time in enumerate(np.cumsum([0.0, *random.exponential(0.01, 400)])):
+        sensor = random.integers(len(SENSORS))
+        value = amplitudes((2 + time / 2, 4 - time / 2), seed=index)[sensor] if index != 50 else np.nan
+        rows.append(f"{time:.6f},s{sensor},{value}")
+    recording, parameters, tracks = (tmp_path / name for name in ("walk.csv", "params.yaml", "tracks.csv"))
+    recording.write_text("\n".join(rows))
+    write_parameters(parameters, {**SITE, "sensors.window": 0.1})
+    assert main(["track", str(recording), "--params", str(parameters), "--out", str(tracks)]) == 0
+    with tracks.open() as file:
+        expected = [[float(row[key]) for key in ("time", "x", "y", "var_x")] for row in csv.DictReader(file)]
+    assert len(expected) > 30
+    return recording, parameters, np.array(expected)
+
+
+def table(odometry):
+    rows = [(seconds_of(m), m.pose.pose.position.x, m.pose.pose.position.y, m.pose.covariance[0]) for m in odometry]
+    return np.array(rows)
+
+
+def test_a_recording_through_the_player_process_gives_the_tracks_of_kviff_track(graph, walk, monkeypatch):
+    # The player shares the machine with other tests, and a stall of its own must not look like the end of a window.
+    monkeypatch.setattr("kviff_ros.nodes.session._WINDOW_MARGIN", 2.0)
+    recording, parameters, expected = walk
+    graph.start(TrackerNode, {}, "--params-file", parameters)
+    odometry = graph.collect(Odometry, "kviff_tracker/target_0/odom")
+    player = graph.spawn("player", {"recording": recording, "speed": 5}, "--params-file", parameters)
+    graph.until(lambda: len(odometry) >= len(expected))
+    assert table(odometry) == pytest.approx(expected, rel=1e-5, abs=1e-6)
+    assert player.wait(TIMEOUT) == 0
+
+
+def test_windows_stay_whole_in_slow_motion_on_the_players_clock(graph, tmp_path):
+    recording = tmp_path / "slow.csv"
+    recording.write_text("time,sensor,value\n1.0,s0,2.2\n1.04,s1,4.2\n1.2,s2,3.4\n")
+    rig = Rig(graph, {"use_sim_time": True, "topics.clouds": ["played"]})
+    played = {"recording": recording, "speed": 0.1, "publish_clock": True}  # 0.4 s between the first two.
+    graph.start(PlayerNode, played, "-r", "amplitudes:=played")
+    graph.until(lambda: rig.poses)
+    assert seconds_of(rig.poses[0]) == 1.04
+
+
+def test_the_player_serves_a_plain_subscriber_and_does_not_sit_out_a_long_gap(graph, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "_GRACE", 0.1)
+    monkeypatch.setattr(source, "_LINGER", 0.1)
+    (tmp_path / "gap.csv").write_text("s0;1;2,5\ns0;86400;3,5\n")
+    player = graph.start(PlayerNode, {"recording": tmp_path / "gap.csv", "columns": "sensor,time,value", "speed": 50})
+    clouds = graph.collect(PointCloud2, "amplitudes")
+    graph.until(lambda: player.finished and len(clouds) == 2)
+    assert [seconds_of(message) for message in clouds] == [1.0, 86_400.0]

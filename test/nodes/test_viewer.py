@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from geometry_msgs.msg import PoseArray
+from nav_msgs.msg import Odometry
+from PIL import Image
+from ros_support import SENSORS, SOURCE, Rig, cloud
+
+from kviff_ros.nodes.messages import pose_array
+from kviff_ros.nodes.viewer import ViewerNode
+from kviff_ros.plots.scene import Scene
+
+
+def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_path, monkeypatch):
+    frames, add = [], Scene.add
+    monkeypatch.setattr(Scene, "add", lambda scene, frame: (frames.append(frame), add(scene, frame)))
+    rig = Rig(graph, name="renamed")
+    viewer = graph.start(ViewerNode, {"tracker": "renamed", "headless": True, "save": tmp_path / "run.gif"})
+    truth, odometry = graph.publisher(PoseArray, "truth"), graph.collect(Odometry, "renamed/target_0/odom")
+    for _ in range(3):
+        truth.publish(pose_array(cloud(rig.time + 0.1, np.zeros(9)).header, np.array([SOURCE]), 0.0))
+        found = rig.track()
+    viewer.finish()
+    graph.until(lambda: len(odometry) == 3)
+
+    assert [frame.time for frame in frames] == [100.1, 100.2, 100.3]
+    last = frames[-1]
+    assert (last.ids, last.positions.tolist()) == ([0], found.tolist())
+    assert last.covariances[0] == pytest.approx(np.reshape(odometry[-1].pose.covariance, (6, 6))[:2, :2])
+    assert last.particles[0].shape == (200, 2)
+    assert last.sensor_positions == pytest.approx(SENSORS)
+    assert [point.tolist() for point in last.truth.values()] == [list(SOURCE)]
+    with Image.open(tmp_path / "run.gif") as gif:
+        assert gif.n_frames == 3
+
+
+def test_a_viewer_that_heard_nothing_leaves_an_existing_picture_alone(graph, tmp_path):
+    (tmp_path / "old.png").write_bytes(b"precious")
+    graph.start(ViewerNode, {"headless": True, "save": tmp_path / "old.png"}).finish()
+    assert (tmp_path / "old.png").read_bytes() == b"precious"
