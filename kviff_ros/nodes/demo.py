@@ -1,0 +1,91 @@
+"""The three nodes of `kviff demo`, and a fourth that listens and keeps the score."""
+
+import signal
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseArray
+from tqdm import tqdm
+
+from kviff_ros.nodes.listener import Listener
+from kviff_ros.nodes.messages import positions_of
+from kviff_ros.nodes.processes import node_process, private_domain, ros_arguments
+from kviff_ros.nodes.scenario_file import write_scenario_file
+from kviff_ros.nodes.viewer import check_picture_path
+from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.readings import Array
+from kviff_ros.tracking.scores import omat
+
+_START_TIMEOUT = 180.0  # Seconds. The first start compiles the kernels, which is slow on a small computer.
+_END_TIMEOUT = 3.0
+
+Heard = dict[tuple[int, int], tuple[float, Array]]
+"""When each message came and the positions in it, by its stamp."""
+
+
+def run_demo(name: str, seed: int, headless: bool, save: str) -> int:
+    """Run a scenario to its end and print the result. Returns the exit status."""
+    if save:
+        check_picture_path(save)
+    with private_domain(), ExitStack() as stack:
+        print(f"Starting the nodes for {name}. The first time, the tracker compiles its kernels.", flush=True)
+        file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "params.yaml"
+        scenario, run = write_scenario_file(file, name, seed)
+        shown = {"title": name, "unit": scenario.unit, "area": list(scenario.view), "headless": headless}
+        arguments = {
+            "viewer": ros_arguments({**shown, "save": Path(save).absolute() if save else ""}),
+            "tracker": ros_arguments({}, "--params-file", str(file)),
+            "simulator": ros_arguments({"scenario": name, "seed": seed}, "--log-level", "warn"),
+        }
+        listener = stack.enter_context(closing(Listener("kviff_demo")))
+        truth, poses = _hear(listener, "truth"), _hear(listener, "kviff_tracker/poses")
+        nodes = {node: stack.enter_context(node_process(node, arguments[node])) for node in arguments}
+        _follow(listener, nodes, poses, len(run.readings))
+        print(_summary(truth, poses, len(run.readings), scenario.unit), flush=True)
+        nodes["tracker"].send_signal(signal.SIGINT)
+        nodes["viewer"].send_signal(signal.SIGINT)
+        return nodes["viewer"].wait()  # A GIF takes a while to draw.
+
+
+def _hear(listener: Listener, topic: str) -> Heard:
+    def note(message: PoseArray) -> None:
+        heard[message.header.stamp.sec, message.header.stamp.nanosec] = time.monotonic(), positions_of(message)
+
+    heard: Heard = {}
+    listener.node.create_subscription(PoseArray, topic, note, 1000)
+    return heard
+
+
+def _follow(listener: Listener, nodes: dict[str, "subprocess.Popen[Any]"], poses: Heard, frames: int) -> None:
+    """Listen until the run is over, or the user closes the window."""
+
+    def over() -> bool:
+        ended = {name: process.returncode for name, process in nodes.items() if process.poll() is not None}
+        for name in filter(ended.get, ended):
+            raise InputError(f"kviff_{name} ended with status {ended[name]}; its own message is above")
+        return bool(ended)
+
+    if not listener.spin_until(lambda: over() or poses, _START_TIMEOUT):
+        raise InputError("the nodes did not find each other; a firewall may be blocking UDP on the loopback")
+    with tqdm(total=frames, unit="frame", leave=False, disable=None) as bar:
+        while not listener.spin_until(over, 0.2):
+            bar.update(len(poses) - bar.n)
+    listener.spin_until(lambda: len(poses) >= frames or nodes["viewer"].poll() is not None, _END_TIMEOUT)
+
+
+def _summary(truth: Heard, poses: Heard, frames: int, unit: str) -> str:
+    pairs = [(truth[stamp], poses[stamp]) for stamp in poses if stamp in truth]
+    lines = [f"Frames tracked: {len(poses)} of {frames}"]
+    if errors := [omat(found, true) for (_, true), (_, found) in pairs if len(true) and len(found)]:
+        lines.append(f"Mean position error (OMAT): {np.mean(errors):.3g} {unit}".rstrip())
+    if pairs:
+        if (right := np.mean([len(true) == len(found) for (_, true), (_, found) in pairs])) < 1:
+            lines.append(f"Frames with the right number of targets: {right:.0%}")
+        median, worst = np.percentile([1000 * (answered - sent) for (sent, _), (answered, _) in pairs], [50, 99])
+        lines.append(f"Latency from reading to poses: median {median:.1f} ms, 99th percentile {worst:.1f} ms")
+    return "\n".join(lines)
