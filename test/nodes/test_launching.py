@@ -1,0 +1,60 @@
+"""The launch files, through the real launch service. The ROS wheels lack it; `colcon test` has it."""
+
+import signal
+import subprocess
+import sys
+
+import pytest
+from geometry_msgs.msg import PoseArray
+from ros_support import ROOT, TIMEOUT
+
+from kviff_ros.cli.main import main
+
+pytest.importorskip("launch_ros", reason="launch_ros comes with a ROS 2 installation, and is not on PyPI")
+
+LAUNCH = "from ros2cli.cli import main; raise SystemExit(main())"
+
+
+@pytest.fixture
+def launch(graph):
+    def start(file, *arguments):
+        command = [sys.executable, "-c", LAUNCH, "launch", "--noninteractive", str(ROOT / file), *arguments]
+        process = graph.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        graph.callback(process.send_signal, signal.SIGINT)
+        return process
+
+    return start
+
+
+def stops_cleanly(process):
+    process.send_signal(signal.SIGINT)
+    output, _ = process.communicate(timeout=TIMEOUT)
+    return "finished cleanly" in output and "Traceback" not in output and "has died" not in output
+
+
+def test_demo(graph, launch):
+    process = launch("launch/demo.launch.py", "scenario:=multi_target_bias", "method:=enkf", "seed:=4", "rviz:=false")
+    poses = graph.collect(PoseArray, "/kviff_tracker/poses")
+    graph.until(lambda: poses)
+    assert len(poses[0].poses) == 4
+    assert stops_cleanly(process)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "namespaces"),
+    [(("launch/tracker.launch.py", "namespace:=lab"), ["lab"]), (("examples/zones.launch.py",), ["hall", "workshop"])],
+)
+def test_trackers_subscribe_in_their_namespaces(graph, launch, arguments, namespaces):
+    process = launch(*arguments)
+    graph.until(lambda: all(graph.node.count_subscribers(f"/{namespace}/amplitudes") for namespace in namespaces))
+    assert stops_cleanly(process)
+
+
+def test_replay_ends_with_the_recording(graph, launch, tmp_path):
+    assert main(["simulate", "multi_target", "--seed", "0", "--out", str(tmp_path)]) == 0
+    files = f"recording:={tmp_path}/readings.csv", f"params_file:={tmp_path}/params.yaml"
+    process = launch("launch/replay.launch.py", *files, "speed:=3", "rviz:=false")
+    poses = graph.collect(PoseArray, "/kviff_tracker/poses")
+    graph.until(lambda: process.poll() is not None)
+    assert process.returncode == 0
+    assert len(poses) > 50
