@@ -88,12 +88,11 @@ class Health:
     def _figures(self) -> dict[str, object]:
         figures: dict[str, object] = {"messages": self._messages, "updates": self._updates}
         if (latest := self._latest) is not None:
-            steps, latencies = 1000 * np.array(self._timings).T
             figures |= {"targets": len(latest.targets), "searching": str(latest.searching).lower()}
             figures |= {"ESS": f"{latest.ess:.3f}", "fit": f"{latest.fit:.3g}"}
-            figures["step median (ms)"] = f"{np.median(steps):.2f}"
-            figures["latency median (ms)"] = f"{np.median(latencies):.2f}"
-            figures["latency p99 (ms)"] = f"{np.percentile(latencies, 99):.2f}"
+            medians, tails = 1000 * np.percentile(self._timings, [50, 99], axis=0)
+            for name, median, tail in zip(("step", "latency"), medians, tails, strict=True):
+                figures |= {f"{name} median (ms)": f"{median:.2f}", f"{name} p99 (ms)": f"{tail:.2f}"}
         return figures
 
     def _stalled(self, timeout: float, topics: dict[str, str], published: bool) -> list[str]:

@@ -1,0 +1,63 @@
+"""What the benchmarks of the running nodes share: a tracker process, its diagnostics, and its use of the machine."""
+
+import os
+import platform
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from diagnostic_msgs.msg import DiagnosticArray
+from sensor_msgs.msg import PointCloud2
+
+from kviff_ros.nodes.health import PUBLISHERS_ON
+from kviff_ros.nodes.listener import Listener
+from kviff_ros.nodes.processes import node_process, private_domain, ros_arguments
+from kviff_ros.nodes.scenario_file import write_scenario_file
+
+
+class LiveTracker:
+    """kviff_tracker in its own process, with a publisher that it has found."""
+
+    def __init__(self, stack: ExitStack, scenario: str, seed: int) -> None:
+        file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "params.yaml"
+        _, self.run = write_scenario_file(file, scenario, seed)
+        self.listener = stack.enter_context(closing(Listener("benchmark")))
+        self.node = self.listener.node
+        self.diagnostics: dict[str, str] = {}
+        self.amplitudes = self.node.create_publisher(PointCloud2, "amplitudes", 1000)
+        self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+        self.process = stack.enter_context(node_process("tracker", ros_arguments({}, "--params-file", str(file))))
+        if not self.listener.spin_until(lambda: self.diagnostics.get(PUBLISHERS_ON + "/amplitudes") == "1", 180):
+            raise SystemExit("the tracker did not start")
+
+    def wait(self, seconds: float) -> None:
+        self.listener.spin_until(lambda: False, seconds)
+
+    def cpu_seconds(self) -> float:
+        user, system = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+    def megabytes(self) -> float:
+        """Resident memory."""
+        return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        self.diagnostics = {entry.key: entry.value for entry in message.status[0].values}
+
+
+@contextmanager
+def live_tracker(scenario: str, seed: int) -> Iterator[LiveTracker]:
+    with private_domain(), ExitStack() as stack:
+        yield LiveTracker(stack, scenario, seed)
+
+
+def print_table(header: tuple[str, ...], rows: list[tuple[object, ...]]) -> None:
+    print()
+    for row in (header, ("---",) * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+
+
+def machine() -> str:
+    names = [line for line in Path("/proc/cpuinfo").read_text().splitlines() if line.startswith("model name")]
+    return f"{names[0].partition(': ')[2] if names else platform.machine()}, {os.cpu_count()} cores"
