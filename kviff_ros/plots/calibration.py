@@ -1,0 +1,116 @@
+"""The picture of a calibration: the walk, the tracker on held-out stretches, and each sensor's fit and map."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
+from kviff_ros.tracking.calibration import residuals
+
+if TYPE_CHECKING:
+    from kviff_ros.tracking.calibration.procedure import Calibration
+
+_MOST_SENSORS = 36
+_COLUMNS = 6
+_UNITS = {"linear": "reading", "db": "reading (dB)", "counts": "counts"}
+
+
+def draw_calibration(calibration: "Calibration") -> Figure:
+    """Of a large layout, the sensors that the model explains least are drawn."""
+    fits = calibration.sensors
+    shown = sorted(sorted(range(len(fits)), key=lambda sensor: fits[sensor].explained)[:_MOST_SENSORS])
+    rows = -(-len(shown) // _COLUMNS)
+    heights = [4.4, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * bool(calibration.fit.whole.map)
+    figure = FigureCanvasAgg(Figure((14, sum(heights)), layout="constrained")).figure
+    top, laws, *maps = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
+    walk, errors = top.subplots(1, 2)
+    _draw_walk(walk, calibration)
+    _draw_errors(errors, calibration)
+    which = f" (the {len(shown)} worst of {len(fits)} sensors)" if len(shown) < len(fits) else ""
+    laws.suptitle(f"Readings, less any other targets' part, and the fitted law{which}", color=INK)
+    laws.supxlabel("distance to the nearest target", fontsize=10)
+    laws.supylabel(_UNITS[calibration.fit.survey.scale], fontsize=10)
+    for sensor, axes in zip(shown, _panels(laws, len(shown)), strict=True):
+        _draw_law(axes, calibration, sensor)
+    for part in maps:
+        _draw_maps(part, calibration, shown)
+    return figure
+
+
+def _panels(part: SubFigure, count: int) -> list[Axes]:
+    columns = min(count, _COLUMNS)
+    return [part.add_subplot(-(-count // columns), columns, index + 1) for index in range(count)]
+
+
+def _draw_walk(axes: Axes, calibration: "Calibration") -> None:
+    survey = calibration.fit.survey
+    tidy(axes)
+    axes.plot(*survey.walk.T, ".", color=COLOURS[0], markersize=2, label="truth", rasterized=True)
+    if calibration.outcome.updates:
+        tracked = np.concatenate([points for points, _, _ in calibration.outcome.updates])
+        axes.plot(*tracked.T, ".", color=COLOURS[1], markersize=2.5, zorder=1.5, label="tracked, held out")
+    axes.plot(*survey.places[:, :2].T, "^", color=INK, label="sensors")
+    axes.set(title="The walk", xlabel="x", ylabel="y")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=1.6)
+
+
+def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
+    tidy(axes)
+    axes.set(title="Tracking error on held-out stretches", xlabel="distance to the truth", ylabel="share below")
+    if calibration.outcome.updates:
+        distances = np.sort(calibration.outcome.distances)
+        axes.plot(distances, np.linspace(0, 1, len(distances)), color=COLOURS[1])
+        axes.axvline(median := float(np.median(distances)), color=MUTED, linestyle=":", label=f"median {median:.3g}")
+        axes.set(xlim=(0, 1.3 * np.quantile(distances, 0.98)), ylim=(0, 1))
+        axes.legend(loc="lower right", frameon=False)
+
+
+def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
+    fit, law = calibration.sensors[sensor], calibration.fit.whole.law
+    own = calibration.fit.survey.take(calibration.fit.survey.rows[sensor])
+    tidy(axes)
+    verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"
+    axes.set_title(f"{plain(fit.id[:26])}\n{verdict}", fontsize=9)
+    if not fit.readings:
+        axes.set(xticks=[], yticks=[])
+        return
+    distances = np.where(own.present, law.distances(own), np.inf).min(axis=1).clip(1e-3 * law.reach)
+    usual = replace(law, log_strengths=np.full(1, law.log_strengths.mean()))
+    alone = usual.levels[sensor] + usual.log_strengths
+    decay = ((law.reach + law.offset) / (distances + law.offset)) ** law.exponent
+    curve = residuals.on_scale(np.exp(alone) * decay + law.backgrounds[sensor], own.scale)
+    points = curve + own.values - residuals.on_scale(law.amplitudes(own), own.scale)
+    margin = (
+        residuals.WILD * calibration.plain.noise[sensor] * (np.sqrt(curve.max() + 1) if own.scale == "counts" else 1)
+    )
+    inside = (points > curve.min() - margin) & (points < curve.max() + margin)  # A wild one would flatten the rest.
+    axes.semilogx(distances[inside], points[inside], ".", color=COLOURS[0], markersize=2, alpha=0.5, rasterized=True)
+    axes.plot(np.sort(distances), curve[np.argsort(distances)], color=COLOURS[4])
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if distances.max() < 40 * distances.min() else (1,)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.tick_params(labelsize=8)
+
+
+def _draw_maps(part: SubFigure, calibration: "Calibration", shown: list[int]) -> None:
+    survey, gains = calibration.fit.survey, calibration.fit.whole.map
+    assert gains is not None
+    grid, limit = gains.grid, float(np.quantile(np.abs(gains.gain_db), 0.998))
+    low, high = grid.origin - grid.spacing / 2, grid.origin + grid.nodes[-1] + grid.spacing / 2
+    extent = (low[0], high[0], low[1], high[1])
+    panels, places = _panels(part, len(shown)), survey.places
+    for sensor, axes in zip(shown, panels, strict=True):
+        layer = gains.gain_db[sensor].reshape(grid.shape)
+        image = axes.imshow(layer, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+        axes.plot(*places[sensor, :2], "^", color=INK, scalex=False, scaley=False)
+        axes.set_title(plain(survey.ids[sensor][:26]), fontsize=9)
+        axes.set(xticks=[], yticks=[])
+    part.suptitle("The map: what each sensor hears above the law from a target at each place", color=INK)
+    part.colorbar(image, ax=panels, label="dB", shrink=0.8)

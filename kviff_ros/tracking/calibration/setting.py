@@ -1,0 +1,71 @@
+"""What follows from the walk's times and places alone: period, window, timeout, area and the motion's noise."""
+
+from typing import Any
+
+import numpy as np
+
+from kviff_ros.tracking.calibration.sensor_model import rounded
+from kviff_ros.tracking.calibration.survey import Survey
+from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.readings import Array
+from kviff_ros.tracking.truth import Truth
+
+PAUSE = 10  # periods without any reading
+
+
+def timing(survey: Survey) -> dict[str, float]:
+    """motion.period, sensors.window and sensors.timeout."""
+    stamps = [np.unique(survey.times[rows]) for rows in survey.rows]
+    if max(map(len, stamps)) < 10:
+        raise InputError("no sensor has readings at 10 or more different times; calibration needs a longer walk")
+    period = float(np.median(np.concatenate([np.diff(own) for own in stamps])))
+    gaps = np.diff(survey.times)
+    # Sensors that hear one packet, or share a trigger, report in bursts. A window then spans a burst and no more.
+    bursts = np.split(survey.times, np.flatnonzero(gaps > period / 4) + 1)
+    burst = float(np.quantile([times[-1] - times[0] for times in bursts], 0.95))
+    in_bursts = burst < period / 2 and len(bursts) < 0.5 * len(survey)
+    window = float(np.clip(3 * burst, period / 10, period / 2)) if in_bursts else period / 2
+    clock = np.concatenate([[0], gaps.clip(max=PAUSE * period).cumsum()])
+    slowest = max(np.quantile(np.diff(clock[rows]), 0.95) for rows in survey.rows if len(rows) >= 10)
+    return {
+        "motion.period": rounded(max(period if in_bursts else window, 1e-6), 3),
+        "sensors.window": rounded(window, 2),
+        "sensors.timeout": rounded(max(5 * slowest, PAUSE * period, 1.0), 2),
+    }
+
+
+def area(survey: Survey) -> list[float]:
+    """The box around the walk and the sensors' usual positions, with a margin."""
+    points = np.concatenate([survey.walk, survey.places[:, :2]])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    margin = 0.05 * float((high - low).max())
+    return np.concatenate([low - margin, high + margin]).round(2 - int(np.floor(np.log10(margin)))).tolist()
+
+
+def target_count(survey: Survey) -> dict[str, Any]:
+    """The number of targets if it hardly changed; otherwise the tracker is to find it out."""
+    counts = survey.present.sum(axis=1)
+    usual = int(np.bincount(counts).argmax())
+    if np.mean(counts == usual) >= 0.9:
+        return {"targets.count": usual}
+    return {"targets.count": 0, "targets.max_count": max(int(counts.max()), 8)}
+
+
+def motion_noise(truth: Truth, times: Array, period: float, model: str) -> float:
+    """The motion.noise under which the true paths' displacements are typical.
+
+    Real walks are smooth, so this depends on the time over which displacements are taken. It is about as long as
+    a tracker remembers. A random walk gains variance q² τ in τ seconds, and at constant velocity the second
+    difference has variance ⅔ q² τ³.
+    """
+    for lag in period * np.array([10.0, 3.0, 1.0]):
+        steps = []
+        for path in truth.values():
+            before, now, after = (path.at(times + shift) for shift in (-lag, 0.0, lag))
+            curved = (after - 2 * now + before) / np.sqrt(2 / 3 * lag**3)
+            steps.append(curved if model == "constant_velocity" else (after - now) / np.sqrt(lag))
+        squares = (np.concatenate(steps) ** 2).mean(axis=1)
+        squares = squares[squares > 0]  # This drops NaN too.
+        if len(squares) >= 10:
+            return float(np.sqrt(squares.clip(max=10 * np.quantile(squares, 0.9)).mean()).clip(1e-8, 1e8))
+    raise InputError("the true positions hardly change; calibration needs a target that moves past the sensors")

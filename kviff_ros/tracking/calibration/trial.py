@@ -1,0 +1,83 @@
+"""Runs the real tracker on held-out stretches of the walk."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from kviff_ros.tracking.calibration.sensor_model import FOLDS, STRETCHES, CrossFit
+from kviff_ros.tracking.calibration.setting import PAUSE
+from kviff_ros.tracking.calibration.survey import Survey
+from kviff_ros.tracking.estimate import Estimate
+from kviff_ros.tracking.parameters import Parameters
+from kviff_ros.tracking.readings import Array, Readings
+from kviff_ros.tracking.scores import Match
+from kviff_ros.tracking.tracker import Tracker
+
+_POSITIONS = 600  # A trial ends after about this many, so that a long walk takes no longer than a short one.
+_PARTICLES = 128  # for each target: enough to rank settings
+_SETTLING = 3  # updates after each start that are not scored
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """For each scored update: (k, 2) estimates, their (k, 2, 2) covariances, and the true points."""
+
+    updates: list[tuple[Array, Array, Array]]
+
+    @cached_property
+    def distances(self) -> Array:
+        return np.concatenate([Match.of(*update).distances for update in self.updates])
+
+    @property
+    def cost(self) -> float:
+        """The logarithm of the mean error, in which a spell of being lost counts, but only so much."""
+        return float(np.log(self.distances.clip(1e-12, 4 * np.median(self.distances) + 1e-12).mean()))
+
+    def held(self, widening: float = 1.0) -> float:
+        """The share of true points inside the 95% ellipses, were those wider by this factor."""
+        tests = [Match.of(points, spreads * widening**2, truth).held for points, spreads, truth in self.updates]
+        return float(np.concatenate(tests).mean())
+
+
+def run_trial(survey: Survey, fit: CrossFit, values: Mapping[str, Any]) -> Outcome:
+    """Track each stretch from an unknown start, with the sensor model that has not seen it."""
+    stretches = fit.survey.stretches(STRETCHES)  # The fit may have used only some of the survey's readings.
+    stretch_of = stretches[np.searchsorted(fit.survey.times, survey.times).clip(max=len(stretches) - 1)]
+    count = int(survey.present.sum(axis=1).max())
+    most = max(_POSITIONS // STRETCHES // count, 2 * _SETTLING)
+    cheap = {"filter.particles": min(_PARTICLES * count, 500), "filter.device": "cpu"}
+    updates = []
+    for fold, model in enumerate(fit.without):
+        tracker = Tracker(Parameters({**cheap, **values, **model.values()}))
+        for stretch in range(fold, STRETCHES, FOLDS):
+            part = survey.take(stretch_of == stretch)
+            for estimate in islice(_settled(tracker, part), most):
+                row = int(np.abs(part.times - estimate.time).argmin())
+                points = np.array([target.position for target in estimate.targets])
+                spreads = np.array([target.covariance for target in estimate.targets])
+                updates.append((points, spreads, part.targets[row, part.present[row]]))
+    return Outcome(updates)
+
+
+def _settled(tracker: Tracker, part: Survey) -> Iterator[Estimate]:
+    """The estimates for a stretch. A recording may join several walks, so the tracker starts anew after a pause."""
+    pauses = np.flatnonzero(np.diff(part.times) > PAUSE * tracker.parameters["motion.period"]) + 1
+    for rows in np.split(np.arange(len(part)), pauses):
+        tracker.reset()
+        estimates = _tracked(tracker, part.take(rows))
+        yield from (estimate for estimate in islice(estimates, _SETTLING, None) if estimate.targets)
+
+
+def _tracked(tracker: Tracker, part: Survey) -> Iterator[Estimate]:
+    """Feed a window at a time, which gives the same updates as a reading at a time, and sooner."""
+    start = 0
+    while start < len(part):
+        end = np.searchsorted(part.times, part.times[start] + 0.999 * tracker.parameters["sensors.window"], "right")
+        ids = tuple(part.ids[sensor] for sensor in part.sensors[start:end])
+        yield from tracker.feed(Readings(part.times[end - 1], part.values[start:end], ids, part.origins[start:end]))
+        yield from tracker.flush()
+        start = int(end)
