@@ -59,7 +59,7 @@ def require_ros() -> None:
 
 def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     if {"-h", "--help"} & set(sys.argv[1:]):
-        print(_help(name, summary, declarations))
+        sys.stdout.write(_help(name, summary, declarations))
         return 0
     stop = Stop()
     stop.at_once = True  # The imports take seconds, and leave nothing to clean up.
@@ -109,5 +109,5 @@ def _help(name: str, summary: str, declarations: Sequence[Declaration]) -> str:
     for declaration in declarations:
         default = list(declaration.default) if declaration.is_list else declaration.default
         lines.append(f"  {declaration.name} (default {default!r})\n      {declaration.help}")
-    lines += ["", "It also takes the filter's and the sensors' parameters; docs/interface.md lists them."]
+    lines += ["", "It also takes the filter's and the sensors' parameters; docs/interface.md lists them.", ""]
     return "\n".join(lines)
