@@ -14,9 +14,10 @@ class Drift:
     That sum is shrunk towards zero by how much of it chance could explain, so a right model pays almost nothing.
     """
 
-    def __init__(self, like: Tensor) -> None:
-        self.rate = torch.zeros_like(like)
-        self._missed, self._chance = torch.zeros_like(like), torch.zeros_like(like)
+    def __init__(self, where: Tensor) -> None:
+        self._where = where
+        self.rate = torch.zeros_like(where)
+        self._missed, self._chance = torch.zeros_like(where), torch.zeros_like(where)
         self._time = 0.0
 
     def learn(self, correction: Tensor, dt: float) -> None:
@@ -24,7 +25,7 @@ class Drift:
         self._time = _KEPT * self._time + dt
         if self._time <= 0:
             return
-        self._missed.mul_(_KEPT).add_(correction).add_(self.rate, alpha=dt)
+        self._missed.mul_(_KEPT).addcmul_(correction, self._where).add_(self.rate, alpha=dt)
         self._chance.mul_(_KEPT**2).addcmul_(correction, correction)
         d = len(correction)
         chi_squared = (self._missed.square() / (self._chance + 1e-300)).sum()

@@ -6,6 +6,8 @@ from torch import Tensor
 from kviff_ros.filters import updates
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.gaussian import Gaussian, exact_normal, normal
+from kviff_ros.filters.kalman import prepare_kalman
+from kviff_ros.filters.kernel import prepare_kernel
 from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
 from kviff_ros.filters.settings import Settings
 
@@ -16,14 +18,16 @@ class Ensemble:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.device = settings.torch_device()
+        prepare_kalman(self.device)
+        prepare_kernel(self.device)
         self.generator = torch.Generator(self.device).manual_seed(settings.seed)
         self.tails = settings.first_tails()
         self.replace(torch.empty(settings.particles, 0, dtype=torch.float64, device=self.device))
 
-    def replace(self, particles: Tensor) -> None:
-        """Go on from other particles. The drift that was learned for the old ones is dropped."""
+    def replace(self, particles: Tensor, drifting: Tensor | None = None) -> None:
+        """Go on from other particles, and learn the drift anew: in the dimensions where (d,) `drifting` is 1."""
         self.particles = particles
-        self._drift = Drift(particles[0])
+        self._drift = Drift(torch.ones_like(particles[0]) if drifting is None else drifting)
         self._elapsed = 0.0
 
     def draws(self, d: int, beside: Tensor | None = None) -> Tensor:
@@ -51,5 +55,5 @@ class Ensemble:
         if self.settings.method == "kviff" and self.settings.learn_drift:
             self._drift.learn((posterior.particles - self.particles).mean(0), self._elapsed)
         if self.tails.seen:
-            self.tails = self.tails.learned(float(posterior.heavy), len(posterior.residual))
+            self.tails = self.tails.learned(posterior.heavy, len(posterior.residual))
         self.particles, self._elapsed = posterior.particles, 0.0

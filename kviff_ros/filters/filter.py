@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from kviff_ros.filters.ensemble import Ensemble
-from kviff_ros.filters.kernel import prepare_kernel
 from kviff_ros.filters.likelihood import Residual
 from kviff_ros.filters.model import Model, as_array, matrix_root
 from kviff_ros.filters.settings import Settings
@@ -36,7 +35,6 @@ class Filter:
 
     def __init__(self, model: Model, **settings: Any) -> None:
         self._model, self._ensemble = model, Ensemble(Settings(**settings))
-        prepare_kernel(self._ensemble.device)
         self._process_root = self._tensor(matrix_root(model.process_covariance))
         draws = self._ensemble.draws(len(model.mean))
         self._ensemble.replace(self._tensor(model.mean) + draws @ self._tensor(matrix_root(model.covariance)))

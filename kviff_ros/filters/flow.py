@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kviff_ros.filters.gaussian import Gaussian
 from kviff_ros.filters.kernel import kernel_sum
@@ -19,11 +20,11 @@ def paper_flow(start: Tensor, sample: Tensor, weights: Tensor, step: float, step
     """
     centre, length = start.mean(0), math.sqrt(bandwidth / 2)
     first, sources = (((points - centre) / length).float()[None] for points in (start, sample))
-    shares, even = weights.float()[None], torch.full_like(first[..., 0], 1 / len(start))
+    signed = _against_even(weights.float()[None])
     moved = torch.zeros_like(first)  # Kept apart: the paper's steps are too small to add to a float32 position.
     for _ in range(steps):
         x = first + moved
-        moved.add_(kernel_sum(x, sources, shares)[0] - kernel_sum(x, x, even)[0], alpha=step * 2 / bandwidth)
+        moved.add_(kernel_sum(x, torch.cat([sources, x], 1), signed)[0], alpha=step * 2 / bandwidth)
     return start + moved[0].double() * length
 
 
@@ -33,20 +34,26 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     It runs in coordinates whitened by the start, with h = 0.6 d, and each particle's step is divided by the kernel
     mass around it. That factor is positive, so every particle still moves down the MMD's gradient.
     """
+    if not steps:
+        return start
     n, d = start.shape
-    frame, length = Gaussian.of(start), math.sqrt(BW * d / 2)
-    first, sources = (_blocks((frame.whiten(points) / length).float()) for points in (start, sample))
-    shares = _blocks(log_weights).softmax(1).float()
-    even = torch.full_like(shares, 1 / shares.shape[1])
-    x = first.clone()
+    frame = Gaussian.of(start)
+    frame = Gaussian(frame.mean, frame.root * math.sqrt(BW * d / 2))
+    first = _blocks(frame.whiten(start).float())
+    sources = first if sample is start else _blocks(frame.whiten(sample).float())
+    signed, x = _against_even(_blocks(log_weights).softmax(1).float()), first
     for _ in range(steps):
-        pull, pull_mass = kernel_sum(x, sources, shares)
-        push, push_mass = kernel_sum(x, x, even)
-        x.addcdiv_(pull - push, pull_mass + push_mass, value=2.0)
-    return start + (x - first).flatten(0, 1)[:n].double() @ (frame.root * length)
+        x = x.addcdiv(*kernel_sum(x, torch.cat([sources, x], 1), signed), value=2.0)
+    return start.addmm((x - first).flatten(0, 1)[:n].double(), frame.root)
+
+
+def _against_even(weights: Tensor) -> Tensor:
+    """The sample's (B, n) weights, which attract, followed by the particles' own −1/n, which repel."""
+    return pad(weights, (0, weights.shape[1]), value=-1 / weights.shape[1])
 
 
 def _blocks(rows: Tensor) -> Tensor:
     """Split (N, ...) into equal blocks, repeating the first rows to fill the last. Particles are in no order."""
-    count = -(-len(rows) // BLOCK)
-    return torch.cat([rows, rows[: -len(rows) % count]]).unflatten(0, (count, -1))
+    n = rows.shape[0]
+    count = -(-n // BLOCK)
+    return torch.cat([rows, rows[: -n % count]]).view(count, -1, *rows.shape[1:])

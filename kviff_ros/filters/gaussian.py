@@ -18,7 +18,7 @@ class Gaussian:
         """The moments of (N, d) particles."""
         mean = particles.mean(0)
         centred = particles - mean
-        return cls(mean, cholesky(centred.T @ centred / (len(particles) - 1)))
+        return cls(mean, cholesky((centred.T @ centred).div_(particles.shape[0] - 1)))
 
     def whiten(self, particles: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, particles - self.mean, upper=True, left=False)

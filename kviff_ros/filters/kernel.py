@@ -10,9 +10,9 @@ from kviff_ros.filters.kernel_cpu import fused_sum
 
 
 def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """With k = exp(−‖s − x‖² / 2), return the pull Σ w k (s − x) and the mass Σ w k at each point x.
+    """With k = exp(−‖s − x‖² / 2), return the pull Σ w k (s − x) and the mass Σ |w| k at each point x.
 
-    Points are (B, n, d), sources (B, m, d) and their non-negative weights (B, m), for B independent blocks. All are
+    Points are (B, n, d), sources (B, m, d) and their signed weights (B, m), for B independent blocks. All are
     float32, so centre them first. The results are (B, n, d) and (B, n, 1).
     """
     return (_fused if runs_compiled(points) else attention_sum)(points, sources, weights)
@@ -20,7 +20,7 @@ def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor
 
 def runs_compiled(tensor: Tensor) -> bool:
     """Whether compiled loops can work on this tensor's memory."""
-    return tensor.device.type == "cpu" and not compiler.UNAVAILABLE
+    return tensor.is_cpu and not compiler.UNAVAILABLE
 
 
 def prepare_kernel(device: torch.device) -> str:
@@ -40,20 +40,19 @@ def attention_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Ten
     """
     d = points.shape[-1]
     # The fused kernels want four axes and one width for all three inputs; CUDA's, in float32, a multiple of 4.
-    spare = -(d + 2) % 8
+    width = d + 3 + -(d + 3) % 8
     ones, weights = torch.ones_like(points[..., :1]), weights[..., None]
     queries = torch.cat([points, ones, -0.5 * points.square().sum(-1, keepdim=True)], -1)
     keys = torch.cat([sources, -0.5 * sources.square().sum(-1, keepdim=True), torch.ones_like(weights)], -1)
-    values = pad(torch.cat([weights * sources, weights], -1), (0, spare + 1, 0, 1))
-    values[:, -1, d + 1] = 1.0
-    out = scaled_dot_product_attention(
-        pad(queries, (0, spare))[:, None], pad(keys, (0, spare, 0, 1))[:, None], values[:, None], scale=1.0
-    )[:, 0]
-    sums = out[..., : d + 1] / out[..., d + 1 : d + 2]
-    return sums[..., :d] - sums[..., d:] * points, sums[..., d:]
+    values = pad(torch.cat([weights * sources, weights, weights.abs()], -1), (0, width - d - 2, 0, 1))
+    values[:, -1, d + 2].fill_(1.0)
+    queries, keys = pad(queries, (0, width - d - 2)), pad(keys, (0, width - d - 2, 0, 1))
+    out = scaled_dot_product_attention(queries[:, None], keys[:, None], values[:, None], scale=1.0)[:, 0]
+    sums = out[..., : d + 2] / out[..., d + 2 : d + 3]
+    return sums[..., :d] - sums[..., d : d + 1] * points, sums[..., d + 1 :]
 
 
 def _fused(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     pull, mass = np.zeros(points.shape, np.float32), np.zeros(points.shape[:2], np.float32)
-    fused_sum(*(tensor.contiguous().numpy() for tensor in (points, sources, weights)), pull, mass)
+    fused_sum(points.contiguous().numpy(), sources.contiguous().numpy(), weights.contiguous().numpy(), pull, mass)
     return torch.from_numpy(pull), torch.from_numpy(mass[..., None])

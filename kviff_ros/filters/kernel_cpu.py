@@ -32,6 +32,14 @@ def _gaussian(squared: np.float32) -> np.float32:
 
 
 @compiled(inline=True)
+def _aligned(size: int) -> Floats:
+    """Zeros that start on a cache line: a vector load across two lines takes twice as long."""
+    room = np.zeros(size + 16, f32)
+    skip = (64 - np.int64(room.ctypes.data) % 64) % 64 // 4
+    return room[skip : skip + size]
+
+
+@compiled(inline=True)
 def _squared(x: Chunk, s: Floats, j: int) -> np.float32:
     """The squared distance from x to source j, over one chunk of dimensions."""
     a, b, c, d = s[j] - x[0], s[j + _TILE] - x[1], s[j + 2 * _TILE] - x[2], s[j + 3 * _TILE] - x[3]
@@ -46,17 +54,17 @@ def _chunk(x: Floats, k: int) -> Chunk:
 
 
 @compiled(inline=True)
-def _weigh(terms: Floats, s: Floats, count: int, out: Floats, k: int) -> np.float32:
-    """Put Σ term · source of one chunk into `out` from index k, and return Σ term."""
-    total = a = b = c = d = e = f = g = h = f32(0)
+def _weigh(terms: Floats, s: Floats, count: int, out: Floats, k: int) -> tuple[np.float32, np.float32]:
+    """Put Σ term · source of one chunk into `out` from index k, and return Σ term and Σ |term|."""
+    total = mass = a = b = c = d = e = f = g = h = f32(0)
     for j in range(count):
         t = terms[j]
-        total += t
+        total, mass = total + t, mass + abs(t)
         a, b, c, d = a + t * s[j], b + t * s[j + _TILE], c + t * s[j + 2 * _TILE], d + t * s[j + 3 * _TILE]
         e, f = e + t * s[j + 4 * _TILE], f + t * s[j + 5 * _TILE]
         g, h = g + t * s[j + 6 * _TILE], h + t * s[j + 7 * _TILE]
     out[k], out[k + 1], out[k + 2], out[k + 3], out[k + 4], out[k + 5], out[k + 6], out[k + 7] = a, b, c, d, e, f, g, h
-    return total
+    return total, mass
 
 
 @compiled(inline=True)
@@ -64,7 +72,7 @@ def _add_tile(points: Floats, tile: Floats, weights: Floats, count: int, pull: F
     """Add what the `count` sources of a tile give to every point."""
     (n, d), chunks = points.shape, len(tile)
     x, sums = np.zeros(chunks * _CHUNK, f32), np.zeros(chunks * _CHUNK, f32)
-    rest, terms, first = np.zeros(_TILE, f32), np.empty(_TILE, f32), tile[0]
+    rest, terms, first = _aligned(_TILE), _aligned(_TILE), tile[0]
     for i in range(n):
         for k in range(d):
             x[k] = points[i, k]
@@ -75,10 +83,10 @@ def _add_tile(points: Floats, tile: Floats, weights: Floats, count: int, pull: F
         xc = _chunk(x, 0)
         for j in range(count):
             terms[j] = weights[j] * _gaussian(rest[j] + _squared(xc, first, j))
-        total = _weigh(terms, first, count, sums, 0)
+        total, size = _weigh(terms, first, count, sums, 0)
         for c in range(1, chunks):
             _weigh(terms, tile[c], count, sums, c * _CHUNK)
-        mass[i] += total
+        mass[i] += size
         for k in range(d):
             pull[i, k] += sums[k] - total * x[k]
 
@@ -87,11 +95,12 @@ def _add_tile(points: Floats, tile: Floats, weights: Floats, count: int, pull: F
 def fused_sum(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> None:
     """Add to `pull` and `mass`; see `kernel.kernel_sum`."""
     blocks, m, d = sources.shape
-    tile, kept = np.zeros((-(-d // _CHUNK), _CHUNK * _TILE), f32), np.zeros(_TILE, f32)
+    chunks = -(-d // _CHUNK)
+    tile, kept = _aligned(chunks * _CHUNK * _TILE).reshape(chunks, _CHUNK * _TILE), _aligned(_TILE)
     for b in range(blocks):
-        least, count = weights[b].max() * _NEGLIGIBLE, 0
+        least, count = np.abs(weights[b]).max() * _NEGLIGIBLE, 0
         for j in range(m):
-            if weights[b, j] > least:
+            if abs(weights[b, j]) > least:
                 kept[count] = weights[b, j]
                 for k in range(d):
                     tile[k // _CHUNK, k % _CHUNK * _TILE + count] = sources[b, j, k]

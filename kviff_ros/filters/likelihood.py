@@ -20,7 +20,7 @@ class Likelihood:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """What an update gives. All but the particles is for diagnosis and learning, and stays on the device.
+    """What an update gives. All but the particles is for diagnosis and learning.
 
     Attributes:
         particles: (N, d).
@@ -35,4 +35,4 @@ class Posterior:
     ess: Tensor
     residual: Tensor
     surprise: Tensor
-    heavy: Tensor
+    heavy: float

@@ -50,14 +50,16 @@ class Tails:
         of Gaussians of many widths, and the reading says how likely each width is. The variance returned is the
         one whose Kalman gain is the average gain, so the step moves the mean as far as the true law would.
         """
-        if self.share == 0:
-            return torch.ones_like(residual), torch.zeros_like(residual)
-        widths, log_shares = _mixture(self.share, self.dof, residual.device)
+        widths, log_shares = (torch.as_tensor(part, device=residual.device) for part in self.mixture())
         precision = (spread[:, None] + widths).reciprocal_()
         fit = precision.log().addcmul_(residual.square()[:, None], precision, value=-1)
         chances = log_shares.add(fit, alpha=0.5).softmax(1)
         gain = chances * precision
         return (gain @ widths) / gain.sum(1), 1 - chances[:, 0]
+
+    def mixture(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The law as Gaussians: their variances and log shares. The first is the light part."""
+        return _mixture(self.share, self.dof)
 
     def learned(self, outlier_share: float, readings: int) -> "Tails":
         """One step of online expectation maximisation."""
@@ -67,11 +69,12 @@ class Tails:
 
 
 @lru_cache(maxsize=4)
-def _mixture(share: float, dof: float, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The law's variances and their log shares. The first is the Gaussian part."""
+def _mixture(share: float, dof: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    if share == 0:
+        return np.ones(1), np.zeros(1)
     widths, log_shares = _student_mixture(dof)
-    log_shares = np.append(math.log(max(1 - share, 1e-12)), log_shares + math.log(share))
-    return torch.as_tensor(np.append(1.0, widths), device=device), torch.as_tensor(log_shares, device=device)
+    light = math.log(max(1 - share, 1e-12))
+    return np.concatenate([[1.0], widths]), np.concatenate([[light], log_shares + math.log(share)])
 
 
 @lru_cache(maxsize=4)

@@ -5,33 +5,40 @@ from torch import Tensor
 
 from kviff_ros.filters.flow import flow, paper_flow
 from kviff_ros.filters.gaussian import Gaussian, cholesky, normal
-from kviff_ros.filters.kalman import iterated_enkf
+from kviff_ros.filters.kalman import IteratedEnkf
 from kviff_ros.filters.likelihood import Likelihood, Posterior
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.weights import effective_share, flatten, resample
 
 MILD = 0.3  # A reading is mild if this share of the predicted particles carries weight.
-FLATTENED = 0.5
-PASSES = 12
+_GENTLE = 10.0  # It cannot be if a Kalman step moves the belief further than this, so the weights are not worked out.
+FLATTENED = 0.5  # The share that carries weight after a sharp reading's weights have been flattened.
+PASSES = 15
 
 
 def kviff(predicted: Tensor, likelihood: Likelihood, flow_steps: int, near: Gaussian | None = None) -> Posterior:
     """The default update. `near` says where to look for the posterior, if a search has found a better mode."""
-    sample, residuals = predicted, likelihood.residual(predicted)
-    log_weights = log_density = likelihood.tails.log_prob(residuals)
-    ess = effective_share(log_weights)
-    if near is None and float(ess) >= MILD:
-        start = iterated_enkf(predicted, likelihood, passes=1)
-    else:
-        # So few particles carry weight that the flow would pull the cloud onto one of them. The Kalman ensemble is
-        # close enough to the posterior to be weighted in their place.
-        start = iterated_enkf(predicted, likelihood, PASSES, near)
-        sample, residuals = start.particles, likelihood.residual(start.particles)
-        log_density = start.log_prior + likelihood.tails.log_prob(residuals)
-        ess = effective_share(log_density - start.log_own)
-        log_weights = flatten(log_density - start.log_own, FLATTENED)
-    particles = flow(start.particles, sample, log_weights, flow_steps) if flow_steps else start.particles
-    return Posterior(particles, ess, residuals[log_density.argmax(0, keepdim=True)][0], start.surprise, start.heavy)
+    kalman = IteratedEnkf(predicted, likelihood, near)
+    kalman.iterate(1)
+    if near is None and kalman.moved < _GENTLE:
+        residuals = likelihood.residual(predicted)
+        log_weights = likelihood.tails.log_prob(residuals)
+        if float(ess := effective_share(log_weights)) >= MILD:
+            particles = flow(kalman.ensemble()[0], predicted, log_weights, flow_steps)
+            return Posterior(particles, ess, _best(residuals, log_weights), kalman.surprise, kalman.heavy)
+    # So few predicted particles carry weight that the flow would pull the cloud onto one of them. The iterated
+    # ensemble is close enough to the posterior to be weighted in their place.
+    kalman.iterate(PASSES)
+    start, log_prior, log_own = kalman.ensemble()
+    residuals = likelihood.residual(start)
+    log_posterior = log_prior + likelihood.tails.log_prob(residuals)
+    log_weights, ess = flatten(log_posterior - log_own, FLATTENED)
+    particles = flow(start, start, log_weights, flow_steps)
+    return Posterior(particles, ess, _best(residuals, log_posterior), kalman.surprise, kalman.heavy)
+
+
+def _best(residuals: Tensor, log_density: Tensor) -> Tensor:
+    return residuals.index_select(0, log_density.argmax(0, keepdim=True))[0]
 
 
 def baseline(predicted: Tensor, likelihood: Likelihood, settings: Settings, generator: torch.Generator) -> Posterior:
@@ -51,7 +58,8 @@ def baseline(predicted: Tensor, likelihood: Likelihood, settings: Settings, gene
         weights = log_weights.softmax(0)
         particles = paper_flow(particles, predicted, weights, settings.step_size, settings.steps, settings.bandwidth)
     residual = likelihood.residual(particles.mean(0, keepdim=True))[0]
-    return Posterior(particles, effective_share(log_weights), residual, centre / (1 + spread).sqrt(), heavy.mean())
+    share = float(heavy.mean()) if likelihood.tails.seen else 0.0
+    return Posterior(particles, effective_share(log_weights), residual, centre / (1 + spread).sqrt(), share)
 
 
 def enkf(predicted: Tensor, residuals: Tensor, noise: Tensor, draws: Tensor) -> Tensor:

@@ -9,12 +9,15 @@ def effective_share(log_weights: Tensor) -> Tensor:
     return 1 / (log_weights.softmax(-1).square().sum(-1) * log_weights.shape[-1])
 
 
-def flatten(log_weights: Tensor, least_share: float) -> Tensor:
-    """Raise (N,) weights to the highest power, up to 1, that leaves `least_share` of them effective."""
+def flatten(log_weights: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
+    """Raise (N,) weights to the highest power, up to 1, that leaves `least_share` of them effective.
+
+    Also returns the effective share that they had before.
+    """
     powers = torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=log_weights.device)
     relative = (log_weights - log_weights.max()).float()
-    enough = effective_share((powers[:, None] * relative).clamp_(min=-30.0)) >= least_share
-    return log_weights * (powers * enough).max()
+    shares = effective_share(torch.outer(powers, relative).clamp_(min=-30.0))
+    return log_weights * powers.mul_(shares >= least_share).max(), shares[0].double()
 
 
 def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator) -> Tensor:

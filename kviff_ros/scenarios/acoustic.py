@@ -31,7 +31,7 @@ def _path(random: np.random.Generator, start: Array, steps: int) -> Array:
     inside for much longer than the published run, so a longer one is drawn in pieces, each starting at rest.
     """
     root, length = np.linalg.cholesky(TRUE_COVARIANCE), min(steps, _PUBLISHED_STEPS)
-    pieces = []
+    pieces: list[Array] = []
     while len(pieces) * length < steps:
         tries = trajectory(
             np.tile(start, (64, 1)), lambda x: x @ TRANSITION.T + random.normal(size=x.shape) @ root.T, length

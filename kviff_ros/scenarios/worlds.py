@@ -44,5 +44,5 @@ def target_run(told: Mapping[str, Any], sensors: Array, targets: Array, values: 
 
 def state_run(told: Mapping[str, Any], states: Array, values: Array) -> Run:
     """A run of (T, d) states and (T, m) readings. The channels have no places, so they are lined up along x."""
-    line = np.column_stack([np.arange(values.shape[1]), np.zeros(values.shape[1])])
+    line = np.column_stack([np.arange(values.shape[1], dtype=np.float64), np.zeros(values.shape[1])])
     return target_run(told, line, states[:, None], values)

@@ -11,14 +11,14 @@ from kviff_ros.tracking.readings import Array
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """The fields of `Estimate` that come from the filter, and each reading's (m,) surprise."""
+    """The fields of `Estimate` that come from the filter, and the (m,) `residual` and `surprise` of its `Posterior`."""
 
     targets: tuple[Target, ...]
     state: Array
     ess: float
-    fit: float
     searching: bool
     particles: Tensor
+    residual: Array
     surprise: Array
 
 
@@ -36,6 +36,6 @@ def moments(samples: Tensor) -> tuple[Tensor, Tensor]:
     """The (K, s) means and (K, s, s) covariances of (N, K, s) samples. Equal samples still get a positive one."""
     mean = samples.mean(0)
     centred = (samples - mean).transpose(0, 1)
-    covariance = centred.mT @ centred / (len(samples) - 1)
+    covariance = centred.mT @ centred / (samples.shape[0] - 1)
     covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-24)
     return mean, covariance

@@ -1,17 +1,17 @@
 """What one target's part of a particle holds, and where it starts."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.model import matrix_root
-from kviff_ros.tracking.area import Area
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.motion import Motion
 from kviff_ros.tracking.parameters import Parameters, require_length
 from kviff_ros.tracking.readings import Array
 
-_STRENGTH_WANDER = 0.01  # of targets.strength_std in one period, so that an early mistake is not kept for ever
+_STRENGTH_MEMORY = 1000.0  # periods over which a strength is forgotten, so that an early mistake is not kept for ever
 
 
 class Form:
@@ -33,7 +33,7 @@ class Form:
 
     def split(self, particles: Tensor) -> Tensor:
         """(N, K · size) as (N, K, size)."""
-        return particles.reshape(len(particles), particles.shape[1] // self.size, self.size)
+        return particles.reshape(particles.shape[0], particles.shape[1] // self.size, self.size)
 
     def strengths(self, targets: Tensor) -> Tensor:
         """(N, K) for (N, K, size)."""
@@ -41,20 +41,30 @@ class Form:
             targets[..., -1].clamp(-200, 200).exp() if self._strength_std else self._strengths.expand(targets.shape[:2])
         )
 
+    def moved(self, targets: Tensor, dt: float) -> Tensor:
+        """(N, K, size) after `dt` without noise. A strength relaxes to the one given, and so keeps its prior."""
+        if not self._strength_std:
+            return self._motion.move(targets, dt)
+        strength = torch.lerp(self._strengths.log()[:, None], targets[..., -1:], self._kept(dt))
+        return torch.cat([self._motion.move(targets[..., :-1], dt), strength], 2)
+
     def noise_root(self, dt: float) -> Array:
         root = np.zeros((self.size, self.size))
-        root[-1, -1] = _STRENGTH_WANDER * self._strength_std * np.sqrt(min(dt / self._motion.period, 100.0))
-        root[: self._motion.size, : self._motion.size] = matrix_root(self._motion.covariance(dt))
+        root[-1, -1] = self._strength_std * math.sqrt(1 - self._kept(dt) ** 2)
+        root[: self._motion.size, : self._motion.size] = self._motion.root(dt)
         return root
 
-    def spread(self, area: Area | None = None) -> Array:
-        """(size,) standard deviations of a target that is given, or of one found in `area` at an unknown speed."""
+    def spread(self, found: bool) -> Array:
+        """(size,) standard deviations of a new target, which the parameters gave or a search `found`."""
         motion, given = self._motion, self._parameters["targets.initial_std"]
         std = np.sqrt(motion.covariance(motion.period).diagonal())
-        if area is not None or len(self._parameters["targets.initial_state"]) < len(self.start) * motion.size:
-            std[2:] *= 5
+        if found or len(self._parameters["targets.initial_state"]) < len(self.start) * motion.size:
+            std[2:] *= 5  # Its speed is unknown.
         std[: len(given) if len(given) > 1 else len(given) * motion.size] = given
         return np.append(std, self._strength_std)[: self.size]
+
+    def _kept(self, dt: float) -> float:
+        return math.exp(-min(dt / self._motion.period, 100.0) / _STRENGTH_MEMORY)
 
     def _start(self) -> Array:
         """(K, size) of the targets that the parameters place."""

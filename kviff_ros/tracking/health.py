@@ -9,22 +9,22 @@ from kviff_ros.tracking.frame import Frame
 from kviff_ros.tracking.layout import Layout
 from kviff_ros.tracking.readings import Array
 
-_FINE = 0.05  # With steps finer than this share of the noise, a working sensor does not repeat itself twice.
+_CHANCE = 1e-6  # A run of equal values that is less likely than this is no coincidence.
 _SURPRISING = 3.5  # standard deviations
 
 
 class Health:
     """Per-sensor records, by layout row."""
 
-    def __init__(self, layout: Layout, timeout: float, counts: bool, faults: Faults) -> None:
-        self._layout, self._timeout, self._counts, self._faults = layout, timeout, counts, faults
+    def __init__(self, layout: Layout, timeout: float, faults: Faults) -> None:
+        self._layout, self._timeout, self._faults = layout, timeout, faults
         self._now = np.nan
         self._spoke, self._gave = np.full((2, limits.SENSORS), np.nan)  # When: anything, and a usable value.
         self._last, self._ceiling = np.full((2, limits.SENSORS), np.nan)
         self._highest = np.full(limits.SENSORS, -np.inf)
         self._repeats, self._discord = np.zeros((2, limits.SENSORS))
         self._stuck, self._odd = np.zeros((2, limits.SENSORS), bool)
-        self._finest = np.inf  # The smallest change of any reading, in units of its noise.
+        self._changes, self._chance_repeats = np.zeros((2, limits.SENSORS))
 
     def hear(self, frame: Frame) -> None:
         """Note who spoke. A pause of the whole network is not held against any one sensor."""
@@ -52,10 +52,9 @@ class Health:
 
     def without_stuck(self, frame: Frame) -> Frame:
         rows, values = frame.rows, frame.values
-        change = np.abs(values - self._last[rows]) / self._layout.noise[rows]
-        same = change == 0
-        if not self._counts:
-            self._finest = min(self._finest, change[change > 0].min(initial=np.inf))
+        same = values == self._last[rows]
+        self._changes[rows] += ~same
+        self._chance_repeats[rows] += self._repeats[rows] * (~same & ~self._stuck[rows])
         # A sensor that leaves its stuck value and never passes it is clipped there: it is left out at once next time.
         left = rows[self._stuck[rows] & ~same]
         self._ceiling[left] = np.where(self._last[left] >= self._highest[left], self._last[left], self._ceiling[left])
@@ -63,10 +62,7 @@ class Health:
         self._ceiling[rows[values > self._ceiling[rows]]] = np.nan
         self._last[rows], self._repeats[rows] = values, np.where(same, self._repeats[rows] + 1, 0)
 
-        # Whole dBm and counts repeat by chance, and everything repeats in a still, noise-free scene.
-        recent = self._repeats[: len(self._layout.ids)][~np.isnan(self._last[: len(self._layout.ids)])]
-        telling = self._finest < _FINE and 2 * np.count_nonzero(recent) < len(recent)
-        stuck = (self._repeats[rows] >= 2) & telling | (self._repeats[rows] >= 5) & self._odd[rows]
+        stuck = self._repeating(rows) if same.any() else same
         self._stuck[rows] = stuck = stuck | (self._stuck[rows] & same) | (values == self._ceiling[rows])
         if stuck.any():
             first = stuck.argmax()
@@ -84,6 +80,18 @@ class Health:
         for row in frame.rows[odd & ~self._odd[frame.rows]]:
             self._faults.report("odd sensor", f"sensor {self._layout.ids[row]} keeps contradicting the others")
         self._odd[frame.rows] = odd
+
+    def _repeating(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
+        """Which sensors have repeated one value for too long.
+
+        Whole dBm and counts repeat by chance, and everything repeats in a still, noise-free scene. So a run is
+        proof enough only where repeats have been rare; elsewhere the other sensors must contradict it too.
+        """
+        runs = self._repeats[rows]
+        usual = (self._chance_repeats.sum() + 1) / (self._changes.sum() + 1)
+        chance = np.maximum(usual, self._chance_repeats[rows] / self._changes[rows])
+        telling = (chance < 0.02) & (2 * np.count_nonzero(self._repeats) < np.count_nonzero(self._changes))
+        return telling & (chance.clip(max=1) ** runs < _CHANCE) | (runs >= 8) & self._odd[rows]
 
     def _names(self, chosen: NDArray[np.bool_]) -> tuple[str, ...]:
         return tuple(self._layout.ids[row] for row in np.flatnonzero(chosen))

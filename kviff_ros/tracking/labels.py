@@ -7,18 +7,21 @@ from torch import Tensor
 from kviff_ros.tracking.readings import Array
 
 
-def aligned(targets: Tensor, means: Array, stds: Array) -> Tensor:
-    """Swap two targets in each of (N, K, size) particles that has them the other way round than the (K, 2) means.
+def overlapping(means: Array, radii: Array) -> list[list[int]]:
+    """Up to K pairs of the clouds with these (K, 2) means and (K,) radii that overlap, nearest first."""
+    apart = np.linalg.norm(means[:, None] - means, axis=2) / (radii[:, None] + radii)
+    pairs = [pair for pair in np.argwhere(apart < 2.5).tolist() if pair[0] < pair[1]]
+    return sorted(pairs, key=lambda pair: apart[pair[0], pair[1]])[: len(means)]
+
+
+def aligned(targets: Tensor, pairs: list[list[int]]) -> Tensor:
+    """Swap a pair of targets in each of (N, K, size) particles that has them the other way round than most.
 
     Readings cannot tell equal targets apart, so after a close pass some particles hold A, B and others B, A, and
-    both means fall in between. Swapping changes no particle's set of targets. Only pairs whose clouds, of (K,)
-    radius `stds`, overlap are looked at, nearest first and at most K of them.
+    both means fall in between. Swapping changes no particle's set of targets.
     """
-    apart = np.linalg.norm(means[:, None] - means, axis=2) / (stds[:, None] + stds)
-    pairs = np.argwhere(np.triu(apart < 2.5, 1))
-    if len(pairs):
-        targets = targets.clone()
-    for a, b in sorted(pairs.tolist(), key=lambda pair: apart[pair[0], pair[1]])[: len(means)]:
+    targets = targets.clone()
+    for a, b in pairs:
         first, second = targets[:, a], targets[:, b]
         gaps = first[:, :2] - second[:, :2]
         wrong = (gaps @ _main_axis(gaps) < 0)[:, None]

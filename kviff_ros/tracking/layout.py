@@ -105,7 +105,7 @@ class Layout:
 
     def _placed(self, given: Array) -> NDArray[np.intp]:
         """Rows for points without ids: the declared sensor at that place, or else one named after the place."""
-        rows, finite = np.full(len(given), -1, np.intp), (np.abs(given[:, :2]) < 1e15).all(axis=1)
+        rows, finite = np.full(len(given), -1, np.intp), np.abs(given[:, :2]).max(axis=1) < 1e15
         if self._tree is not None and finite.any():
             distances, nearest = self._tree.query(given[finite, :2], k=[1, 2, 3, 4])
             slack = 1e-3 * np.ptp(self._tree.data, axis=0).max() + 2 * _FLOAT32 * np.abs(self._tree.data).max() + 1e-9

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.model import is_covariance
+from kviff_ros.filters.model import is_covariance, matrix_root
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.parameters import Parameters, require_length
 from kviff_ros.tracking.plugins import load
@@ -57,6 +57,8 @@ class Motion:
         if given.size and not (is_covariance(given) and given.diagonal().min() > 0):
             raise InputError("motion.covariance must be symmetric and positive semi-definite, with a positive diagonal")
         self._given, self._noise = given, parameters["motion.noise"]
+        self._usual = self.covariance(self.period)
+        self._usual_root = matrix_root(self._usual)
 
     def move(self, states: Tensor, dt: float) -> Tensor:
         """Move (..., size) states without noise."""
@@ -80,14 +82,19 @@ class Motion:
         per_axis = [[dt]] if self.size == 2 else [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
         return self._noise**2 * np.kron(per_axis, np.eye(2))
 
+    def root(self, dt: float) -> Array:
+        """The symmetric root of `covariance`."""
+        if self.size == 2 or self._given.size:
+            return self._usual_root * math.sqrt(dt / self.period)
+        return matrix_root(self.covariance(dt))
+
     def horizon(self, distance: float) -> float:
         """The time after which the noise alone may have carried a target this far."""
-        spread = self.covariance(self.period).diagonal()
-        ratio = distance**2 / spread[:2].max()
-        periods = (
-            ratio if self.size == 2 else min(ratio, (3 * distance**2 / spread[2:].max() / self.period**2) ** (1 / 3))
-        )
-        return self.period * max(periods, 1.0) if math.isfinite(periods) else math.inf
+        variances = self._usual.diagonal().tolist()
+        periods = distance**2 / max(variances[:2])
+        if self.size == 4:
+            periods = min(periods, (3 * distance**2 / max(variances[2:]) / self.period**2) ** (1 / 3))
+        return self.period * max(periods, 1.0)
 
     def _try_out(self, name: str, device: torch.device) -> None:
         if self.size not in (2, 4):

@@ -18,7 +18,7 @@ _NOISE = 30.0  # standard deviations beyond what the law can give; the filter's 
 
 def far_off(positions: Array) -> NDArray[np.bool_]:
     """Which of (n, 2 or 3) positions are not finite or nowhere near the others, like a GPS fix at 0°, 0°."""
-    bad = ~(np.abs(positions[:, :2]) < 1e15).all(axis=1)
+    bad = ~(np.abs(positions[:, :2]).max(axis=1) < 1e15)
     distinct = np.unique(positions[~bad, :2], axis=0)
     if len(distinct) < 3:
         return bad
@@ -43,7 +43,7 @@ class Screen:
         frame = self._without(frame, ~np.isfinite(frame.values), "not a number", "is not a finite number")
         if self._parameters["state_model"]:
             return frame
-        unplaced = np.isnan(frame.positions).any(axis=1)
+        unplaced = np.isnan(frame.positions.sum(axis=1))
         frame = self._without(frame, unplaced, "no position", "has no position: give a layout (sensors.file)")
         frame = self._without(frame, self._misplaced(frame), "position jump", "comes from far outside the area")
         low, high = self._possible(frame)

@@ -42,4 +42,5 @@ class States:
         shown = pad(self._filter.particles[:, :2], (0, 1))[:, None, :2]
         state, mean, covariance = fetch(self._filter.mean, *moments(shown))
         target = Target(0, mean[0], covariance[0], np.zeros(2), np.zeros((2, 2)))
-        return Belief((target,), state, self._filter.ess, self._filter.fit, False, shown, np.zeros(len(frame.rows)))
+        residual = np.full(len(frame.rows), np.sqrt(self._filter.fit))
+        return Belief((target,), state, self._filter.ess, False, shown, residual, np.zeros_like(residual))

@@ -89,8 +89,12 @@ class Tracker:
         if not (np.abs(position) < 1e12).all() or not (np.abs(covariance) < 1e24).all():
             self.faults.report("bad pose", f"the pose {position} or its covariance is not finite; ignored")
             return False
+        if not isinstance(self._follower, Targets) or not self._follower.population.ids:
+            self.faults.report("bad pose", "there is no target to move; ignored")
+            return False
         with torch.inference_mode():
-            return isinstance(self._follower, Targets) and self._follower.move(position, covariance)
+            self._follower.population.move_nearest(position, covariance)
+        return True
 
     def retune(self, changes: Mapping[str, Any]) -> None:
         """Change noise parameters while running. On InputError nothing has changed."""
@@ -112,13 +116,17 @@ class Tracker:
     def _restart(self) -> None:
         p = self.parameters
         self._window = Window(p["sensors.window"])
-        self._health = Health(self.layout, p["sensors.timeout"], p["sensors.scale"] == "counts", self.faults)
+        self._health = Health(self.layout, p["sensors.timeout"], self.faults)
         self._time: float | None = None
         if p["state_model"]:
             self._follower = States(p, _settings(p), self.layout.declared)
         else:
             # Targets that come and go get fresh ids after a restart too: one output may hold both runs.
-            used = self._follower.ids_used if isinstance(self._follower, Targets) and not p["targets.count"] else 0
+            used = (
+                self._follower.population.ids_used
+                if isinstance(self._follower, Targets) and not p["targets.count"]
+                else 0
+            )
             self._follower = Targets(p, _settings(p), self.layout, self.faults, first_id=used)
 
     def _gather(self, stamped: Stamped) -> list[Estimate]:
@@ -148,7 +156,8 @@ class Tracker:
         assert self._follower is not None
         belief = self._follower.update(frame, dt, self._screen.area)
         self._health.judge(frame, belief.surprise)
-        found = (belief.targets, belief.state, belief.ess, belief.fit, belief.searching)
+        fit = float(belief.residual @ belief.residual) / len(ids)
+        found = (belief.targets, belief.state, belief.ess, fit, belief.searching)
         return [Estimate(frame.time, *found, tuple(sorted(ids)), frame.positions, frame.values, belief.particles)]
 
 

@@ -43,11 +43,13 @@ class Window:
 
 def _merged(parts: list[Frame]) -> Frame:
     usable = [part.only(np.isfinite(part.values)) for part in parts]
+    if len(parts) == 1 and len(set(parts[0].rows.tolist())) == len(parts[0].rows):
+        return usable[0]
     time = max((part.time for part in usable if len(part.rows)), default=parts[0].time)
     rows, where = np.unique(np.concatenate([part.rows for part in usable]), return_inverse=True)
     columns = np.vstack([np.column_stack([part.values, part.positions]) for part in usable])
     repeats = np.concatenate([part.repeats for part in usable])
-    total = np.bincount(where, repeats, len(rows))
+    total = np.bincount(where, repeats, len(rows)).astype(np.float64)
     means = np.zeros((len(rows), 4))
     np.add.at(means, where, columns * (repeats / total[where])[:, None])
     return Frame(time, rows, means[:, 0], means[:, 1:], total)

@@ -51,12 +51,17 @@ class Fitted(Arrangements):
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    """(S, 3) means and standard deviations of each slot when tied and when free. `width` is 2 for known strengths."""
+    """(S, 3) means and standard deviations of each slot when tied and when free.
+
+    A free slot also stays between the (3,) `low` and `high`. `width` is 2 where strengths are known, else 3.
+    """
 
     tied_mean: Tensor
     tied_std: Tensor
     free_mean: Tensor
     free_std: Tensor
+    low: Tensor
+    high: Tensor
     width: int
 
 
@@ -102,6 +107,7 @@ def fit(guesses: Arrangements, hearing: Hearing, priors: Priors, iterations: int
         gradient = (weighted @ residuals[..., None]).add_(offsets[..., None])
         trial = states.clone()
         trial[..., :width] -= torch.cholesky_solve(gradient, cholesky(curvature), upper=True).view_as(std) * std
+        trial = torch.where(guesses.tied[..., None], trial, trial.clamp(priors.low, priors.high))
         trial_offsets, trial_cost = judge(trial)
         better = trial_cost < cost
         states = torch.where(better[:, None, None], trial, states)

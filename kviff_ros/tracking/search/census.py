@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kviff_ros.tracking.readings import Array
-from kviff_ros.tracking.search.rounds import CHANGE
+from kviff_ros.tracking.search.rounds import CHANGE, LOST
 
 CONFIRM = 25.0
 RETIRE = 12.0
@@ -59,7 +59,7 @@ class Census:
         kept, added = table.present[:, : len(ids)], table.present[:, len(ids) :].sum(axis=1)
         same, best = table.best(kept.all(axis=1) & (added == 0)), int(table.odds.argmin())
         assert same is not None
-        if table.misfit[best] < 3 and _gain(table, same, best, bool(added[best])) > CONFIRM:
+        if table.misfit[best] < LOST and _gain(table, same, best, bool(added[best])) > CONFIRM:
             return self._settle(best)
 
         against = {}
@@ -79,7 +79,7 @@ class Census:
             if row is not None and evidence > (self.newcomer.evidence if self.newcomer else 0.0):
                 if evidence > CONFIRM:
                     return self._settle(row)
-                slot = len(ids) + table.present[row, len(ids) :].argmax()
+                slot = len(ids) + int(table.present[row, len(ids) :].argmax())
                 self.newcomer = Newcomer(table.states[row, slot], table.spread[row, slot], evidence)
         return same
 
@@ -93,4 +93,4 @@ def _gain(table: Table, old: int, new: int, adds: bool) -> float:
     gain = table.odds[old] - table.odds[new]
     if adds:
         gain -= max((table.losses[old] - table.losses[new]).max(), 0.0)
-    return float(gain if table.misfit[new] < 3 else min(gain, _UNSURE))
+    return float(gain if table.misfit[new] < LOST else min(gain, _UNSURE))

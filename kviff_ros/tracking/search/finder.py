@@ -12,25 +12,44 @@ from kviff_ros.tracking.readings import Array
 from kviff_ros.tracking.search.arrangements import Arrangements, Priors
 from kviff_ros.tracking.search.census import Census, Table
 from kviff_ros.tracking.search.moves import Moves
-from kviff_ros.tracking.search.rounds import misfit, odds, search
+from kviff_ros.tracking.search.rounds import LOST, misfit, odds, search
 from kviff_ros.tracking.signal import Hearing
 
-LOST = 3.0  # `misfit` from which the targets no longer explain the readings
+_SUSPECT = 2.5  # The misfit, with hardly any allowance for faulty sensors, that sets off a search.
 _LONGEST_REST = 8  # updates
+LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, so the search trusts it this much less.
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The tracked targets' (K, 2 or 3) predicted `mean` and `std`, and where the filter's update put them.
+
+    `step` is how far the motion noise carries a target between updates.
+    """
+
+    ids: list[int]
+    mean: Array
+    std: Array
+    updated: Array
+    step: float
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The targets to go on with, as (K, 3) states and spreads.
+    """The targets to go on with.
 
-    `slots` gives each one's index among the tracked targets, or −1 for a new one; `tied`, whether it is where its
-    prediction had it.
+    Attributes:
+        states, spread: (K, 3).
+        slots: Each one's index among the tracked targets, or −1 for a new one.
+        tied: Whether it is near its prediction,
+        strayed: and whether it is all the same too far from it for an update to get there.
     """
 
     states: Array
     spread: Array
     slots: np.ndarray
     tied: np.ndarray
+    strayed: np.ndarray
 
 
 class Finder:
@@ -41,81 +60,67 @@ class Finder:
         self._strengths, self._strength_std = np.log(parameters["targets.strength"]), parameters["targets.strength_std"]
         self._random = np.random.default_rng([parameters["filter.seed"], 0x5EA2C4])
         self._census = Census()
-        self._rest = self._next_rest = 0
-        self._tolerated = 0.0
+        self._rest = self._searches = 0
+        self._tolerated, self._suspect = 0.0, False
 
-    def due(self, badness: float, faint: bool) -> bool:
-        """Whether to search, given the filter's misfit and whether some target is barely heard.
+    def due(self, residual: Array) -> bool:
+        """Whether to search, given the (m,) residual of the filter's update.
 
         Where searching does not help, as under a wrong noise level, it is tried less and less often.
         """
-        if not self._count and (faint or self._census.undecided):
-            return True
-        if badness < LOST:
-            self._rest = self._next_rest = 0
-            return False
+        badness = float(misfit(residual, 100.0))
+        self._suspect = badness >= _SUSPECT
+        if not self._suspect:
+            self._rest = self._searches = 0
+            return self._census.undecided
         self._rest -= 1
         if self._rest >= 0 and badness < self._tolerated + LOST:
-            return False
-        self._rest, self._tolerated = max(self._next_rest - 2, 0), badness
-        self._next_rest = min(self._next_rest + 1, _LONGEST_REST + 2)
+            return self._census.undecided
+        self._searches += 1
+        self._rest, self._tolerated = min(max(self._searches - 4, 0), _LONGEST_REST), badness
         return True
 
-    def find(
-        self,
-        hearing: Hearing,
-        area: Area,
-        ids: list[int],
-        mean: Array,
-        std: Array,
-        now: Array,
-        step: float,
-        rounds: int,
-    ) -> Finding:
-        """Search around the (K, 3) predicted `mean` and `std` of the targets `ids`, which the filter puts at `now`.
-
-        `step` is how far the motion noise carries a target between updates.
-        """
-        tracked, device = len(ids), hearing.positions.device
+    def find(self, hearing: Hearing, area: Area, prediction: Prediction) -> Finding:
+        tracked, device = len(prediction.ids), hearing.positions.device
         slots = self._count or min(tracked + 4, max(self._most, tracked))
+        width = 3 if self._strength_std else 2
         free_mean = np.column_stack([np.tile(area.centre, (slots, 1)), np.resize(self._strengths, slots)])
         free_std = np.tile([*area.size / 2.5, self._strength_std or 1.0], (slots, 1))
-        tied_mean, tied_std = free_mean.copy(), free_std.copy()
-        width = 3 if self._strength_std else 2
-        tied_mean[:tracked, :width], tied_std[:tracked, :width] = mean[:, :width], std[:, :width]
+        mean, std = free_mean.copy(), free_std.copy()
+        mean[:tracked, :width], std[:tracked, :width] = prediction.mean, prediction.std
+        std[:tracked, :2] *= LOOSER if self._suspect else 1.0
+        newcomer = self._census.newcomer if tracked < slots else None
+        if newcomer is not None:
+            step = [prediction.step, prediction.step, 1e-3]
+            mean[tracked], std[tracked] = newcomer.state, np.hypot(newcomer.spread, step)
 
-        states = np.tile(tied_mean, (2, 1, 1))
-        states[0, :tracked, :width] = now[:, :width]
-        states[:, tracked:, :2] = area.low + area.size * self._random.random((2, slots - tracked, 2))
-        tied = np.tile(np.arange(slots) < tracked, (2, 1))
-        present = tied | bool(self._count)
-        if not self._count:
-            states, present, tied = self._recounts(states, present, tied_mean, tied_std, step, tracked)
+        bounds = (np.append(area.low, -np.inf), np.append(area.high, np.inf))
+        tensors = [torch.as_tensor(array, device=device) for array in (mean, std, free_mean, free_std, *bounds)]
+        moves = Moves(hearing, Priors(*tensors, width=width), area, tracked, not self._count, self._random)  # type: ignore[misc]
+        first = self._first_guesses(mean, prediction, area, newcomer is not None)
+        found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves)
 
-        priors = Priors(*torch.as_tensor(np.stack([tied_mean, tied_std, free_mean, free_std]), device=device), width)
-        moves = Moves(hearing, priors, area, tracked, not self._count, self._random)
-        first = Arrangements(*(torch.as_tensor(array, device=device) for array in (states, present, tied)))
-        found = search(first, moves, rounds)
         flags = (found.present.double(), found.tied.double())
-        parts = fetch(found.states, found.spread, *flags, found.losses, odds(found, moves), misfit(found.residuals))
-        table = Table(parts[0], parts[1], parts[2] > 0, parts[3] > 0, *parts[4:])
-        row = int(table.odds.argmin()) if self._count else self._census.choose(table, ids)
+        parts = fetch(found.states, found.spread, *flags, found.losses, odds(found, moves), found.residuals)
+        table = Table(parts[0], parts[1], parts[2] > 0, parts[3] > 0, parts[4], parts[5], misfit(parts[6]))
+        row = int(table.odds.argmin()) if self._count else self._census.choose(table, prediction.ids)
         chosen = np.flatnonzero(table.present[row])
-        old = chosen < tracked
-        return Finding(
-            table.states[row, chosen],
-            table.spread[row, chosen],
-            np.where(old, chosen, -1),
-            table.tied[row, chosen] & old,
-        )
+        states, old = table.states[row, chosen], chosen < tracked
+        tied, strayed = table.tied[row, chosen] & old, np.zeros(len(chosen), bool)
+        gaps = (states[tied, :2] - prediction.mean[chosen[tied], :2]) / prediction.std[chosen[tied], :2]
+        strayed[tied] = np.linalg.norm(gaps, axis=1) > 3.5
+        return Finding(states, table.spread[row, chosen], np.where(old, chosen, -1), tied, strayed)
 
-    def _recounts(
-        self, states: Array, present: np.ndarray, mean: Array, std: Array, step: float, tracked: int
-    ) -> tuple[Array, np.ndarray, np.ndarray]:
-        """Add the guesses that the census always needs: without each target, and with its newcomer."""
-        rows = [*present, *(present[0] & (np.arange(len(mean)) != slot) for slot in range(tracked))]
-        newcomer = self._census.newcomer
-        if newcomer is not None and tracked < len(mean):
-            mean[tracked], std[tracked] = newcomer.state, np.hypot(newcomer.spread, [step, step, 1e-3])
-            rows.append(np.arange(len(mean)) <= tracked)
-        return np.concatenate([states[:1], np.tile(mean, (len(rows) - 1, 1, 1))]), np.array(rows), np.array(rows)
+    def _first_guesses(self, mean: Array, prediction: Prediction, area: Area, newcomer: bool) -> list[np.ndarray]:
+        """States, presence and ties of the guesses that every search has: the filter's own, and the prediction.
+
+        The census also needs one without each target, and one with its newcomer.
+        """
+        tracked, slots = len(prediction.ids), np.arange(len(mean))
+        tied = [slots < tracked] * 2
+        if not self._count:
+            tied += [tied[0] & (slots != slot) for slot in range(tracked)] + [slots <= tracked] * newcomer
+        states = np.tile(mean, (len(tied), 1, 1))
+        states[0, :tracked, : prediction.updated.shape[1]] = prediction.updated
+        states[:2, tracked:, :2] = area.low + area.size * self._random.random((2, len(slots) - tracked, 2))
+        return [states, np.array(tied) | bool(self._count), np.array(tied)]

@@ -45,7 +45,7 @@ class Moves:
 
         states = np.tile(start, (count, _TRIES, 1, 1))
         places = self._places(states.shape[:3], sensors, residuals)
-        shakes = mean[:, :2] + 1.3 * std[:, :2] * self.random.normal(size=places.shape)
+        shakes = mean[:, :2] + 0.8 * std[:, :2] * self.random.normal(size=places.shape)
         states[..., :2] = np.where(moved[:, None, :, None], places, states[..., :2])
         states[..., :2] = np.where(shaken[:, None, :, None], shakes, states[..., :2])
 
@@ -73,7 +73,7 @@ class Moves:
             number = {"add more": self.random.integers(2, 5), "scatter": self.random.integers(0, 3)}.get(kind, 1)
             moved[spare[:number]] = present[spare[:number]] = True
         if kind == "shake" and self.tracked:
-            slots = some(present & (np.arange(len(present)) < self.tracked), self.random.integers(2, 5))
+            slots = some(present & (np.arange(len(present)) < self.tracked), int(self.random.integers(2, 5)))
             shaken[slots] = tied[slots] = True
         elif kind in ("move", "shake", "move two", "scatter"):
             moved[some(present, {"move": 1, "scatter": len(present)}.get(kind, 2))] = True

@@ -8,33 +8,36 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from kviff_ros.tracking.belief import fetch
+from kviff_ros.tracking.readings import Array
 from kviff_ros.tracking.search.arrangements import Arrangements, Fitted, fit
 from kviff_ros.tracking.search.moves import Moves
 
+LOST = 3.0  # The `misfit` from which the targets no longer explain the readings.
 JUMP = 8.0  # Minus the log of the prior odds that a target has jumped,
 CHANGE = 5.0  # and that one has come or gone.
 _WORK = 4e6  # guesses × sensors × slots², which sets the guesses in a round
+_ROUNDS = 3
 _ITERATIONS = 14
 
 
-def misfit(residuals: Tensor) -> Tensor:
+def misfit(residuals: Array, most: float | None = None) -> Array:
     """How far (..., m) residuals are from noise, in standard deviations of their sum of squares.
 
-    One faulty sensor adds at most about 1.5 to this, and from 3 up something is wrong with the targets.
+    No square counts for more than `most`. By default one faulty sensor then adds at most about 1.5.
     """
     m = residuals.shape[-1]
-    return (residuals.square().clamp_(max=max(9.0, 2 * math.sqrt(m))).sum(-1) - m) / math.sqrt(2 * m)
+    return (np.minimum(np.square(residuals), most or max(9.0, 2 * math.sqrt(m))).sum(axis=-1) - m) / math.sqrt(2 * m)
 
 
-def search(first: Arrangements, moves: Moves, rounds: int) -> Fitted:
-    """Fit `first` and up to `rounds` rounds of variations, and return them all, those of `first` leading."""
+def search(first: Arrangements, moves: Moves) -> Fitted:
+    """Fit `first` and a few rounds of variations, and return them all, those of `first` leading."""
     hearing, priors = moves.hearing, moves.priors
     slots = first.present.shape[1]
     count = int(min(max(_WORK / (len(hearing.positions) * slots**2), 5), 54 if moves.recount else 36))
     found = fit(first, hearing, priors, _ITERATIONS // 2)
-    for turn in range(rounds):
+    for turn in range(_ROUNDS):
         best = found[odds(found, moves).argmin(0, keepdim=True)]
-        if turn and float(misfit(best.residuals)) < 1.5:
+        if turn and misfit(fetch(best.residuals[0])[0], 100.0) < 1.0:
             break
         found += fit(moves.vary(best, count), hearing, priors, _ITERATIONS)
         found += _relabelled(found[odds(found, moves).argmin(0, keepdim=True)], moves)
