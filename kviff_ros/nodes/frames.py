@@ -8,9 +8,10 @@ import numpy as np
 from visualization_msgs.msg import Marker, MarkerArray
 
 from kviff_ros.nodes.markers import covariance_of
-from kviff_ros.nodes.messages import PARTICLE, SENSOR, positions_of
+from kviff_ros.nodes.messages import PARTICLE, SENSOR
 from kviff_ros.plots.frame import Frame
 from kviff_ros.recordings.stamps import to_seconds
+from kviff_ros.tracking.readings import Array
 
 PARTS = ("particles", "sensors", "truth")
 _KEPT = 200  # Messages of each part. The truth runs ahead of a tracker that is behind.
@@ -25,24 +26,26 @@ class Assembler:
         self._markers: deque[MarkerArray] = deque()
 
     def add(self, part: str, message: Any) -> None:
-        if part != "markers":
+        if isinstance(message, MarkerArray) and not any(marker.action == Marker.ADD for marker in message.markers):
+            return
+        if part == "markers":
+            self._markers.append(message)
+        else:
             self._parts[part][_time(message)] = message
             if len(self._parts[part]) > _KEPT:
                 self._parts[part].popitem(last=False)
-        elif any(marker.action == Marker.ADD for marker in message.markers):
-            self._markers.append(message)
 
     def frames(self, expected: Set[str]) -> Iterator[Frame]:
         """The frames that have each `expected` part, or have waited long enough for it."""
         while self._markers:
-            time = _time(self._markers[0].markers[0])
+            time = _time(self._markers[0])
             if len(self._markers) <= _PATIENCE and any(time not in self._parts[part] for part in expected):
                 return
             yield _frame(time, self._markers.popleft(), *(self._parts[part].pop(time, None) for part in PARTS))
 
 
 def _frame(time: float, markers: MarkerArray, particles: Any, sensors: Any, truth: Any) -> Frame:
-    ellipses = [marker for marker in markers.markers if marker.ns == "ellipses" and marker.action == Marker.ADD]
+    ellipses = _added(markers, "ellipses")
     ids = [ellipse.id for ellipse in ellipses]
     dots = np.frombuffer(particles.data if particles else b"", PARTICLE)
     dot_positions = np.column_stack([dots["x"], dots["y"]]).astype(float)
@@ -50,16 +53,23 @@ def _frame(time: float, markers: MarkerArray, particles: Any, sensors: Any, trut
     return Frame(
         time,
         ids,
-        positions=np.array([(e.pose.position.x, e.pose.position.y) for e in ellipses]).reshape(-1, 2),
+        positions=np.array([_position(ellipse) for ellipse in ellipses]).reshape(-1, 2),
         covariances=np.array([covariance_of(ellipse) for ellipse in ellipses]).reshape(-1, 2, 2),
         particles=[dot_positions[dots["target"] == i] for i in ids] if particles else (),
         sensor_positions=table[:, :3],
         sensor_values=table[:, 3],
-        truth={str(i): point for i, point in enumerate(positions_of(truth)) if np.isfinite(point).all()}
-        if truth
-        else {},
+        truth={str(dot.id): _position(dot) for dot in _added(truth, "truth")} if truth else {},
     )
 
 
+def _added(message: MarkerArray, namespace: str) -> list[Marker]:
+    return [marker for marker in message.markers if marker.ns == namespace and marker.action == Marker.ADD]
+
+
+def _position(marker: Marker) -> Array:
+    return np.array([marker.pose.position.x, marker.pose.position.y])
+
+
 def _time(message: Any) -> float:
-    return to_seconds(message.header.stamp.sec, message.header.stamp.nanosec)
+    stamp = (message.markers[0] if isinstance(message, MarkerArray) else message).header.stamp
+    return to_seconds(stamp.sec, stamp.nanosec)

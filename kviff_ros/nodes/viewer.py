@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from geometry_msgs.msg import PoseArray
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
@@ -43,10 +42,11 @@ class ViewerNode(BaseNode):
         self._sink: Movie | Scene = Movie(self._scene) if self._path.lower().endswith(".gif") else self._scene
         self._assembler = Assembler()
         tracker = self.resolve(values["tracker"], "tracker")
-        self._topics = {part: f"{tracker}/{part}" for part in ("markers", "particles", "sensors")} | {"truth": "truth"}
+        self._topics = {part: f"{tracker}/{part}" for part in ("markers", "particles", "sensors")}
+        self._topics["truth"] = "truth_markers"
         self._sources = {
             part: self.create_subscription(kind, self._topics[part], partial(self._on_message, part), DEPTH)
-            for part, kind in zip(self._topics, (MarkerArray, PointCloud2, PointCloud2, PoseArray), strict=True)
+            for part, kind in zip(self._topics, (MarkerArray, PointCloud2, PointCloud2, MarkerArray), strict=True)
         }
         self._frames = self._drawn = 0
         self._next_drawing = 0.0

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
 from PIL import Image
 from ros_support import SENSORS, SOURCE, Rig, cloud
+from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.nodes.messages import pose_array
+from kviff_ros.nodes.markers import truth_markers
+from kviff_ros.nodes.messages import point
 from kviff_ros.nodes.viewer import ViewerNode
 from kviff_ros.plots.scene import Scene
 
@@ -15,9 +16,10 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
     monkeypatch.setattr(Scene, "add", lambda scene, frame: (frames.append(frame), add(scene, frame)))
     rig = Rig(graph, name="renamed")
     viewer = graph.start(ViewerNode, {"tracker": "renamed", "headless": True, "save": tmp_path / "run.gif"})
-    truth, odometry = graph.publisher(PoseArray, "truth"), graph.collect(Odometry, "renamed/target_0/odom")
+    truth, odometry = graph.publisher(MarkerArray, "truth_markers"), graph.collect(Odometry, "renamed/target_0/odom")
     for _ in range(3):
-        truth.publish(pose_array(cloud(rig.time + 0.1, np.zeros(9)).header, np.array([SOURCE]), 0.0))
+        header = cloud(rig.time + 0.1, np.zeros(9)).header
+        truth.publish(MarkerArray(markers=truth_markers(header, 7, [point(SOURCE, 0.0)], 6.0)))
         found = rig.track()
     viewer.finish()
     graph.until(lambda: len(odometry) == 3)
@@ -28,7 +30,7 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
     assert last.covariances[0] == pytest.approx(np.reshape(odometry[-1].pose.covariance, (6, 6))[:2, :2])
     assert last.particles[0].shape == (200, 2)
     assert last.sensor_positions == pytest.approx(SENSORS)
-    assert [point.tolist() for point in last.truth.values()] == [list(SOURCE)]
+    assert {name: tuple(place) for name, place in last.truth.items()} == {"7": SOURCE}
     with Image.open(tmp_path / "run.gif") as gif:
         assert gif.n_frames == 3
 
