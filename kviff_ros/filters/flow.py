@@ -19,13 +19,14 @@ def paper_flow(start: Tensor, sample: Tensor, weights: Tensor, step: float, step
     x_i += step · (2/h) · [Σ w_j k(p_j, x_i)(p_j − x_i) − Σ k(x_j, x_i)(x_j − x_i) / N], k = exp(−‖a − b‖² / h)
     """
     centre, length = start.mean(0), math.sqrt(bandwidth / 2)
-    first, sources = (((points - centre) / length).float()[None] for points in (start, sample))
-    signed = _against_even(weights.float()[None])
+    distinct, copies, owners = _distinct(start)
+    first, sources = (((points - centre) / length).float()[None] for points in (distinct, sample))
+    signed = torch.cat([weights, -copies / len(start)]).float()[None]
     moved = torch.zeros_like(first)  # Kept apart: the paper's steps are too small to add to a float32 position.
     for _ in range(steps):
         x = first + moved
         moved.add_(kernel_sum(x, torch.cat([sources, x], 1), signed)[0], alpha=step * 2 / bandwidth)
-    return start + moved[0].double() * length
+    return start + moved[0, owners].double() * length
 
 
 def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tensor:
@@ -41,15 +42,24 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     frame = Gaussian(frame.mean, frame.root * math.sqrt(BW * d / 2))
     first = _blocks(frame.whiten(start).float())
     sources = first if sample is start else _blocks(frame.whiten(sample).float())
-    signed, x = _against_even(_blocks(log_weights).softmax(1).float()), first
+    x, size = first, first.shape[1]
+    signed = pad(_blocks(log_weights).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
     for _ in range(steps):
         x = x.addcdiv(*kernel_sum(x, torch.cat([sources, x], 1), signed), value=2.0)
     return start.addmm((x - first).flatten(0, 1)[:n].double(), frame.root)
 
 
-def _against_even(weights: Tensor) -> Tensor:
-    """The sample's (B, n) weights, which attract, followed by the particles' own −1/n, which repel."""
-    return pad(weights, (0, weights.shape[1]), value=-1 / weights.shape[1])
+def _distinct(particles: Tensor) -> tuple[Tensor, Tensor, Tensor | slice]:
+    """Resampling leaves runs of equal particles, which move alike. Returns one of each run, the runs' lengths, and
+    each particle's run.
+
+    A GPU keeps them all, since finding their number would make it wait for the host.
+    """
+    if not particles.is_cpu:
+        return particles, torch.ones_like(particles[:, 0]), slice(None)
+    leads = pad((particles[1:] != particles[:-1]).any(1), (1, 0), value=True)
+    owners = leads.cumsum(0) - 1
+    return particles[leads], owners.bincount().double(), owners
 
 
 def _blocks(rows: Tensor) -> Tensor:

@@ -28,5 +28,5 @@ def _draw(random: np.random.Generator, steps: int) -> Run:
 
 
 SCENARIO = Scenario(
-    "come_and_go", "up to four targets that appear and vanish", _draw, 200, view=(-6, -6, 6, 6), runs=20, score="gospa"
+    "come_and_go", "up to four targets that appear and vanish", _draw, 200, view=(-6, -6, 6, 6), score="gospa"
 )

@@ -93,8 +93,7 @@ class Targets:
     def _search(self, hearing: Hearing, area: Area, dt: float, posterior: Posterior) -> tuple[Posterior, bool]:
         """Update again from what a search finds. Also says whether a target had jumped."""
         population, sought = self.population, self._form.sought
-        updated = self._form.split(posterior.particles).mean(0)
-        mean, covariance, updated = fetch(*moments(population.targets), updated)
+        mean, covariance, updated = fetch(*moments(population.targets), self._form.split(posterior.particles).mean(0))
         std, step = np.sqrt(covariance.diagonal(axis1=1, axis2=2)), float(self._form.noise_root(dt)[0, 0])
         prediction = Prediction(population.ids, mean[:, sought], std[:, sought], updated[:, sought], step)
         finding = self._finder.find(hearing, area, prediction)

@@ -56,13 +56,13 @@ class Priors:
     A free slot also stays between the (3,) `low` and `high`. `width` is 2 where strengths are known, else 3.
     """
 
+    width: int
     tied_mean: Tensor
     tied_std: Tensor
     free_mean: Tensor
     free_std: Tensor
     low: Tensor
     high: Tensor
-    width: int
 
 
 def totals(hearing: Hearing, states: Tensor, present: Tensor) -> Tensor:

@@ -96,7 +96,7 @@ class Finder:
 
         bounds = (np.append(area.low, -np.inf), np.append(area.high, np.inf))
         tensors = [torch.as_tensor(array, device=device) for array in (mean, std, free_mean, free_std, *bounds)]
-        moves = Moves(hearing, Priors(*tensors, width=width), area, tracked, not self._count, self._random)  # type: ignore[misc]
+        moves = Moves(hearing, Priors(width, *tensors), area, tracked, not self._count, self._random)
         first = self._first_guesses(mean, prediction, area, newcomer is not None)
         found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves)
 
