@@ -13,6 +13,7 @@ from kviff_ros.tracking import node_declarations
 from kviff_ros.tracking.declaration import Declaration
 from kviff_ros.tracking.errors import InputError
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wait has returned.
 
 
@@ -38,7 +39,7 @@ class Stop:
     def __init__(self) -> None:
         self.requested = False
         self.at_once = False
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in _SIGNALS:
             signal.signal(number, self._handle)
 
     def _handle(self, _number: int, _frame: FrameType | None) -> None:
@@ -72,6 +73,9 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     except InputError as error:
         print(f"kviff_{name}: {error}", file=sys.stderr)
         return 2
+    finally:  # Python drops its handlers as it exits, and launch sends a second SIGINT after the terminal's.
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
     return 0
 
 

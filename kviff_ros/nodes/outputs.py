@@ -42,7 +42,9 @@ class Outputs:
         # Made ahead where the ids are known, so that listeners are matched before the first frame.
         self._odometry = {i: self._odometry_publisher(i) for i in range(parameters["targets.count"])}
         self._trails = markers.Trails()
-        self._sensors: dict[str, Array] = {}
+        self._sensors: dict[str, tuple[float, Array]] = {}
+        # Without a layout, a sensor that moves and has no id is a new one at each place.
+        self._memory = None if parameters["sensors.x"] else parameters["sensors.timeout"]
 
     def publish_poses(self, header: Header, estimate: Estimate) -> None:
         self._poses.publish(messages.pose_array(header, (t.position for t in estimate.targets), self._height))
@@ -96,13 +98,14 @@ class Outputs:
     def _remember(self, estimate: Estimate) -> None:
         self._trails.extend({target.id: target.position for target in estimate.targets}, self._height)
         if self._has_sensors:
-            if len(self._sensors) > limits.SENSORS:
-                self._sensors.clear()
             rows = np.column_stack([estimate.sensor_positions, estimate.sensor_values])
-            self._sensors.update(zip(estimate.sensor_ids, rows, strict=True))
+            self._sensors |= {name: (estimate.time, row) for name, row in zip(estimate.sensor_ids, rows, strict=True)}
+            if self._memory is not None or len(self._sensors) > limits.SENSORS:
+                oldest = estimate.time - (self._memory or 0.0)
+                self._sensors = {name: entry for name, entry in self._sensors.items() if entry[0] >= oldest}
 
     def _sensor_table(self) -> Array:
-        return np.array(list(self._sensors.values())).reshape(-1, 4)
+        return np.array([row for _, row in self._sensors.values()]).reshape(-1, 4)
 
     def _marker_array(self, header: Header, estimate: Estimate) -> MarkerArray:
         sensors = self._sensor_table()

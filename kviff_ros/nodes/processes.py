@@ -19,7 +19,7 @@ _WAYS_OUT = (
     "FASTDDS_DEFAULT_PROFILES_FILE",
     "CYCLONEDDS_URI",
 )
-_STOP_TIMEOUT = 10.0
+_STOP_TIMEOUT = 60.0  # The viewer may be drawing a GIF. A second Ctrl-C cuts the wait short.
 
 
 @contextmanager

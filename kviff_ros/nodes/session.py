@@ -24,6 +24,7 @@ from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
 _WINDOW_MARGIN = 0.1  # Seconds of transport jitter that an open window waits for, beyond sensors.window.
+_JUMP_BACK = 0.5  # Seconds. A smaller step back is a stamp out of order, and the trails stay.
 _MARKER_PERIOD = 0.25  # Seconds between markers while readings are waiting.
 
 
@@ -91,7 +92,7 @@ class Session:
             if (decoded := source.decode(arrival)) is None:
                 continue
             readings, stamp = decoded
-            self._last_arrival = arrival.ros_time
+            self._last_arrival = max(arrival.ros_time, round(readings.time * 1e9))  # /clock may trail its readings.
             self._stamps[readings.time] = stamp, arrival.monotonic
             self._stamps.move_to_end(readings.time)
             if len(self._stamps) > inputs.DEPTH:
@@ -117,7 +118,7 @@ class Session:
             return
         now, before = self._node.get_clock().now().nanoseconds, self._last_check
         self._last_check = now
-        if self._node.on_sim_time and now != before and 0 <= now - self._last_arrival < self._patience * 1e9:
+        if self._node.on_sim_time and now != before and abs(now - self._last_arrival) < self._patience * 1e9:
             return  # Simulated time runs slowly, and has not yet reached the window's end.
         self._window_timer.cancel()
         self._run(self.tracker.flush)
@@ -143,7 +144,7 @@ class Session:
         self._outputs.publish_poses(header, estimate)
         now = time.monotonic()
         self._health.updated(estimate, step, latency=now - arrived)
-        if estimate.time < self._last_time:
+        if estimate.time < self._last_time - _JUMP_BACK:
             self._outputs.clear(header)
         self._last_time = estimate.time
         behind = self._inputs is not None and bool(self._inputs.waiting)

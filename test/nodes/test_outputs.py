@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
-from ros_support import SENSORS, SOURCE, Rig, amplitudes, cloud, positions
+from ros_support import SENSORS, SOURCE, Rig, amplitudes, cloud, positions, seconds_of
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64MultiArray
 from visualization_msgs.msg import Marker, MarkerArray
@@ -76,6 +76,29 @@ def test_a_retired_targets_markers_and_publisher_go_away(graph):
         found = rig.track(1, (1e9, 1e9))
     assert len(found) == 0
     graph.until(lambda: on_screen() == {("sensors", 0)} and not graph.node.count_publishers(odometry))
+
+
+def test_moving_sensors_without_ids_are_not_drawn_wherever_they_have_been(graph):
+    rig = Rig(graph, {"targets.initial_state": list(SOURCE), "sensors.timeout": 0.25, "max_delay": 1000}, site={})
+    drawn = graph.collect(PointCloud2, "kviff_tracker/sensors")
+    for frame in range(1, 11):
+        rig.amplitudes.publish(cloud(frame / 10, amplitudes(SOURCE, seed=frame), SENSORS + frame / 1000))
+    graph.until(lambda: len(drawn) == 10)
+    assert drawn[-1].width == 3 * len(SENSORS)
+
+
+def test_trails_outlast_a_stamp_out_of_order_but_not_a_jump_back(graph):
+    rig = Rig(graph)
+    arrays = graph.collect(MarkerArray, "kviff_tracker/markers")
+
+    def trail_after(*times):
+        for seconds in times:
+            rig.amplitudes.publish(cloud(seconds, amplitudes(SOURCE, seed=round(seconds * 10))))
+        graph.until(lambda: arrays and seconds_of(arrays[-1].markers[0]) == times[-1])
+        return next(len(marker.points) for marker in arrays[-1].markers if marker.ns == "trails")
+
+    assert trail_after(9.0, 9.2, 9.1, 9.3) == 4
+    assert trail_after(1.0, 1.1, 1.2) == 3
 
 
 def test_an_ellipse_marker_spans_95_percent_of_its_gaussian():
