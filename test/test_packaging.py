@@ -1,5 +1,6 @@
 """What is installed, and the reference page."""
 
+import re
 import runpy
 import subprocess
 from xml.etree import ElementTree
@@ -45,3 +46,12 @@ def test_the_parameter_tables_are_those_of_the_declarations():
     page = script["PAGE"].read_text(encoding="utf-8")
     assert "| `filter.particles` |" in page
     assert page == script["updated"](page), "run `make docs`"
+
+
+def test_the_troubleshooting_page_names_every_fault_that_a_node_can_report():
+    folders = ("nodes/*.py", "tracking/*.py", "tracking/search/*.py", "recordings/messages.py")
+    code = "".join(path.read_text(encoding="utf-8") for part in folders for path in ROOT.glob(f"kviff_ros/{part}"))
+    kinds = set(re.findall(r'\.report\(\s*"([^"]+)"', code))
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    assert "unknown sensor" in kinds
+    assert {kind for kind in kinds if f"`{kind}`" not in page} == set()
