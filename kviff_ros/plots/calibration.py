@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
 from kviff_ros.tracking.calibration import residuals
@@ -93,9 +92,9 @@ def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
     inside = (points > curve.min() - margin) & (points < curve.max() + margin)  # A wild one would flatten the rest.
     axes.semilogx(distances[inside], points[inside], ".", color=COLOURS[0], markersize=2, alpha=0.5, rasterized=True)
     axes.plot(np.sort(distances), curve[np.argsort(distances)], color=COLOURS[4])
-    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if distances.max() < 40 * distances.min() else (1,)))
+    axes.set_xticks([float(f"{tick:.2g}") for tick in np.geomspace(distances.min(), distances.max(), 9)[1::3]])
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.minorticks_off()
     axes.tick_params(labelsize=8)
 
 

@@ -83,6 +83,8 @@ def _tabled(recording: Iterable[Readings], layout: Layout, scale: str, most: int
     """Every reading of a known sensor, as yet without targets."""
     blocks, count = [np.empty((0, 6))], 0
     for readings in recording:
+        if readings.positions is None and not layout.ids:
+            raise InputError("the readings do not say where the sensors are; give a file with --sensors")
         if np.isfinite(readings.time) and (frame := layout.match(readings)):
             blocks.append(
                 np.column_stack([np.full(len(frame.rows), frame.time), frame.values, frame.rows, frame.positions])

@@ -95,7 +95,7 @@ def calibrate(
         progress(next(steps), _USUAL_STEPS)
         return run_trial(survey, fit, {**values, **choice.values(fit.noise), **now})
 
-    choice, outcome = tune(motions, selection.strength_spread(fit), attempt)
+    choice, outcome = tune(motions, selection.strength_spread(fit), fit.memory, attempt)
     values |= fit.whole.values() | choice.values(fit.noise) | given
     if survey.scale == "counts":
         del values["sensors.noise"]

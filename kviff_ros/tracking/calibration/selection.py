@@ -42,7 +42,8 @@ def choose_law(survey: Survey, held: Mapping[str, float]) -> CrossFit:
         # Level sensors cannot tell above from below. Those on the floor look up, and others down.
         sides = [high + 0.1 * reach, low - 0.1 * reach][:: -1 if low > 0 else 1]
         for height in sides if low < high else sides[:1]:
-            if (raised := fit(held, height, floored)).beats(best):
+            raised = fit(held, height, floored)
+            if abs(raised.whole.law.height - best.whole.law.height) > 1e-3 * reach and raised.beats(best):
                 best = raised
     return best
 
@@ -93,4 +94,5 @@ def strength_spread(fit: CrossFit, stretches: int = 20) -> float:
     information = np.bincount(stretch, slopes**2)
     shifts = np.bincount(stretch, slopes * weighted)[information > 0] / information[information > 0]
     chance = residuals.memory(survey, weighted) / information[information > 0]
-    return float(np.sqrt(max(np.mean(shifts**2) - np.mean(chance), 0.0) + model.law.log_strengths.var()))
+    spread = np.sqrt(max(np.mean(shifts**2) - np.mean(chance), 0.0) + model.law.log_strengths.var())
+    return float(spread.clip(max=10.0).round(2))

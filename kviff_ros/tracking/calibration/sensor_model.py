@@ -110,5 +110,11 @@ class CrossFit:
         deviations = self.noise[self.survey.sensors] * factors
         return residuals.losses(misses / deviations) + np.log(deviations)
 
+    @property
+    def memory(self) -> float:
+        """How many successive held-out errors of a sensor are worth one independent error."""
+        misses, factors = self.held_out
+        return residuals.memory(self.survey, misses / factors / self.noise[self.survey.sensors])
+
     def beats(self, other: "CrossFit") -> bool:
         return residuals.clearly_better(self.survey, other.losses - self.losses)

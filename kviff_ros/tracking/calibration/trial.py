@@ -32,10 +32,16 @@ class Outcome:
     def distances(self) -> Array:
         return np.concatenate([Match.of(*update).distances for update in self.updates])
 
-    @property
+    @cached_property
     def cost(self) -> float:
-        """The logarithm of the mean error, in which a spell of being lost counts, but only so much."""
-        return float(np.log(self.distances.clip(1e-12, 4 * np.median(self.distances) + 1e-12).mean()))
+        """The logarithm of the mean error, plus a charge for ellipses that are too small.
+
+        A spell of being lost counts, but only so much.
+        """
+        if not self.updates:
+            return np.inf
+        errors = self.distances.clip(1e-12, 4 * np.median(self.distances) + 1e-12)
+        return float(np.log(errors.mean())) + max(0.9 - self.held(), 0.0)
 
     def held(self, widening: float = 1.0) -> float:
         """The share of true points inside the 95% ellipses, were those wider by this factor."""

@@ -1,22 +1,18 @@
 """Chooses the motion and the noise by how the tracker does with them on held-out stretches."""
 
-from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
-
-import numpy as np
 
 from kviff_ros.tracking.calibration.search import descend
 from kviff_ros.tracking.calibration.sensor_model import rounded
 from kviff_ros.tracking.calibration.trial import Outcome
 from kviff_ros.tracking.readings import Array
 
-_HONEST = (0.92, 0.97)  # A walk has too few independent errors to tell these from 0.95.
-_WIDENINGS = tuple(np.geomspace(1, 3, 24).tolist())  # Past the last, the tracker is lost and not overconfident.
-_CLEAR = 0.06  # A change must lower the error by this share. Less may be luck, or hold only at this walk's pace.
-_MOTION_FACTORS = tuple(2.0 ** np.arange(-5, 3))
+_HONEST = 0.92  # A walk has too few independent errors to tell this from 0.95.
+_WIDEST = 3.0  # Past this factor the tracker is lost, not overconfident.
+_CLEAR = 0.06  # A change must lower the error by this share. Less may be luck.
 _SPARE_STRENGTH = 0.7  # 3 dB
 
 
@@ -44,15 +40,17 @@ class Choice:
 
 
 def tune(
-    motions: Mapping[str, float], strength_std: float, attempt: Callable[[Choice], Outcome]
+    motions: Mapping[str, float], strength_std: float, memory: float, attempt: Callable[[Choice], Outcome]
 ) -> tuple[Choice, Outcome]:
     """Start from what the walk itself measures, and depart from that only for a clear reason.
 
     Args:
         motions: The noise that the true paths show under each motion model to consider, the plainest first.
+        memory: How many successive readings of a sensor are worth one independent reading.
     """
-    outcome = cache(attempt)
-    first, *others = (Choice(model, noise, strength_std) for model, noise in motions.items())
+    # A filter that averaged for ever would need the square root. One that follows a target forgets, and needs less.
+    outcome, widening = cache(attempt), min(memory ** (1 / 3), _WIDEST)
+    first, *others = (Choice(model, noise, strength_std, widening) for model, noise in motions.items())
     if not outcome(first).updates:
         return first, outcome(first)
     best = _with_best_motion_noise(_honest(first, outcome), outcome)
@@ -60,24 +58,30 @@ def tune(
         other = replace(other, widening=best.widening)
         if outcome(other).cost < outcome(best).cost - _CLEAR:
             best = _with_best_motion_noise(other, outcome)
-    # The next source may be louder or quieter than the one carried. Allow for that wherever it costs nothing.
-    spare = replace(best, strength_std=max(strength_std, _SPARE_STRENGTH))
-    if strength_std > 0.1 and outcome(spare).cost < outcome(best).cost + _CLEAR:
-        best = spare
+    # A strength that hardly varies need not be estimated. One that does may vary more with the next source.
+    other = replace(best, strength_std=0.0 if strength_std < 0.1 else max(strength_std, _SPARE_STRENGTH))
+    if outcome(other).cost < outcome(best).cost + _CLEAR:
+        best = other
     best = _honest(best, outcome)
     return best, outcome(best)
 
 
 def _with_best_motion_noise(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
-    ladder = [replace(choice, motion_noise=choice.motion_noise * factor) for factor in _MOTION_FACTORS]
-    (best,) = descend(lambda rung: outcome(ladder[rung]).cost, (_MOTION_FACTORS.index(1),), (len(ladder),), _CLEAR)
+    """Double or halve the motion noise. Halving is charged for, as it loses a target that is faster than this one."""
+    powers = range(-5, 3)
+    ladder = [replace(choice, motion_noise=choice.motion_noise * 2.0**power) for power in powers]
+
+    def cost(rung: int) -> float:
+        return outcome(ladder[rung]).cost + 1.5 * _CLEAR * max(-powers[rung], 0)
+
+    (best,) = descend(cost, (powers.index(0),), (len(ladder),), _CLEAR)
     return ladder[best]
 
 
 def _honest(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
-    """Widen the noise, never below what was measured, until the 95% ellipses hold the truth about that often."""
-    tried = outcome(choice)
-    if _HONEST[0] <= tried.held() <= _HONEST[1]:
-        return choice
-    enough = bisect_left(_WIDENINGS[:-1], 0.94, key=lambda widening: tried.held(widening / choice.widening))
-    return replace(choice, widening=_WIDENINGS[enough])
+    """Widen the noise as far as the 95% ellipses need to hold the truth."""
+    tried, widening = outcome(choice), choice.widening
+    if tried.held() < _HONEST:
+        while widening < _WIDEST and tried.held(widening / choice.widening) < _HONEST + 0.01:
+            widening *= 1.07
+    return replace(choice, widening=min(widening, _WIDEST))
