@@ -93,8 +93,8 @@ def table(site: Path, names: tuple[str, ...], given: dict[str, Any], count: int,
         cells = [f"{np.nanmedian(np.concatenate(walk)[:, 0]):#.3g}" for walk in zip(*runs, strict=True)][: len(each)]
         cells.append(f"{np.nanmedian(together[:, 0]):#.3g}".rstrip("."))
         cells.append(f"{min(medians):.3g} to {max(medians):.3g}" if min(medians) < max(medians) else "")
-        cells.append("" if np.isnan(together[:, 1]).all() else f"{np.nanmean(together[:, 1]):.0%}")
-        cells.append(f"{together[:, 2].mean():.0%}" if "targets.count" in label else "")
+        cells.append("" if np.isnan(together[:, 1]).all() else f"{np.nanmean(together[:, 1]):.1%}")
+        cells.append(f"{together[:, 2].mean():.1%}" if "targets.count" in label else "")
         print("| " + " | ".join([label, *cells]) + " |", flush=True)
     print()
 
@@ -102,7 +102,7 @@ def table(site: Path, names: tuple[str, ...], given: dict[str, Any], count: int,
 def main() -> None:
     parser = argparse.ArgumentParser(description="The figures on real recordings, as Markdown tables.")
     parser.add_argument("data", type=Path, help="the folder that holds ble/ and powder/")
-    parser.add_argument("--seeds", type=int, default=5, help="filter seeds for each row (default: 5)")
+    parser.add_argument("--seeds", type=int, default=3, help="filter seeds for each row (default: 3)")
     arguments = parser.parse_args()
     ble, powder = arguments.data / "ble", arguments.data / "powder"
     if not (ble.is_dir() and powder.is_dir()) or arguments.seeds < 1:

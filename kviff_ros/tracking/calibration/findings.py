@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from kviff_ros.tracking.calibration import residuals
 from kviff_ros.tracking.calibration.sensor_model import CrossFit
+from kviff_ros.tracking.calibration.survey import Survey
 from kviff_ros.tracking.calibration.trial import Outcome
 
 _LEAST_EXPLAINED = 0.02
@@ -34,7 +35,7 @@ def sensor_fits(fit: CrossFit) -> list[SensorFit]:
     survey, (misses, factors) = fit.survey, fit.held_out
     tame = np.abs(misses) <= residuals.WILD * fit.noise[survey.sensors] * factors
     fits = []
-    for name, rows, noise in zip(survey.ids, survey.rows, fit.noise, strict=True):
+    for name, rows, noise in zip(survey.ids, survey.rows, residuals.spread(survey, misses), strict=True):
         own, explained = survey.take(rows[tame[rows]]), 0.0
         if len(own) and np.ptp(own.values):
             level = own.values.mean()
@@ -44,7 +45,7 @@ def sensor_fits(fit: CrossFit) -> list[SensorFit]:
     return fits
 
 
-def sensor_warnings(fits: list[SensorFit], scale: str) -> list[str]:
+def sensor_warnings(fits: list[SensorFit], survey: Survey) -> list[str]:
     silent = [fit.id for fit in fits if not fit.readings]
     deaf = [fit.id for fit in fits if fit.readings and fit.explained < _LEAST_EXPLAINED]
     found = [f"no usable readings from {_listed(silent)}; the other sensors' median values stand in"] if silent else []
@@ -57,7 +58,9 @@ def sensor_warnings(fits: list[SensorFit], scale: str) -> list[str]:
         found.append(f"the readings of {_listed(deaf)} do not follow the target: dead, misplaced or out of range")
     if len(fits) - len(deaf) - len(silent) in (1, 2):
         found.append("fewer than three sensors follow the target, which leaves its position ambiguous")
-    if scale == "counts" and (excess := np.median([fit.error for fit in fits])) > 1.5:
+    if survey.scale == "linear" and np.quantile(survey.values, 0.99) < 0:
+        found.append("nearly all readings are negative; if they are decibels, use --scale db")
+    if survey.scale == "counts" and (excess := np.median([fit.error for fit in fits])) > 1.5:
         found.append(f"the counts scatter {excess:.1f} times as much as Poisson counts; --scale linear allows for that")
     return found
 

@@ -13,7 +13,7 @@ from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.layout import Layout
 from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.readings import Readings
-from kviff_ros.tracking.screening import far_off
+from kviff_ros.tracking.extent import far_off
 from kviff_ros.tracking.truth import Path, Truth
 
 FEWEST_READINGS = 100

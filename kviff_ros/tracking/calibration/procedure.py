@@ -10,6 +10,7 @@ import numpy as np
 from kviff_ros.tracking.calibration import findings, selection, setting
 from kviff_ros.tracking.calibration.gathering import gather, layout_values, without_jumps
 from kviff_ros.tracking.calibration.law import SHAPE
+from kviff_ros.tracking.calibration.pace import paces
 from kviff_ros.tracking.calibration.sensor_model import CrossFit
 from kviff_ros.tracking.calibration.survey import Survey
 from kviff_ros.tracking.calibration.trial import Outcome, run_trial
@@ -80,9 +81,8 @@ def calibrate(
     survey = gather(recording, truth, parameters, faults)
     values = {"sensors.scale": survey.scale, **setting.timing(survey), **setting.target_count(survey)}
     given |= layout_values(survey, parameters)
-    models = [given["motion.model"]] if "motion.model" in given else ["random_walk", "constant_velocity"]
-    period, times = given.get("motion.period", values["motion.period"]), np.unique(survey.times)
-    motions = {model: setting.motion_noise(truth, times, period, model) for model in models}
+    period = given.get("motion.period", values["motion.period"])
+    motions = paces(truth, np.unique(survey.times), period, given.get("motion.model"))
     values["area"] = setting.area(survey)
 
     steps = count(1)
@@ -93,15 +93,15 @@ def calibrate(
 
     def attempt(choice: Choice) -> Outcome:
         progress(next(steps), _USUAL_STEPS)
-        return run_trial(survey, fit, {**values, **choice.values(fit.noise), **now})
+        return run_trial(survey, fit, {**values, **choice.values(fit.noise), **now}, choice.widening)
 
     choice, outcome = tune(motions, selection.strength_spread(fit), fit.memory, attempt)
-    values |= fit.whole.values() | choice.values(fit.noise) | given
+    values |= fit.whole.values(choice.widening) | choice.values(fit.noise) | given
     if survey.scale == "counts":
         del values["sensors.noise"]
     Parameters(values)  # What is given must agree with what was found, such as a list with the number of sensors.
     sensors = findings.sensor_fits(fit)
-    warnings = findings.sensor_warnings(sensors, survey.scale) + findings.walk_warnings(fit)
+    warnings = findings.sensor_warnings(sensors, survey) + findings.walk_warnings(fit)
     return Calibration(
         values, plain, fit, choice.widening, outcome, sensors, warnings + findings.trial_warnings(outcome)
     )

@@ -31,7 +31,7 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     values, outcome = calibration.values, calibration.outcome
 
     def listed(*names: str) -> str:
-        return ", ".join(f"{name.split('.')[1]} {values[name]:.3g}" for name in names)
+        return ", ".join(f"{name.split('.')[1]} {values[name]:.3g}" for name in names if name in values)
 
     if calibration.fit.whole.map:
         change = _typical_error(calibration.fit) / _typical_error(calibration.plain)
@@ -42,9 +42,9 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
         ("law", listed("signal.amplitude", "signal.exponent", "signal.offset")),
         ("targets", listed("targets.count", "targets.height", "targets.strength_std")),
         ("map", map_text),
-        ("motion", f"{values['motion.model']}, {listed('motion.noise', 'motion.period')}"),
+        ("motion", f"{values['motion.model']}, {listed('motion.noise', 'motion.damping', 'motion.period')}"),
         ("sensors", listed("sensors.window", "sensors.timeout")),
-        ("area", "x {0:.10g} to {2:.10g}, y {1:.10g} to {3:.10g}".format(*values["area"] or [np.nan] * 4)),
+        ("area", ", ".join(f"{edge:.10g}" for edge in values["area"])),
     ]
     if calibration.widening > 1:
         lines.append(("noise", f"{calibration.widening:.2f} times that measured, to make the ellipses honest"))

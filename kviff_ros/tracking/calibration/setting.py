@@ -1,4 +1,4 @@
-"""What follows from the walk's times and places alone: period, window, timeout, area and the motion's noise."""
+"""What follows from the walk's times and places alone: period, window, timeout, area and count."""
 
 from typing import Any
 
@@ -7,8 +7,6 @@ import numpy as np
 from kviff_ros.tracking.calibration.sensor_model import rounded
 from kviff_ros.tracking.calibration.survey import Survey
 from kviff_ros.tracking.errors import InputError
-from kviff_ros.tracking.readings import Array
-from kviff_ros.tracking.truth import Truth
 
 PAUSE = 10  # periods without any reading
 
@@ -49,23 +47,3 @@ def target_count(survey: Survey) -> dict[str, Any]:
     if np.mean(counts == usual) >= 0.9:
         return {"targets.count": usual}
     return {"targets.count": 0, "targets.max_count": max(int(counts.max()), 8)}
-
-
-def motion_noise(truth: Truth, times: Array, period: float, model: str) -> float:
-    """The motion.noise under which the true paths' displacements are typical.
-
-    Real walks are smooth, so this depends on the time over which displacements are taken. It is about as long as
-    a tracker remembers. A random walk gains variance q² τ in τ seconds, and at constant velocity the second
-    difference has variance ⅔ q² τ³.
-    """
-    for lag in period * np.array([10.0, 3.0, 1.0]):
-        steps = []
-        for path in truth.values():
-            before, now, after = (path.at(times + shift) for shift in (-lag, 0.0, lag))
-            curved = (after - 2 * now + before) / np.sqrt(2 / 3 * lag**3)
-            steps.append(curved if model == "constant_velocity" else (after - now) / np.sqrt(lag))
-        squares = (np.concatenate(steps) ** 2).mean(axis=1)
-        squares = squares[squares > 0]  # This drops NaN too.
-        if len(squares) >= 10:
-            return float(np.sqrt(squares.clip(max=10 * np.quantile(squares, 0.9)).mean()).clip(1e-8, 1e8))
-    raise InputError("the true positions hardly change; calibration needs a target that moves past the sensors")

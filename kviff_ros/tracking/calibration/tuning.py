@@ -1,10 +1,11 @@
 """Chooses the motion and the noise by how the tracker does with them on held-out stretches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+from kviff_ros.tracking.calibration.pace import Pace
 from kviff_ros.tracking.calibration.search import descend
 from kviff_ros.tracking.calibration.sensor_model import rounded
 from kviff_ros.tracking.calibration.trial import Outcome
@@ -25,32 +26,30 @@ class Choice:
             readings it needs larger ones. Scaling the motion too widens the ellipses and leaves the tracks alone.
     """
 
-    model: str
-    motion_noise: float
+    pace: Pace
     strength_std: float
     widening: float = 1.0
 
     def values(self, noise: Array) -> dict[str, Any]:
         return {
-            "motion.model": self.model,
-            "motion.noise": rounded(self.motion_noise * self.widening, 3),
+            **self.pace.values(self.widening),
             "sensors.noise": rounded(noise * self.widening, 3),
             "targets.strength_std": rounded(self.strength_std, 2),
         }
 
 
 def tune(
-    motions: Mapping[str, float], strength_std: float, memory: float, attempt: Callable[[Choice], Outcome]
+    paces: list[Pace], strength_std: float, memory: float, attempt: Callable[[Choice], Outcome]
 ) -> tuple[Choice, Outcome]:
     """Start from what the walk itself measures, and depart from that only for a clear reason.
 
     Args:
-        motions: The noise that the true paths show under each motion model to consider, the plainest first.
+        paces: The motion models to consider, the likeliest first.
         memory: How many successive readings of a sensor are worth one independent reading.
     """
     # A filter that averaged for ever would need the square root. One that follows a target forgets, and needs less.
     outcome, widening = cache(attempt), min(memory ** (1 / 3), _WIDEST)
-    first, *others = (Choice(model, noise, strength_std, widening) for model, noise in motions.items())
+    first, *others = (Choice(pace, strength_std, widening) for pace in paces)
     if not outcome(first).updates:
         return first, outcome(first)
     best = _with_best_motion_noise(_honest(first, outcome), outcome)
@@ -69,7 +68,7 @@ def tune(
 def _with_best_motion_noise(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
     """Double or halve the motion noise. Halving is charged for, as it loses a target that is faster than this one."""
     powers = range(-5, 3)
-    ladder = [replace(choice, motion_noise=choice.motion_noise * 2.0**power) for power in powers]
+    ladder = [replace(choice, pace=replace(choice.pace, noise=choice.pace.noise * 2.0**power)) for power in powers]
 
     def cost(rung: int) -> float:
         return outcome(ladder[rung]).cost + 1.5 * _CLEAR * max(-powers[rung], 0)

@@ -7,7 +7,7 @@ from kviff_ros.tracking.calibration.selection import choose_law
 
 def warnings_of(walk):
     fit = choose_law(walk.survey(), {"targets.height": 0.0})
-    return "\n".join(findings.sensor_warnings(findings.sensor_fits(fit), walk.scale) + findings.walk_warnings(fit))
+    return "\n".join(findings.sensor_warnings(findings.sensor_fits(fit), fit.survey) + findings.walk_warnings(fit))
 
 
 def test_a_good_walk_gets_no_warning():
@@ -31,6 +31,12 @@ def test_a_truth_that_belongs_to_another_walk_is_noticed():
     walk = Walk("linear", frames=300)
     walk.paths[0] = np.random.default_rng(0).uniform(0, 10, (300, 2))
     assert "no sensor's readings follow the target" in warnings_of(walk)
+
+
+def test_decibels_taken_for_amplitudes_are_noticed():
+    walk = Walk("db", frames=100)
+    walk.scale = "linear"
+    assert "use --scale db" in warnings_of(walk)
 
 
 def test_counts_that_are_not_poisson_are_noticed():

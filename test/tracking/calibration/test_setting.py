@@ -1,12 +1,10 @@
 import numpy as np
-import pytest
-from calibration_walks import PERIOD, Walk
+from calibration_walks import Walk
 from pytest import approx
 
 from kviff_ros.tracking.calibration import setting
 from kviff_ros.tracking.calibration.search import descend
 from kviff_ros.tracking.calibration.survey import Survey
-from kviff_ros.tracking.truth import Path
 
 
 def stamped(stamps):
@@ -44,15 +42,6 @@ def test_targets_that_come_and_go_leave_the_count_to_the_tracker():
     assert setting.target_count(walk.survey()) == {"targets.count": 2}
     walk.paths[1][50:] = np.nan
     assert setting.target_count(walk.survey())["targets.count"] == 0
-
-
-@pytest.mark.parametrize("model", ["random_walk", "constant_velocity"])
-def test_the_simulated_motion_noise_comes_back(model):
-    step = PERIOD / 10
-    points = np.random.default_rng(2).normal(0, 0.3 * np.sqrt(step), (60_000, 2)).cumsum(axis=0)
-    points = (points * step).cumsum(axis=0) if model == "constant_velocity" else points
-    path = Path(PERIOD * np.arange(6000), points[::10])
-    assert setting.motion_noise({"a": path}, path.times, PERIOD, model) == approx(0.3, rel=0.06)
 
 
 def test_descent_finds_the_bottom_of_a_bowl_and_ignores_gains_within_the_margin():

@@ -3,10 +3,11 @@
 import numpy as np
 from pytest import approx
 
+from kviff_ros.tracking.calibration.pace import Pace
 from kviff_ros.tracking.calibration.trial import Outcome
 from kviff_ros.tracking.calibration.tuning import Choice, tune
 
-MOTIONS = {"random_walk": 0.5, "constant_velocity": 0.1}
+MOTIONS = [Pace("random_walk", 0.5), Pace("constant_velocity", 0.1)]
 
 
 def trial(error, overconfidence=1.0):
@@ -20,8 +21,8 @@ def trial(error, overconfidence=1.0):
 
 
 def test_what_was_measured_stands_unless_something_is_clearly_better():
-    choice, _ = tune(MOTIONS, 0.0, 1.0, trial(lambda choice: 1.0 if choice.motion_noise == 0.5 else 0.97))
-    assert choice == Choice("random_walk", 0.5, 0.0, 1.0)
+    choice, _ = tune(MOTIONS, 0.0, 1.0, trial(lambda choice: 1.0 if choice.pace.noise == 0.5 else 0.97))
+    assert choice == Choice(MOTIONS[0], 0.0, 1.0)
 
 
 def test_ellipses_half_as_wide_as_the_errors_are_doubled():
@@ -37,6 +38,6 @@ def test_a_strength_that_varies_gets_room_to_spare_unless_that_costs_accuracy():
 
 def test_a_clearly_better_model_is_taken_with_its_best_noise():
     def error(choice):
-        return 3.0 if choice.model == "random_walk" else 1 + abs(np.log(choice.motion_noise / 0.025))
+        return 3.0 if choice.pace.model == "random_walk" else 1 + abs(np.log(choice.pace.noise / 0.025))
 
-    assert tune(MOTIONS, 0.0, 1.0, trial(error))[0] == Choice("constant_velocity", 0.025, 0.0, 1.0)
+    assert tune(MOTIONS, 0.0, 1.0, trial(error))[0] == Choice(Pace("constant_velocity", 0.025), 0.0, 1.0)
