@@ -17,16 +17,28 @@ class Drift:
     def __init__(self, where: Tensor) -> None:
         self._where = where
         self.rate = torch.zeros_like(where)
-        self._missed, self._chance = torch.zeros_like(where), torch.zeros_like(where)
+        self._missed, self._noise, self._scatter = (torch.zeros_like(where) for _ in range(3))
         self._time = 0.0
 
-    def learn(self, correction: Tensor, dt: float) -> None:
-        """Take in how far an update moved the (d,) mean, after `dt` seconds predicted with the present rate."""
-        self._time = _KEPT * self._time + dt
+    def predicted(self, variance: Tensor, dt: float) -> None:
+        """Note a prediction over `dt` with the present rate, whose noise had this (d,) variance."""
+        self._missed.add_(self.rate, alpha=dt)
+        self._noise.add_(variance)
+        self._time += dt
+
+    def corrected(self, correction: Tensor) -> None:
+        """Take in how far an update moved the (d,) mean."""
         if self._time <= 0:
             return
-        self._missed.mul_(_KEPT).addcmul_(correction, self._where).add_(self.rate, alpha=dt)
-        self._chance.mul_(_KEPT**2).addcmul_(correction, correction)
-        d = len(correction)
-        chi_squared = (self._missed.square() / (self._chance + 1e-300)).sum()
-        self.rate = self._missed * ((1 - (d + 2 * math.sqrt(2 * d)) / chi_squared).clamp_(min=0) / self._time)
+        self._missed.addcmul_(correction, self._where)
+        self._scatter.addcmul_(correction, correction)
+        # Chance is the larger of what the model allows and what is seen. Without the first, a dimension that no
+        # reading corrects would look ever more certain of its drift.
+        chi_squared = (self._missed.square() / torch.maximum(self._noise, self._scatter).add_(1e-300)).sum()
+        d = correction.shape[0]
+        share = chi_squared.reciprocal_().mul_(-d - 3 * math.sqrt(2 * d)).add_(1).clamp_(min=0)
+        self.rate = self._missed * share.div_(self._time)
+        self._missed.mul_(_KEPT)
+        self._noise.mul_(_KEPT**2)
+        self._scatter.mul_(_KEPT**2)
+        self._time *= _KEPT

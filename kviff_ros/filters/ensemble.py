@@ -22,13 +22,13 @@ class Ensemble:
         prepare_kernel(self.device)
         self.generator = torch.Generator(self.device).manual_seed(settings.seed)
         self.tails = settings.first_tails()
+        self._learns_drift = settings.method == "kviff" and settings.learn_drift
         self.replace(torch.empty(settings.particles, 0, dtype=torch.float64, device=self.device))
 
     def replace(self, particles: Tensor, drifting: Tensor | None = None) -> None:
         """Go on from other particles, and learn the drift anew: in the dimensions where (d,) `drifting` is 1."""
         self.particles = particles
         self._drift = Drift(torch.ones_like(particles[0]) if drifting is None else drifting)
-        self._elapsed = 0.0
 
     def draws(self, d: int, beside: Tensor | None = None) -> Tensor:
         """(N, d) standard normal draws, free of sampling error for `kviff`."""
@@ -41,9 +41,11 @@ class Ensemble:
 
         A (s, s) root smaller than the state serves each run of s dimensions: one target's.
         """
-        noise = self.draws(moved.shape[1], beside=moved).reshape(-1, len(root)) @ root
-        self.particles = noise.view_as(moved).add_(moved).add_(self._drift.rate, alpha=dt)
-        self._elapsed += dt
+        noise = (self.draws(moved.shape[1], beside=moved).reshape(-1, root.shape[0]) @ root).view(moved.shape)
+        self.particles = noise + moved
+        if self._learns_drift:
+            self.particles.add_(self._drift.rate, alpha=dt)
+            self._drift.predicted(noise.square_().mean(0), dt)
 
     def propose(self, residual: Residual, near: Gaussian | None = None) -> Posterior:
         likelihood = Likelihood(residual, self.tails)
@@ -52,8 +54,8 @@ class Ensemble:
         return updates.baseline(self.particles, likelihood, self.settings, self.generator)
 
     def accept(self, posterior: Posterior) -> None:
-        if self.settings.method == "kviff" and self.settings.learn_drift:
-            self._drift.learn((posterior.particles - self.particles).mean(0), self._elapsed)
+        if self._learns_drift:
+            self._drift.corrected((posterior.particles - self.particles).mean(0))
         if self.tails.seen:
             self.tails = self.tails.learned(posterior.heavy, len(posterior.residual))
-        self.particles, self._elapsed = posterior.particles, 0.0
+        self.particles = posterior.particles

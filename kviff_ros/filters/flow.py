@@ -9,8 +9,7 @@ from torch.nn.functional import pad
 from kviff_ros.filters.gaussian import Gaussian
 from kviff_ros.filters.kernel import kernel_sum
 
-BLOCK = 256  # Particles that interact. Beyond this the cost grows with N instead of N².
-BW = 0.6
+_BANDWIDTH = 0.6  # per dimension
 
 
 def paper_flow(start: Tensor, sample: Tensor, weights: Tensor, step: float, steps: int, bandwidth: float) -> Tensor:
@@ -39,11 +38,11 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
         return start
     n, d = start.shape
     frame = Gaussian.of(start)
-    frame = Gaussian(frame.mean, frame.root * math.sqrt(BW * d / 2))
-    first = _blocks(frame.whiten(start).float())
-    sources = first if sample is start else _blocks(frame.whiten(sample).float())
+    frame = Gaussian(frame.mean, frame.root * math.sqrt(_BANDWIDTH * d / 2))
+    first = _blocks(frame.whiten(start).float(), d)
+    sources = first if sample is start else _blocks(frame.whiten(sample).float(), d)
     x, size = first, first.shape[1]
-    signed = pad(_blocks(log_weights).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
+    signed = pad(_blocks(log_weights, d).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
     for _ in range(steps):
         x = x.addcdiv(*kernel_sum(x, torch.cat([sources, x], 1), signed), value=2.0)
     return start.addmm((x - first).flatten(0, 1)[:n].double(), frame.root)
@@ -62,8 +61,12 @@ def _distinct(particles: Tensor) -> tuple[Tensor, Tensor, Tensor | slice]:
     return particles[leads], owners.bincount().double(), owners
 
 
-def _blocks(rows: Tensor) -> Tensor:
-    """Split (N, ...) into equal blocks, repeating the first rows to fill the last. Particles are in no order."""
+def _blocks(rows: Tensor, d: int) -> Tensor:
+    """Split (N, ...) into equal blocks, repeating the first rows to fill the last.
+
+    Only particles of one block interact, so the cost grows with N instead of N². They are in no order, so each block
+    is a random sample. In many dimensions no block can resolve the posterior's shape, and a small one does as well.
+    """
     n = rows.shape[0]
-    count = -(-n // BLOCK)
-    return torch.cat([rows, rows[: -n % count]]).view(count, -1, *rows.shape[1:])
+    count = -(-n // min(max(4096 // d, 64), 256))
+    return (torch.cat([rows, rows[: -n % count]]) if n % count else rows).reshape(count, -1, *rows.shape[1:])

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kviff_ros.filters.compiler import compiled
+from kviff_ros.filters.tails import IDLE
 
 Array = NDArray[np.float64]
 MISFIT = 0.5  # The share of the plane's error that counts as noise. Less than all helps to commit to one mode.
@@ -56,7 +57,7 @@ def _judge(residual: Array, spread: Array, widths: Array, log_shares: Array) -> 
                 weighted + chance * precision * widths[g],
             )
             first = chance if g == 0 else first
-        noise[s] = weighted / gains
+        noise[s] = 1 + (weighted / gains - 1) * weighted / (weighted + IDLE * spread[s] * gains)
         heavy += (1 - first / chances) / m
     return noise, heavy
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 _RAREST = 1e-3  # The share of outliers never falls below this, so that the first one after a calm year is ignored.
 _MEMORY = 500  # readings
+IDLE = 0.02  # A noise variance below this share of a channel's spread hardly changes the Kalman gain.
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,16 @@ class Tails:
 
         A channel's noise-free residual is N(residual, spread) before its own reading is used. The law is a mixture
         of Gaussians of many widths, and the reading says how likely each width is. The variance returned is the
-        one whose Kalman gain is the average gain, so the step moves the mean as far as the true law would.
+        one whose Kalman gain is the average gain, so the step moves the mean as far as the true law would. Where it
+        is too small beside the spread to matter for the mean, it would only blur the ensemble, and fades to 1.
         """
         widths, log_shares = (torch.as_tensor(part, device=residual.device) for part in self.mixture())
         precision = (spread[:, None] + widths).reciprocal_()
         fit = precision.log().addcmul_(residual.square()[:, None], precision, value=-1)
         chances = log_shares.add(fit, alpha=0.5).softmax(1)
         gain = chances * precision
-        return (gain @ widths) / gain.sum(1), 1 - chances[:, 0]
+        noise = (gain @ widths) / gain.sum(1)
+        return 1 + (noise - 1) * noise / (noise + IDLE * spread), 1 - chances[:, 0]
 
     def mixture(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The law as Gaussians: their variances and log shares. The first is the light part."""

@@ -1,12 +1,14 @@
 """Importance weights: how even they are, flattening them, and resampling by them."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
 
 def effective_share(log_weights: Tensor) -> Tensor:
     """The effective sample size over the last axis, as a share of its length."""
-    return 1 / (log_weights.softmax(-1).square().sum(-1) * log_weights.shape[-1])
+    return log_weights.softmax(-1).square_().sum(-1).mul_(log_weights.shape[-1]).reciprocal_()
 
 
 def flatten(log_weights: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
@@ -14,10 +16,15 @@ def flatten(log_weights: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
 
     Also returns the effective share that they had before.
     """
-    powers = torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=log_weights.device)
+    powers = _powers(log_weights.device)
     relative = (log_weights - log_weights.max()).float()
     shares = effective_share(torch.outer(powers, relative).clamp_(min=-30.0))
-    return log_weights * powers.mul_(shares >= least_share).max(), shares[0].double()
+    return log_weights * (powers * (shares >= least_share)).max(), shares[0].double()
+
+
+@cache
+def _powers(device: torch.device) -> Tensor:
+    return torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=device)
 
 
 def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator) -> Tensor:

@@ -7,7 +7,7 @@ from kviff_ros.scenarios.scenario import Run, Scenario
 from kviff_ros.scenarios.worlds import target_run
 
 MOST = 4
-ARRIVAL = 0.06  # The chance per frame that a target appears, anywhere among the sensors, if there is room.
+ARRIVAL = 0.03  # The chance per frame and free place that a target appears, anywhere among the sensors.
 DEPARTURE = 0.02  # The chance per frame that a given target vanishes. One that strays past EDGE does too.
 EDGE = 5.0
 TOLD = multi_target.TOLD | {"targets.count": 0, "targets.initial_state": ()}
@@ -20,7 +20,7 @@ def _draw(random: np.random.Generator, steps: int) -> Run:
         moved = multi_target.step(random, np.reshape(list(alive.values()), (-1, 2)))
         stays = (random.random(len(moved)) > DEPARTURE) & (np.abs(moved) < EDGE).all(axis=1)
         alive = {name: place for name, place, stay in zip(alive, moved, stays, strict=True) if stay}
-        if random.random() < ARRIVAL and len(alive) < MOST:
+        if random.random() < ARRIVAL * (MOST - len(alive)):
             alive[born], born = random.uniform(-4, 4, 2), born + 1
         frames.append(alive)
     targets = np.array([[frame.get(name, np.full(2, np.nan)) for name in range(born)] for frame in frames])

@@ -31,6 +31,7 @@ TRACKER = (
     D("motion.model", str, "random_walk", "random_walk, constant_velocity, hamiltonian, or your own as module:name."),
     D("motion.noise", float, 0.5, "The spread that each axis gains in one second: of the velocity under "
       "constant_velocity, otherwise of the position.", 1e-9, 1e9, live=True),
+    D("motion.damping", float, 0.0, "constant_velocity: the rate, per second, at which the velocity decays.", 0.0, 1e9),
     D("motion.covariance", float, (), "One target's process covariance over motion.period, row after row. "
       "It replaces motion.noise.", longest=1024, live=True),
     D("motion.period", float, 0.1, "The usual seconds between updates, and the step in which motion is integrated.",

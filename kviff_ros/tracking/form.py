@@ -37,9 +37,9 @@ class Form:
 
     def strengths(self, targets: Tensor) -> Tensor:
         """(N, K) for (N, K, size)."""
-        return (
-            targets[..., -1].clamp(-200, 200).exp() if self._strength_std else self._strengths.expand(targets.shape[:2])
-        )
+        if self._strength_std:
+            return targets[..., -1].clamp(-200, 200).exp()
+        return self._strengths[: targets.shape[1]].expand(targets.shape[:2])
 
     def moved(self, targets: Tensor, dt: float) -> Tensor:
         """(N, K, size) after `dt` without noise. A strength relaxes to the one given, and so keeps its prior."""

@@ -25,6 +25,7 @@ class Health:
         self._repeats, self._discord = np.zeros((2, limits.SENSORS))
         self._stuck, self._odd = np.zeros((2, limits.SENSORS), bool)
         self._changes, self._chance_repeats = np.zeros((2, limits.SENSORS))
+        self._any_flagged = False
 
     def hear(self, frame: Frame) -> None:
         """Note who spoke. A pause of the whole network is not held against any one sensor."""
@@ -54,16 +55,22 @@ class Health:
         rows, values = frame.rows, frame.values
         same = values == self._last[rows]
         self._changes[rows] += ~same
-        self._chance_repeats[rows] += self._repeats[rows] * (~same & ~self._stuck[rows])
-        # A sensor that leaves its stuck value and never passes it is clipped there: it is left out at once next time.
-        left = rows[self._stuck[rows] & ~same]
-        self._ceiling[left] = np.where(self._last[left] >= self._highest[left], self._last[left], self._ceiling[left])
+        self._chance_repeats[rows] += self._repeats[rows] * (~same & (~self._stuck[rows] | (self._repeats[rows] == 1)))
+        if self._any_flagged:
+            # A sensor that leaves its stuck value and never passes it is clipped there, and is left out at once next time.
+            left = rows[
+                self._stuck[rows] & ~same & (self._repeats[rows] > 1) & (self._last[rows] >= self._highest[rows])
+            ]
+            self._ceiling[left] = self._last[left]
+            self._ceiling[rows[values > self._ceiling[rows]]] = np.nan
         self._highest[rows] = np.maximum(self._highest[rows], values)
-        self._ceiling[rows[values > self._ceiling[rows]]] = np.nan
         self._last[rows], self._repeats[rows] = values, np.where(same, self._repeats[rows] + 1, 0)
 
-        stuck = self._repeating(rows) if same.any() else same
-        self._stuck[rows] = stuck = stuck | (self._stuck[rows] & same) | (values == self._ceiling[rows])
+        if not (same.any() or self._any_flagged):
+            return frame
+        stuck = self._repeating(rows) | (self._stuck[rows] & same) | self._at_ceiling(rows, values)
+        self._stuck[rows] = stuck
+        self._any_flagged = bool(self._stuck.any() or not np.isnan(self._ceiling).all())
         if stuck.any():
             first = stuck.argmax()
             message = f"sensor {self._layout.ids[rows[first]]} is stuck or clipped at {values[first]:g}; left out"
@@ -81,6 +88,12 @@ class Health:
             self._faults.report("odd sensor", f"sensor {self._layout.ids[row]} keeps contradicting the others")
         self._odd[frame.rows] = odd
 
+    def _at_ceiling(self, rows: NDArray[np.intp], values: Array) -> NDArray[np.bool_]:
+        """Sensors of one make clip at one value, so the highest reading of all need only prove a ceiling once."""
+        top = self._highest.max()
+        shared = top in self._ceiling or top in self._last[self._stuck]
+        return (values == self._ceiling[rows]) | (shared & (values == top))
+
     def _repeating(self, rows: NDArray[np.intp]) -> NDArray[np.bool_]:
         """Which sensors have repeated one value for too long.
 
@@ -88,10 +101,11 @@ class Health:
         proof enough only where repeats have been rare; elsewhere the other sensors must contradict it too.
         """
         runs = self._repeats[rows]
-        usual = (self._chance_repeats.sum() + 1) / (self._changes.sum() + 1)
+        repeats, changes = self._chance_repeats.sum(), self._changes.sum()
+        usual = (repeats + 1) / (changes + 1) if repeats or changes < 40 else 0.0
         chance = np.maximum(usual, self._chance_repeats[rows] / self._changes[rows])
         telling = (chance < 0.02) & (2 * np.count_nonzero(self._repeats) < np.count_nonzero(self._changes))
-        return telling & (chance.clip(max=1) ** runs < _CHANCE) | (runs >= 8) & self._odd[rows]
+        return telling & (runs > 0) & (chance.clip(max=1) ** runs < _CHANCE) | (runs >= 8) & self._odd[rows]
 
     def _names(self, chosen: NDArray[np.bool_]) -> tuple[str, ...]:
         return tuple(self._layout.ids[row] for row in np.flatnonzero(chosen))

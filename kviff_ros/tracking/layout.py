@@ -59,7 +59,9 @@ class Layout:
         if readings.positions is not None:
             given[:, : np.shape(readings.positions)[1]] = readings.positions
         if readings.ids is not None:
-            rows = np.array([self._named(name, given, index) for index, name in enumerate(readings.ids)], np.intp)
+            rows = np.array([self._rows.get(name, -1) for name in readings.ids], np.intp)
+            for index in np.flatnonzero(rows < 0):
+                rows[index] = self._named(readings.ids[index], given[index])
         else:
             rows = np.arange(len(values)) if readings.positions is None else self._placed(given)
         known = rows >= 0
@@ -88,13 +90,10 @@ class Layout:
         by_value: dict[str | int, int] = {int(name): row for row, name in enumerate(self.ids) if name.isdecimal()}
         return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
 
-    def _named(self, name: str | int, given: Array, index: int) -> int:
-        row = self._rows.get(name)
-        if row is None:
-            row = self._rows.get(str(name))
-        if row is not None:
-            return row
-        placed = bool(np.isfinite(given[index, :2]).all())
+    def _named(self, name: str | int, position: Array) -> int:
+        if str(name) in self._rows:
+            return self._rows[str(name)]
+        placed = bool(np.isfinite(position[:2]).all())
         if self._takes_named and placed and len(str(name)) <= limits.ID_LENGTH:
             return self._join(str(name))
         some = ", ".join(self.ids[:5]) + (", …" if len(self.ids) > 5 else "")

@@ -47,6 +47,7 @@ class Motion:
         self._own = name not in _BUILT_IN
         self.size: int = 4 if self._step is constant_velocity else getattr(self._step, "size", 2)
         self.period: float = parameters["motion.period"]
+        self._damping = parameters["motion.damping"] if self._step is constant_velocity else 0.0
         if self._own:
             self._try_out(name, device)
         self.tune(parameters)
@@ -62,6 +63,11 @@ class Motion:
 
     def move(self, states: Tensor, dt: float) -> Tensor:
         """Move (..., size) states without noise."""
+        if self._damping and dt > 0:
+            lost = -math.expm1(-self._damping * dt)
+            moved = constant_velocity(states, lost / self._damping)
+            moved[..., 2:] *= 1 - lost
+            return moved
         if self._step in (random_walk, constant_velocity) or dt <= 0:
             return self._step(states, dt) if dt > 0 else states
         followed = min(dt, _MOST_STEPS * self.period)

@@ -75,6 +75,12 @@ class Population:
         self.ids_used += new
         self._replace(targets)
 
+    def scatter(self, area: Area) -> None:
+        """Spread the one target evenly over the area."""
+        targets, (low, size) = self.targets.clone(), self._tensor(np.stack([area.low, area.size]))
+        targets[:, 0, :2] = low + size * torch.special.ndtr(self.ensemble.draws(2))
+        self._replace(targets)
+
     def around(self, finding: Finding) -> Gaussian:
         """A small cloud at the finding, from which an update can reach the mode that the search reached."""
         sought = self.form.sought

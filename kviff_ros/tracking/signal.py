@@ -29,6 +29,7 @@ class ResidualMap:
         self._gains = torch.as_tensor(np.concatenate([gains, np.zeros((1, *shape))]), device=device)
         factor = parameters["map.noise_factor"] or np.ones(shape)
         self._noise = torch.as_tensor(np.reshape(factor, (1, *shape)), device=device)
+        self.least_noise, self.noise_varies = float(np.min(factor)), bool(np.ptp(factor))
         half = parameters["map.spacing"] * (np.array(shape[::-1]) - 1) / 2
         self._centre, self._half = torch.as_tensor(np.stack([half + parameters["map.origin"], half]), device=device)
 
@@ -36,8 +37,8 @@ class ResidualMap:
         return self._gains[torch.as_tensor(rows.clip(max=self._unmapped), device=self._gains.device)]
 
     def noise_factor(self, positions: Tensor) -> Tensor:
-        """The root mean square over (..., 2) positions."""
-        return self.sample(self._noise, positions).square().mean().sqrt()
+        """The (N, 1) geometric mean over the targets at (N, K, 2) positions."""
+        return self.sample(self._noise, positions).log_().mean(1).exp_()
 
     def sample(self, layers: Tensor, positions: Tensor) -> Tensor:
         """(m, rows, columns) layers at (..., 2) positions, bilinear and constant past the border, as (..., m)."""
@@ -49,7 +50,7 @@ class ResidualMap:
 class Hearing:
     """One frame's sensors and readings, on the device.
 
-    `around` is (..., 2) where the targets are thought to be, which sets the noise where a map says it varies.
+    `around` is (N, K, 2) where the targets are thought to be, which sets the noise of `residual` if a map varies it.
     """
 
     def __init__(
@@ -72,8 +73,8 @@ class Hearing:
         self._map = residual_map
         if residual_map is not None:
             self._layers = residual_map.layers(frame.rows)
-            if around.numel():
-                self._sharpness = self._sharpness / residual_map.noise_factor(around)
+            self._usual = residual_map.noise_factor(around).mean() if around.numel() else 1.0
+            self._sharpness = self._sharpness / self._usual
 
     def decay(self, positions: Tensor) -> Tensor:
         """What is left of unit strength from (..., 2) positions at each sensor, as (..., m)."""
@@ -86,8 +87,13 @@ class Hearing:
     def total(self, positions: Tensor, strengths: Tensor) -> Tensor:
         """The (N, m) sum of `decay` over (N, K, 2) positions, weighted by (N, K) strengths."""
         if self._map is None and self._exponent in (1.0, 2.0) and runs_compiled(positions):
-            arrays = (tensor.contiguous().numpy() for tensor in (positions, strengths, self._table[:3]))
-            return torch.from_numpy(summed_decay(*arrays, self._offset, self._exponent == 2.0))
+            sums = summed_decay(
+                *(np.ascontiguousarray(part.numpy()) for part in (positions, strengths)),
+                self._table.numpy(),
+                self._offset,
+                self._exponent,
+            )
+            return torch.from_numpy(sums)
         rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self._x)))
         parts = zip(positions.split(rows), strengths.split(rows), strict=True)
         return torch.cat([self.decay(where).mul_(strength[..., None]).sum(1) for where, strength in parts])
@@ -105,8 +111,20 @@ class Hearing:
             gap = mean.sub_(self._values)
         return gap.mul_(self._sharpness).clamp_(-1e9, 1e9)
 
+    def evidence(self, positions: Tensor, strengths: Tensor) -> Tensor:
+        """Residuals of (N, K, 2) positions and (N, K) strengths whose squares add up to −2 log likelihood.
+
+        Where a map varies the noise, each particle has its own, and the Gaussians' normaliser is one more channel.
+        """
+        gaps = self.residual(self.total(positions, strengths))
+        if self._map is None or not self._map.noise_varies or not positions.shape[1]:
+            return gaps
+        factor = self._map.noise_factor(positions)
+        normaliser = (factor / self._map.least_noise).log_().clamp_(min=0).mul_(2 * gaps.shape[1]).sqrt_()
+        return torch.cat([gaps * (self._usual / factor), normaliser], 1)
+
 
 def prepare_signal(device: torch.device) -> None:
     """Compile now, so that the first reading does not wait."""
     if runs_compiled(torch.empty(0, device=device)):
-        summed_decay(np.ones((1, 1, 2)), np.ones((1, 1)), np.ones((3, 1)), 1.0, False)
+        summed_decay(np.ones((1, 1, 2)), np.ones((1, 1)), np.ones((3, 1)), 1.0, 1.0)

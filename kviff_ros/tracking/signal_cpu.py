@@ -7,16 +7,19 @@ from kviff_ros.tracking.readings import Array
 
 
 @compiled()
-def summed_decay(positions: Array, strengths: Array, sensors: Array, offset: float, squared: bool) -> Array:
-    """Σ strength / (r + offset), or its square, for (N, K, 2) targets and (3, m) sensor rows x, y, height²."""
+def summed_decay(positions: Array, strengths: Array, sensors: Array, offset: float, exponent: float) -> Array:
+    """Σ strength / (r + offset)^exponent, for (N, K, 2) targets and sensors whose first rows are x, y, height².
+
+    Differences and sums are in double precision, for map coordinates. Roots and quotients, the slow part, are in single.
+    """
     n, targets = strengths.shape
     total = np.zeros((n, sensors.shape[1]))
-    xs, ys, heights = sensors[0], sensors[1], sensors[2]
+    xs, ys, heights, least = sensors[0], sensors[1], sensors[2], np.float32(offset)
     for i in range(n):
         row = total[i]
         for k in range(targets):
             x, y, strength = positions[i, k, 0], positions[i, k, 1], strengths[i, k]
             for s in range(len(row)):
-                reach = np.sqrt((x - xs[s]) ** 2 + (y - ys[s]) ** 2 + heights[s]) + offset
-                row[s] += strength / (reach * reach if squared else reach)
+                reach = np.sqrt(np.float32((x - xs[s]) ** 2 + (y - ys[s]) ** 2 + heights[s])) + least
+                row[s] += strength * (np.float32(1) / (reach * reach if exponent == 2 else reach))
     return total

@@ -61,7 +61,7 @@ class Targets:
         belief = self._belief(posterior)
 
         jumped = False
-        if len(population.ids) < self._count or self._search_due(hearing, posterior, belief, paused):
+        if len(population.ids) < self._count or self._search_due(hearing, posterior, belief, area, paused):
             posterior, jumped = self._search(hearing, area, dt, posterior)
             belief = self._belief(posterior)
         if population.ids:
@@ -73,18 +73,18 @@ class Targets:
     def _propose(self, hearing: Hearing, near: Gaussian | None = None) -> Posterior:
         def residual(particles: Tensor) -> Tensor:
             targets = self._form.split(particles)
-            return hearing.residual(hearing.total(targets[..., :2], self._form.strengths(targets)))
+            return hearing.evidence(targets[..., :2], self._form.strengths(targets))
 
         if self.population.ids:
-            return self._ensemble.propose(residual, near)
+            posterior, m = self._ensemble.propose(residual, near), hearing.positions.shape[0]
+            return replace(posterior, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
         of_nothing = residual(self._ensemble.particles[:1])[0]
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
 
-    def _search_due(self, hearing: Hearing, posterior: Posterior, belief: Belief, paused: bool) -> bool:
-        if self._count:
-            return self._kviff and (self._finder.due(belief.residual) or paused)
-        if self._finder.due(belief.residual) or paused:
-            return True
+    def _search_due(self, hearing: Hearing, posterior: Posterior, belief: Belief, area: Area, paused: bool) -> bool:
+        due = self._finder.due(belief.residual, bool((_radii(belief.targets) > _SHARP * area.diagonal).any())) or paused
+        if self._count or due:
+            return due and (self._kviff or not self._count)
         mean = self._form.split(posterior.particles).mean(0)
         signals = hearing.decay(mean[:, :2]) * self._form.strengths(mean[None]).T
         without, together = (losses(hearing.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
@@ -101,8 +101,13 @@ class Targets:
         if jumped:
             self._faults.report("target jumped", f"target {jumped[0]} was not where it was predicted; found again")
         changed = len(finding.slots) != len(population.ids) or not finding.tied.all() or finding.strayed.any()
+        first = not population.ids
         if changed:
             population.rearrange(finding, area)
+        if first and len(population.ids) == 1 and (20 * finding.spread[0, :2] > area.size).any():
+            # One vague frame would commit the target to one of several modes. The whole area keeps them all.
+            population.scatter(area)
+            return self._propose(hearing), False
         second = self._propose(hearing, population.around(finding) if population.ids else None)
         if changed or bool(losses(second.residual)[0].sum() < losses(posterior.residual)[0].sum() - 2):
             return second, bool(jumped)
@@ -110,8 +115,7 @@ class Targets:
 
     def _tidy(self, targets: tuple[Target, ...], area: Area) -> bool:
         """Keep vague clouds inside the area and overlapping ones apart. Returns whether there was anything to do."""
-        means = np.array([target.position for target in targets])
-        radii = np.sqrt([target.covariance[0, 0] + target.covariance[1, 1] for target in targets])
+        means, radii = np.array([target.position for target in targets]), _radii(targets)
         pairs = overlapping(means, radii) if self._kviff and self._form.exchangeable else []
         if pairs:
             self._ensemble.particles = aligned(self.population.targets, pairs).flatten(1)
@@ -136,3 +140,7 @@ class Targets:
         )
         state: Array = means[:, : motion.size].ravel()
         return Belief(found, state, float(ess), bool(misfit(residual) >= LOST), states[..., :2], residual, surprise)
+
+
+def _radii(targets: tuple[Target, ...]) -> Array:
+    return np.sqrt([target.covariance[0, 0] + target.covariance[1, 1] for target in targets])

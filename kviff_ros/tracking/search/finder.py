@@ -17,7 +17,7 @@ from kviff_ros.tracking.signal import Hearing
 
 _SUSPECT = 2.5  # The misfit, with hardly any allowance for faulty sensors, that sets off a search.
 _LONGEST_REST = 8  # updates
-LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, so the search trusts it this much less.
+_LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, so the search trusts it this much less.
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,27 +60,27 @@ class Finder:
         self._strengths, self._strength_std = np.log(parameters["targets.strength"]), parameters["targets.strength_std"]
         self._random = np.random.default_rng([parameters["filter.seed"], 0x5EA2C4])
         self._census = Census()
-        self._rest = self._searches = 0
+        self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated, self._suspect = 0.0, False
 
-    def due(self, residual: Array) -> bool:
-        """Whether to search, given the (m,) residual of the filter's update.
+    def due(self, residual: Array, vague: bool) -> bool:
+        """Whether to search, given the (m,) residual of the filter's update and whether some target is `vague`.
 
-        Where searching does not help, as under a wrong noise level, it is tried less and less often.
+        Where searching does not help, as under a wrong noise level, it is tried less and less often. Where readings
+        are too noisy to place a target well, a wrong arrangement does not fit badly either, so it is tried regularly.
         """
+        self._idle += 1
         badness = float(misfit(residual, 100.0))
         self._suspect = badness >= _SUSPECT
         if not self._suspect:
-            self._rest = self._searches = 0
-            return self._census.undecided
-        self._rest -= 1
-        if self._rest >= 0 and badness < self._tolerated + LOST:
-            return self._census.undecided
-        self._searches += 1
-        self._rest, self._tolerated = min(max(self._searches - 4, 0), _LONGEST_REST), badness
-        return True
+            self._searches = 0
+        elif self._idle > min(self._searches - 4, _LONGEST_REST) or badness >= self._tolerated + LOST:
+            self._searches, self._tolerated = self._searches + 1, badness
+            return True
+        return self._census.undecided or (vague and self._count != 1 and self._idle > _LONGEST_REST)
 
     def find(self, hearing: Hearing, area: Area, prediction: Prediction) -> Finding:
+        self._idle = 0
         tracked, device = len(prediction.ids), hearing.positions.device
         slots = self._count or min(tracked + 4, max(self._most, tracked))
         width = 3 if self._strength_std else 2
@@ -88,7 +88,7 @@ class Finder:
         free_std = np.tile([*area.size / 2.5, self._strength_std or 1.0], (slots, 1))
         mean, std = free_mean.copy(), free_std.copy()
         mean[:tracked, :width], std[:tracked, :width] = prediction.mean, prediction.std
-        std[:tracked, :2] *= LOOSER if self._suspect else 1.0
+        std[:tracked, :2] *= _LOOSER if self._suspect else 1.0
         newcomer = self._census.newcomer if tracked < slots else None
         if newcomer is not None:
             step = [prediction.step, prediction.step, 1e-3]
@@ -98,7 +98,9 @@ class Finder:
         tensors = [torch.as_tensor(array, device=device) for array in (mean, std, free_mean, free_std, *bounds)]
         moves = Moves(hearing, Priors(width, *tensors), area, tracked, not self._count, self._random)
         first = self._first_guesses(mean, prediction, area, newcomer is not None)
-        found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves)
+        # Where only the filter's fit was in doubt, finding a good one settles it.
+        thorough = not self._suspect or tracked != self._count
+        found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves, thorough)
 
         flags = (found.present.double(), found.tied.double())
         parts = fetch(found.states, found.spread, *flags, found.losses, odds(found, moves), found.residuals)

@@ -29,15 +29,15 @@ def misfit(residuals: Array, most: float | None = None) -> Array:
     return (np.minimum(np.square(residuals), most or max(9.0, 2 * math.sqrt(m))).sum(axis=-1) - m) / math.sqrt(2 * m)
 
 
-def search(first: Arrangements, moves: Moves) -> Fitted:
-    """Fit `first` and a few rounds of variations, and return them all, those of `first` leading."""
+def search(first: Arrangements, moves: Moves, thorough: bool) -> Fitted:
+    """Fit `first`, then rounds of variations until one fits well: at least one round if `thorough`. Returns them all."""
     hearing, priors = moves.hearing, moves.priors
     slots = first.present.shape[1]
     count = int(min(max(_WORK / (len(hearing.positions) * slots**2), 5), 54 if moves.recount else 36))
     found = fit(first, hearing, priors, _ITERATIONS // 2)
     for turn in range(_ROUNDS):
         best = found[odds(found, moves).argmin(0, keepdim=True)]
-        if turn and misfit(fetch(best.residuals[0])[0], 100.0) < 1.0:
+        if (turn or not thorough) and misfit(fetch(best.residuals[0])[0], 100.0) < 1.0:
             break
         found += fit(moves.vary(best, count), hearing, priors, _ITERATIONS)
         found += _relabelled(found[odds(found, moves).argmin(0, keepdim=True)], moves)
