@@ -1,0 +1,69 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from kviff_ros.filters import kernel
+from kviff_ros.filters.kernel import attention_sum, kernel_sum
+
+
+def exact(points, sources, weights):
+    gaps = sources.double()[:, None] - points.double()[:, :, None]
+    terms = (-gaps.square().sum(-1) / 2).exp() * weights[:, None]
+    return (terms[..., None] * gaps).sum(2), terms.abs().sum(2, keepdim=True)
+
+
+@pytest.mark.parametrize("path", [kernel_sum, attention_sum])
+@pytest.mark.parametrize(("n", "m", "d"), [(1, 1, 1), (7, 65, 2), (33, 512, 8), (20, 1100, 9), (5, 40, 35)])
+def test_matches_the_sum_in_double_precision(path, n, m, d):
+    torch.manual_seed(d)
+    points, sources = torch.randn(2, n, d) / d**0.5, torch.randn(2, m, d) / d**0.5
+    weights = torch.randn(2, m) / m
+    weights[:, 1::3] = 0
+    for found, expected in zip(path(points, sources, weights), exact(points, sources, weights), strict=True):
+        np.testing.assert_allclose(found, expected, atol=3e-6)
+
+
+@pytest.mark.parametrize("path", [kernel_sum, attention_sum])
+def test_a_distant_source_pulls_nothing(path):
+    pull, mass = path(torch.zeros(1, 1, 2), torch.full((1, 1, 2), 1e4), torch.ones(1, 1))
+    assert pull.abs().max() < 1e-12
+    assert 0 <= mass < 1e-15
+
+
+@pytest.mark.parametrize("d", [1, 2, 5, 8, 10, 16, 128])
+def test_attention_gets_shapes_that_the_fused_kernels_take(monkeypatch, d):
+    """CUDA's memory-efficient kernel needs four axes, unit last stride, and in float32 a width divisible by 4."""
+    seen, attend = [], kernel.scaled_dot_product_attention
+    monkeypatch.setattr(kernel, "scaled_dot_product_attention", lambda *a, **k: seen.extend(a) or attend(*a, **k))
+    with sdpa_kernel(SDPBackend.FLASH_ATTENTION):  # The CPU's fused kernel; torch raises if it cannot be used.
+        attention_sum(torch.ones(2, 9, d), torch.ones(2, 18, d), torch.ones(2, 18))
+    assert len({tensor.shape[-1] for tensor in seen}) == 1
+    assert all((t.ndim, t.stride(-1), t.shape[-1] % 8, t.dtype) == (4, 1, 0, torch.float32) for t in seen)
+
+
+def test_without_numba_the_tracker_runs_and_says_so():
+    script = """
+import sys
+sys.modules["numba"] = None
+from tracking_support import *
+parameters, readings, path = paper_run(0, 5)
+estimates, tracker = track(parameters, readings)
+print(tracker.status().kernel, errors(estimates, path).mean() < 0.1)
+"""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    said = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
+    assert said.stdout.startswith("attention (Numba cannot be imported")
+    assert said.stdout.endswith("True\n")
+
+
+def test_a_function_whose_cache_cannot_be_written_still_runs(monkeypatch):
+    monkeypatch.setattr(kernel.compiler, "uncached", [])
+    scope = {}
+    exec("def double(x): return 2 * x", scope)  # With no source file, Numba has nowhere to keep its code.
+    assert kernel.compiler.compiled()(scope["double"])(21) == 42
+    assert "cache cannot be written" in kernel.prepare_kernel(torch.device("cpu"))
