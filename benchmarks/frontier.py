@@ -1,0 +1,50 @@
+"""Error against time per step on `multi_target`, beside Stone Soup and filterpy. Prints a table and draws it."""
+
+import argparse
+from functools import partial
+
+from matplotlib.figure import Figure
+from measure import kviff, medians
+from rivals import filterpy_enkf, stone_soup
+
+from kviff_ros.plots.style import COLOURS, tidy
+from kviff_ros.scenarios import SCENARIOS
+
+FILTERS = {
+    ("kviff", "500"): kviff,
+    ("kviff", "50"): partial(kviff, filter__particles=50),
+    ("kviff", "30, 3 flow steps"): partial(kviff, filter__particles=30, filter__flow_steps=3),
+    ("Stone Soup UKF", ""): lambda run, seed: stone_soup("UKF", 0, seed),
+    ("Stone Soup EnKF", "500"): lambda run, seed: stone_soup("EnKF", 500, seed),
+    ("Stone Soup EnKF", "100"): lambda run, seed: stone_soup("EnKF", 100, seed),
+    ("Stone Soup PF", "20,000"): lambda run, seed: stone_soup("PF", 20_000, seed),
+    ("filterpy EnKF", "500"): lambda run, seed: filterpy_enkf(500, seed),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--plot", default="frontier.png")
+    arguments = parser.parse_args()
+    results = medians(FILTERS, [SCENARIOS["multi_target"].simulate(seed) for seed in range(arguments.runs)])
+    print("| Filter | Particles | Median OMAT | ms per step |\n|---|---|---|---|")
+    figure = Figure((8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for colour, family in zip(COLOURS, dict.fromkeys(name for name, _ in results), strict=False):
+        points = {size: (1e3 * seconds, error) for (name, size), (error, seconds) in results.items() if name == family}
+        axes.loglog(*zip(*points.values(), strict=True), "o-", color=colour, label=family)
+        for index, (size, point) in enumerate(points.items()):
+            print(f"| {family} | {size} | {point[1]:.4f} | {point[0]:.2f} |")
+            axes.annotate(
+                size, point, (0, -14 if index == 2 else 7), textcoords="offset points", ha="center", fontsize=9
+            )
+    axes.set(xlabel="ms per step", ylabel="median OMAT", title="multi_target: error against time, by particle count")
+    axes.margins(0.12)
+    tidy(axes)
+    axes.legend(frameon=False)
+    figure.savefig(arguments.plot, dpi=100)
+
+
+if __name__ == "__main__":
+    main()
