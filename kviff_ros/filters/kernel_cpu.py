@@ -71,24 +71,29 @@ def _weigh(terms: Floats, s: Floats, count: int, out: Floats, k: int) -> tuple[n
 def _add_tile(points: Floats, tile: Floats, weights: Floats, count: int, pull: Floats, mass: Floats) -> None:
     """Add what the `count` sources of a tile give to every point."""
     (n, d), chunks = points.shape, len(tile)
-    x, sums = np.zeros(chunks * _CHUNK, f32), np.zeros(chunks * _CHUNK, f32)
-    rest, terms, first = _aligned(_TILE), _aligned(_TILE), tile[0]
-    for i in range(n):
+    width = chunks * _CHUNK
+    x, sums = np.zeros(2 * width, f32), np.zeros(width, f32)
+    rest, terms, first = _aligned(2 * _TILE), _aligned(2 * _TILE), tile[0]
+    for i in range(0, n, 2):  # Two points at a time: each source is loaded once, and two chains of arithmetic overlap.
         for k in range(d):
-            x[k] = points[i, k]
+            x[k], x[width + k] = points[i, k], points[min(i + 1, n - 1), k]
         for c in range(1, chunks):
-            xc, sc, keep = _chunk(x, c * _CHUNK), tile[c], f32(c > 1)
+            one, two, sc, keep = _chunk(x, c * _CHUNK), _chunk(x, width + c * _CHUNK), tile[c], f32(c > 1)
             for j in range(count):
-                rest[j] = keep * rest[j] + _squared(xc, sc, j)
-        xc = _chunk(x, 0)
+                a, b = _squared(one, sc, j), _squared(two, sc, j)
+                rest[j], rest[j + _TILE] = keep * rest[j] + a, keep * rest[j + _TILE] + b
+        one, two = _chunk(x, 0), _chunk(x, width)
         for j in range(count):
-            terms[j] = weights[j] * _gaussian(rest[j] + _squared(xc, first, j))
-        total, size = _weigh(terms, first, count, sums, 0)
-        for c in range(1, chunks):
-            _weigh(terms, tile[c], count, sums, c * _CHUNK)
-        mass[i] += size
-        for k in range(d):
-            pull[i, k] += sums[k] - total * x[k]
+            a, b = rest[j] + _squared(one, first, j), rest[j + _TILE] + _squared(two, first, j)
+            terms[j], terms[j + _TILE] = weights[j] * _gaussian(a), weights[j] * _gaussian(b)
+        for p in range(min(2, n - i)):
+            own = terms[p * _TILE :]
+            total, size = _weigh(own, first, count, sums, 0)
+            for c in range(1, chunks):
+                _weigh(own, tile[c], count, sums, c * _CHUNK)
+            mass[i + p] += size
+            for k in range(d):
+                pull[i + p, k] += sums[k] - total * x[p * width + k]
 
 
 @compiled()

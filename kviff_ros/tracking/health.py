@@ -57,7 +57,7 @@ class Health:
         self._changes[rows] += ~same
         self._chance_repeats[rows] += self._repeats[rows] * (~same & (~self._stuck[rows] | (self._repeats[rows] == 1)))
         if self._any_flagged:
-            # A sensor that leaves its stuck value and never passes it is clipped there, and is left out at once next time.
+            # A sensor that leaves its stuck value and never passes it is clipped there: next time it is known at once.
             left = rows[
                 self._stuck[rows] & ~same & (self._repeats[rows] > 1) & (self._last[rows] >= self._highest[rows])
             ]

@@ -10,7 +10,7 @@ from kviff_ros.tracking.readings import Array
 def summed_decay(positions: Array, strengths: Array, sensors: Array, offset: float, exponent: float) -> Array:
     """Σ strength / (r + offset)^exponent, for (N, K, 2) targets and sensors whose first rows are x, y, height².
 
-    Differences and sums are in double precision, for map coordinates. Roots and quotients, the slow part, are in single.
+    Differences and sums are in double precision, for map coordinates. The slow roots and quotients are in single.
     """
     n, targets = strengths.shape
     total = np.zeros((n, sensors.shape[1]))

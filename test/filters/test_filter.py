@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -13,7 +15,7 @@ R = np.array([[0.5, 0.2], [0.2, 0.4]])
 
 
 def linear(noise=R):
-    f, h = (lambda x, matrix=torch.as_tensor(matrix): x @ matrix.T for matrix in (A, H))
+    f, h = (partial(torch.matmul, other=torch.as_tensor(matrix.T)) for matrix in (A, H))
     return Model(f, h, process_covariance=Q, noise_covariance=noise, mean=[1, 0, -1], covariance=1.0)
 
 
@@ -67,7 +69,7 @@ def test_the_enkf_matches_filterpys_on_a_nonlinear_model():
 
 
 def two_peaked(**settings):
-    """The Wasserstein distance to the grid posterior of x ~ N(0.2, 1) given x² + N(0, 0.7²) = 1.6, and the particles."""
+    """The distance to the grid posterior of x ~ N(0.2, 1) given x² + N(0, 0.7²) = 1.6, and the particles."""
     model = Model(lambda x: x, torch.square, process_covariance=0, noise_covariance=0.49, mean=[0.2], covariance=1)
     filter_ = Filter(model, particles=2000, tails="gaussian", device="cpu", **settings)
     filter_.step([1.6])

@@ -30,7 +30,7 @@ def misfit(residuals: Array, most: float | None = None) -> Array:
 
 
 def search(first: Arrangements, moves: Moves, thorough: bool) -> Fitted:
-    """Fit `first`, then rounds of variations until one fits well: at least one round if `thorough`. Returns them all."""
+    """Fit `first`, then rounds of variations until one fits well (one at least, if `thorough`). Returns all."""
     hearing, priors = moves.hearing, moves.priors
     slots = first.present.shape[1]
     count = int(min(max(_WORK / (len(hearing.positions) * slots**2), 5), 54 if moves.recount else 36))
