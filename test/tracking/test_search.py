@@ -24,6 +24,13 @@ def test_four_targets_are_found_from_an_unknown_start(seed, count):
     assert np.linalg.norm(last.particles() - positions(last)[:, None], axis=2).max() < 0.5
 
 
+def test_a_crowd_that_is_there_from_the_start_is_counted():
+    path = walk(np.vstack([FOUR, [[3.3, 3.1], [-0.4, -0.2], [-3.2, -3.4]]]), 8)
+    estimates = track(site(targets__count=0), frames(path))[0]
+    assert len(estimates[-1].targets) == 7
+    assert errors(estimates, path)[-1] < 0.05
+
+
 @pytest.mark.parametrize("method", ["enkf", "pf", "kviff_paper"])
 def test_the_other_methods_start_from_a_search_too(method):
     path = walk([1.0, -1.3], 5)

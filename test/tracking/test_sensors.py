@@ -80,6 +80,7 @@ def test_poisson_counts_are_tracked_with_honest_ellipses():
     assert error.mean() < 0.15
     assert 0.6 < error.mean() / np.sqrt(stated).mean() < 1.3
     assert not tracker.status().faulty
+    assert "stuck sensor" not in tracker.faults.counts
 
 
 @pytest.mark.parametrize(

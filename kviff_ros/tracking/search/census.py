@@ -15,6 +15,7 @@ from kviff_ros.tracking.search.rounds import CHANGE, LOST
 CONFIRM = 25.0
 RETIRE = 12.0
 _TOLL = 2.0  # Real errors last for many updates, so a newcomer must beat this in each, not merely break even.
+_UPKEEP = 0.5  # A target that explains less than this in each update is not being heard, and goes in time.
 _UNSURE = 9.0  # The most that one update counts for while even the better arrangement does not fit.
 
 
@@ -49,23 +50,27 @@ class Census:
     def __init__(self) -> None:
         self.newcomer: Newcomer | None = None
         self._against: dict[int, float] = {}
+        self._for_change = 0.0
 
     @property
     def undecided(self) -> bool:
-        return self.newcomer is not None or any(self._against.values())
+        return self.newcomer is not None or self._for_change > 0 or any(self._against.values())
 
     def choose(self, table: Table, ids: list[int]) -> int:
         """The row of the arrangement to go on with."""
         kept, added = table.present[:, : len(ids)], table.present[:, len(ids) :].sum(axis=1)
         same, best = table.best(kept.all(axis=1) & (added == 0)), int(table.odds.argmin())
         assert same is not None
-        if table.misfit[best] < LOST and _gain(table, same, best, bool(added[best])) > CONFIRM:
+        # While the targets as they are do not fit at all, any change may gather evidence, of several targets at once.
+        gain = _gain(table, same, best, bool(added[best]))
+        self._for_change = self._for_change + gain if table.misfit[same] >= LOST and gain > _TOLL else 0.0
+        if max(gain, self._for_change) > CONFIRM:
             return self._settle(best)
 
         against = {}
         for slot, target in enumerate(ids):
             without = table.best(~kept[:, slot] & (kept.sum(axis=1) == len(ids) - 1) & (added == 0))
-            gain = 0.0 if without is None else _gain(table, same, without, False) + CHANGE
+            gain = 0.0 if without is None else _gain(table, same, without, False) + CHANGE + _UPKEEP
             against[target] = max(0.0, self._against.get(target, 0.0) + gain)
             if against[target] > RETIRE and without is not None:
                 return self._settle(without)
@@ -84,7 +89,7 @@ class Census:
         return same
 
     def _settle(self, row: int) -> int:
-        self.newcomer, self._against = None, {}
+        self.newcomer, self._against, self._for_change = None, {}, 0.0
         return row
 
 

@@ -16,6 +16,7 @@ from kviff_ros.tracking.search.rounds import LOST, misfit, odds, search
 from kviff_ros.tracking.signal import Hearing
 
 _SUSPECT = 2.5  # The misfit, with hardly any allowance for faulty sensors, that sets off a search.
+_MOST_DOUBTED = 16  # Targets whose absence one search tries. Of more, it takes a random few, to bound its cost.
 _LONGEST_REST = 8  # updates
 _LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, so the search trusts it this much less.
 
@@ -82,7 +83,7 @@ class Finder:
     def find(self, hearing: Hearing, area: Area, prediction: Prediction) -> Finding:
         self._idle = 0
         tracked, device = len(prediction.ids), hearing.positions.device
-        slots = self._count or min(tracked + 4, max(self._most, tracked))
+        slots = self._count or min(tracked + 8, max(self._most, tracked))
         width = 3 if self._strength_std else 2
         free_mean = np.column_stack([np.tile(area.centre, (slots, 1)), np.resize(self._strengths, slots)])
         free_std = np.tile([*area.size / 2.5, self._strength_std or 1.0], (slots, 1))
@@ -121,7 +122,8 @@ class Finder:
         tracked, slots = len(prediction.ids), np.arange(len(mean))
         tied = [slots < tracked] * 2
         if not self._count:
-            tied += [tied[0] & (slots != slot) for slot in range(tracked)] + [slots <= tracked] * newcomer
+            doubted = self._random.permutation(tracked)[:_MOST_DOUBTED]
+            tied += [tied[0] & (slots != slot) for slot in doubted] + [slots <= tracked] * newcomer
         states = np.tile(mean, (len(tied), 1, 1))
         states[0, :tracked, : prediction.updated.shape[1]] = prediction.updated
         states[:2, tracked:, :2] = area.low + area.size * self._random.random((2, len(slots) - tracked, 2))

@@ -54,6 +54,15 @@ class Moves:
         best = losses(self.hearing.residual(heard))[0].sum(1).view(count, _TRIES).argmin(1)
         return Arrangements(tries[torch.arange(count, device=device), best], on, fixed)
 
+    def without_each_new(self, base: Fitted) -> Arrangements | None:
+        """Where an arrangement adds several targets, one may be needless: the arrangement without each in turn."""
+        (there,) = fetch(base.present[0].double())
+        new = self.tracked + np.flatnonzero(there[self.tracked :])
+        if len(new) < 2:
+            return None
+        present = torch.as_tensor((there > 0) & (np.arange(len(there)) != new[:, None]), device=base.states.device)
+        return Arrangements(base.states.expand(len(new), -1, -1), present, base.tied.expand(len(new), -1))
+
     def _choose(self, turn: int, blame: Array, *flags: NDArray[np.bool_]) -> None:
         """Set one variation's (S,) flags: which slots are present, tied, placed anew, and redrawn from their prior."""
         present, tied, moved, shaken = flags
@@ -70,7 +79,10 @@ class Moves:
             present[some(present, 1 + (self.random.random() < 0.3))] = False
         if "add" in kind or (kind == "scatter" and self.recount):
             spare = self.tracked + np.flatnonzero(~present[self.tracked :])
-            number = {"add more": self.random.integers(2, 5), "scatter": self.random.integers(0, 3)}.get(kind, 1)
+            number = {
+                "add more": self.random.integers(2, max(len(spare), 2) + 1),
+                "scatter": self.random.integers(0, 3),
+            }.get(kind, 1)
             moved[spare[:number]] = present[spare[:number]] = True
         if kind == "shake" and self.tracked:
             slots = some(present & (np.arange(len(present)) < self.tracked), int(self.random.integers(2, 5)))

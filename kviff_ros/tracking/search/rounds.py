@@ -36,12 +36,28 @@ def search(first: Arrangements, moves: Moves, thorough: bool) -> Fitted:
     count = int(min(max(_WORK / (len(hearing.positions) * slots**2), 5), 54 if moves.recount else 36))
     found = fit(first, hearing, priors, _ITERATIONS // 2)
     for turn in range(_ROUNDS):
-        best = found[odds(found, moves).argmin(0, keepdim=True)]
-        if (turn or not thorough) and misfit(fetch(best.residuals[0])[0], 100.0) < 1.0:
+        base = _best(found, moves)
+        badness = misfit(fetch(base.residuals[0])[0], 100.0)
+        if (turn or not thorough) and badness < 1.0:
             break
-        found += fit(moves.vary(best, count), hearing, priors, _ITERATIONS)
-        found += _relabelled(found[odds(found, moves).argmin(0, keepdim=True)], moves)
+        if moves.recount and badness >= LOST:
+            # Half-found targets cost more than they explain, so the way to many leads through the closest fit.
+            base = found[found.losses.sum(1).argmin(0, keepdim=True)]
+        found += fit(moves.vary(base, count), hearing, priors, _ITERATIONS)
+        found += _relabelled(_best(found, moves), moves)
+    for _ in range(_ROUNDS * moves.recount):
+        best = _best(found, moves)
+        fewer = moves.without_each_new(best)
+        if fewer is None:
+            break
+        found += fit(fewer, hearing, priors, _ITERATIONS)
+        if bool(_best(found, moves).present.sum() == best.present.sum()):
+            break
     return found
+
+
+def _best(found: Fitted, moves: Moves) -> Fitted:
+    return found[odds(found, moves).argmin(0, keepdim=True)]
 
 
 def odds(found: Fitted, moves: Moves) -> Tensor:
