@@ -24,6 +24,7 @@ from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.readings import Array
 from kviff_ros.tracking.scores import Match
 from kviff_ros.tracking.tracker import Tracker
+from kviff_ros.tracking.truth import Path as TruePath
 
 WALKS = ("straight_02", "straight_05", "rectangular_with_rotation")
 Update = tuple[float, Array, Array | None]  # time, (k, 2) positions, (k, 2, 2) covariances
@@ -99,6 +100,31 @@ def table(site: Path, names: tuple[str, ...], given: dict[str, Any], count: int,
     print()
 
 
+def routes(ble: Path, given: dict[str, Any]) -> None:
+    """Leave each calibration walk out in turn, and split its errors by whether the other walks passed that way."""
+    folder = ble / "calibration"
+    (path,) = read_truth(folder / "truth.csv").values()
+    recording = list(read_recording(folder / "readings.csv", Parameters(given), Faults()))
+    walk_of = np.concatenate([[0], np.diff(path.times) > 100]).cumsum()
+    print("| One calibration walk left out | On a route walked, m | On a new route, m | Truth in 95% ellipse |")
+    print("|---" * 4 + "|")
+    for label, more in (("`kviff`, no map", {"map.gain_db": []}), ("`kviff`", {})):
+        rows = []
+        for walk in range(walk_of[-1] + 1):
+            others = TruePath(path.times[walk_of != walk], path.positions[walk_of != walk])
+            tracker = Tracker(Parameters(calibrate(recording, {"0": others}, given | more).values))
+            first, last = path.times[walk_of == walk][[0, -1]]
+            for estimate in (
+                e for readings in recording if first <= readings.time <= last for e in tracker.feed(readings)
+            ):
+                (target,), point = estimate.targets, path.at(np.array([estimate.time]))
+                match = Match.of(target.position[None], target.covariance[None], point)
+                rows.append((*match.distances, *match.held, np.linalg.norm(others.positions - point, axis=1).min()))
+        errors, held, apart = np.transpose(rows)
+        walked, new = np.median(errors[apart < 0.5]), np.median(errors[apart >= 0.5])
+        print(f"| {label} | {walked:.2f} | {new:.2f} | {held.mean():.1%} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="The figures on real recordings, as Markdown tables.")
     parser.add_argument("data", type=Path, help="the folder that holds ble/ and powder/")
@@ -107,8 +133,10 @@ def main() -> None:
     ble, powder = arguments.data / "ble", arguments.data / "powder"
     if not (ble.is_dir() and powder.is_dir()) or arguments.seeds < 1:
         parser.error(f"{arguments.data} must hold ble/ and powder/, and --seeds be at least 1")
-    table(ble, WALKS, {"sensors.scale": "db", **read_sensors(ble / "sensors.csv")}, 1, arguments.seeds)
+    receivers = {"sensors.scale": "db", **read_sensors(ble / "sensors.csv")}
+    table(ble, WALKS, receivers, 1, arguments.seeds)
     table(powder, ("two_transmitters",), {"sensors.scale": "db"}, 2, arguments.seeds)
+    routes(ble, receivers)
 
 
 if __name__ == "__main__":

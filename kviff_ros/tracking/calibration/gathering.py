@@ -9,11 +9,11 @@ import numpy as np
 from kviff_ros.tracking import limits
 from kviff_ros.tracking.calibration.survey import Mask, Survey
 from kviff_ros.tracking.errors import InputError
+from kviff_ros.tracking.extent import far_off
 from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.layout import Layout
 from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.readings import Readings
-from kviff_ros.tracking.extent import far_off
 from kviff_ros.tracking.truth import Path, Truth
 
 FEWEST_READINGS = 100

@@ -93,10 +93,10 @@ def calibrate(
 
     def attempt(choice: Choice) -> Outcome:
         progress(next(steps), _USUAL_STEPS)
-        return run_trial(survey, fit, {**values, **choice.values(fit.noise), **now}, choice.widening)
+        return run_trial(survey, fit, {**values, **choice.values(fit.noise), **now})
 
     choice, outcome = tune(motions, selection.strength_spread(fit), fit.memory, attempt)
-    values |= fit.whole.values(choice.widening) | choice.values(fit.noise) | given
+    values |= fit.whole.values() | choice.values(fit.noise) | given
     if survey.scale == "counts":
         del values["sensors.noise"]
     Parameters(values)  # What is given must agree with what was found, such as a list with the number of sensors.

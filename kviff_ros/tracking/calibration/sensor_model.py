@@ -36,9 +36,8 @@ class GainMap:
     gain_db: Array
     noise_factor: Array
 
-    def values(self, widening: float) -> dict[str, Any]:
-        # Noise widened by w counts each reading as 1 / w² of one. So too for its preference for places of low noise.
-        factor = (self.noise_factor ** (1 / widening**2)).round(3)
+    def values(self) -> dict[str, Any]:
+        factor = self.noise_factor.round(3)
         return {
             "map.origin": self.grid.origin.tolist(),
             "map.spacing": self.grid.spacing,
@@ -65,7 +64,7 @@ class SensorModel:
         factors = self.map.grid.read(np.broadcast_to(self.map.noise_factor, self.map.gain_db.shape), survey)
         return factors.mean(axis=1, where=survey.present)
 
-    def values(self, widening: float = 1.0) -> dict[str, Any]:
+    def values(self) -> dict[str, Any]:
         """As parameters. The median sensor has gain 1, and the targets' geometric mean strength is 1."""
         law = self.law
         amplitude = float(np.median(law.gains))
@@ -76,7 +75,7 @@ class SensorModel:
             "targets.height": rounded(law.height, 6),
             "sensors.gain": rounded((law.gains / amplitude).clip(1e-30, 1e30)),
             "sensors.background": rounded(law.backgrounds, 8),
-            **(self.map.values(widening) if self.map else {}),
+            **(self.map.values() if self.map else {}),
         }
 
 

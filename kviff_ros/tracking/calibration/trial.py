@@ -49,7 +49,7 @@ class Outcome:
         return float(np.concatenate(tests).mean())
 
 
-def run_trial(survey: Survey, fit: CrossFit, values: Mapping[str, Any], widening: float) -> Outcome:
+def run_trial(survey: Survey, fit: CrossFit, values: Mapping[str, Any]) -> Outcome:
     """Track each stretch from an unknown start, with the sensor model that has not seen it."""
     stretches = fit.survey.stretches(STRETCHES)  # The fit may have used only some of the survey's readings.
     stretch_of = stretches[np.searchsorted(fit.survey.times, survey.times).clip(max=len(stretches) - 1)]
@@ -58,7 +58,7 @@ def run_trial(survey: Survey, fit: CrossFit, values: Mapping[str, Any], widening
     cheap = {"filter.particles": min(_PARTICLES * count, 500), "filter.device": "cpu"}
     updates = []
     for fold, model in enumerate(fit.without):
-        tracker = Tracker(Parameters({**cheap, **values, **model.values(widening)}))
+        tracker = Tracker(Parameters({**cheap, **values, **model.values()}))
         for stretch in range(fold, STRETCHES, FOLDS):
             part = survey.take(stretch_of == stretch)
             for estimate in islice(_settled(tracker, part), most):

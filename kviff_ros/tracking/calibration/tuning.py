@@ -11,7 +11,7 @@ from kviff_ros.tracking.calibration.sensor_model import rounded
 from kviff_ros.tracking.calibration.trial import Outcome
 from kviff_ros.tracking.readings import Array
 
-_HONEST = 0.92  # A walk has too few independent errors to tell this from 0.95.
+_HONEST = 0.9  # A walk has too few independent errors to tell this from 0.95.
 _WIDEST = 3.0  # Past this factor the tracker is lost, not overconfident.
 _CLEAR = 0.06  # A change must lower the error by this share. Less may be luck.
 _SPARE_STRENGTH = 0.7  # 3 dB
@@ -52,16 +52,15 @@ def tune(
     first, *others = (Choice(pace, strength_std, widening) for pace in paces)
     if not outcome(first).updates:
         return first, outcome(first)
-    best = _with_best_motion_noise(_honest(first, outcome), outcome)
+    best = _with_best_motion_noise(first, outcome)
     for other in others:
-        other = replace(other, widening=best.widening)
         if outcome(other).cost < outcome(best).cost - _CLEAR:
             best = _with_best_motion_noise(other, outcome)
     # A strength that hardly varies need not be estimated. One that does may vary more with the next source.
     other = replace(best, strength_std=0.0 if strength_std < 0.1 else max(strength_std, _SPARE_STRENGTH))
     if outcome(other).cost < outcome(best).cost + _CLEAR:
         best = other
-    best = _honest(best, outcome)
+    best = _honest(best, outcome)  # Last, so that the sensors are not blamed for a poor motion model.
     return best, outcome(best)
 
 
@@ -81,6 +80,6 @@ def _honest(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
     """Widen the noise as far as the 95% ellipses need to hold the truth."""
     tried, widening = outcome(choice), choice.widening
     if tried.held() < _HONEST:
-        while widening < _WIDEST and tried.held(widening / choice.widening) < _HONEST + 0.01:
+        while widening < _WIDEST and tried.held(widening / choice.widening) < _HONEST + 0.03:
             widening *= 1.07
     return replace(choice, widening=min(widening, _WIDEST))

@@ -27,7 +27,7 @@ def tracked(values, walk):
     )
 
 
-def test_errors_that_last_widen_the_noise_so_that_a_new_walk_gets_honest_ellipses(monkeypatch):
+def test_errors_that_last_widen_the_noise_so_that_new_walks_get_honest_ellipses():
     def lasting(seed, frames):
         law = {"noise": 0.2, "background": np.zeros(9)}
         walk = Walk("db", frames, law=law, path=lambda t, _: loops(t / 4, seed), seed=seed)
@@ -35,13 +35,12 @@ def test_errors_that_last_widen_the_noise_so_that_a_new_walk_gets_honest_ellipse
         walk.values += sum(white[shift : shift + frames] for shift in range(4))
         return walk
 
-    monkeypatch.setattr(trial, "_POSITIONS", 200)
-    walk, other = lasting(0, 600), lasting(1, 200)
+    walk, others = lasting(0, 600), [lasting(seed, 200) for seed in (1, 2, 3)]
     calibration = calibrate(walk.recording(), walk.truth(), walk.given() | QUICK)
     measured = {name: np.divide(calibration.values[name], calibration.widening) for name in NOISES}
     assert np.median(measured["sensors.noise"]) == approx(4.0, rel=0.1)
-    assert tracked(calibration.values, other).held() >= 0.88
-    assert tracked(calibration.values | measured, other).held() < 0.8
+    assert np.mean([tracked(calibration.values, other).held() for other in others]) >= 0.88
+    assert tracked(calibration.values | measured, others[0]).held() < 0.8
 
 
 def test_counts_at_utm_coordinates_are_calibrated_and_tracked(monkeypatch):
