@@ -12,8 +12,10 @@ from kviff_ros.scenarios import SCENARIOS
 
 FILTERS = {
     ("kviff", "500"): kviff,
-    ("kviff", "50"): partial(kviff, filter__particles=50),
-    ("kviff", "30, 3 flow steps"): partial(kviff, filter__particles=30, filter__flow_steps=3),
+    ("kviff", "500, no restarts"): partial(kviff, filter__restarts=0),
+    ("kviff", "30, no restarts, 3 flow steps"): partial(
+        kviff, filter__particles=30, filter__restarts=0, filter__flow_steps=3
+    ),
     ("Stone Soup UKF", ""): lambda run, seed: stone_soup("UKF", 0, seed),
     ("Stone Soup EnKF", "500"): lambda run, seed: stone_soup("EnKF", 500, seed),
     ("Stone Soup EnKF", "100"): lambda run, seed: stone_soup("EnKF", 100, seed),
@@ -37,7 +39,12 @@ def main() -> None:
         for index, (size, point) in enumerate(points.items()):
             print(f"| {family} | {size} | {point[1]:.4f} | {point[0]:.2f} |")
             axes.annotate(
-                size, point, (0, -14 if index == 2 else 7), textcoords="offset points", ha="center", fontsize=9
+                size,
+                point,
+                (0, -14 if family == "kviff" and index != 1 else 7),
+                textcoords="offset points",
+                ha="center",
+                fontsize=9,
             )
     axes.set(xlabel="ms per step", ylabel="median OMAT", title="multi_target: error against time, by particle count")
     axes.margins(0.12)

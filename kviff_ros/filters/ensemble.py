@@ -50,7 +50,7 @@ class Ensemble:
     def propose(self, residual: Residual, near: Gaussian | None = None) -> Posterior:
         likelihood = Likelihood(residual, self.tails)
         if self.settings.method == "kviff":
-            return updates.kviff(self.particles, likelihood, self.settings.flow_steps, near)
+            return updates.kviff(self.particles, likelihood, self.settings, self.generator, near)
         return updates.baseline(self.particles, likelihood, self.settings, self.generator)
 
     def accept(self, posterior: Posterior) -> None:

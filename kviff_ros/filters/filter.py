@@ -25,7 +25,8 @@ class Filter:
         device: "auto", "cpu", "cuda" or "cuda:N".
         tails: The noise law: "gaussian", "student_t" with `dof`, or "adaptive", which learns the share of outliers.
             "auto" is adaptive for kviff and Gaussian for the others.
-        flow_steps, learn_drift: kviff's steps of the flow, and whether it learns a steady error of `f`.
+        flow_steps, restarts, learn_drift: kviff's steps of the flow, its further starts for a bent posterior or one
+            with several modes, and whether it learns a steady error of `f`.
         initialiser, step_size, steps, bandwidth: kviff_paper's start ("enkf", "pf" or "none"), ε, Ns and h.
 
     Attributes:

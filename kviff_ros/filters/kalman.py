@@ -6,6 +6,7 @@ the last pass gave, and updates the prediction afresh (iterated posterior linear
 counts as noise, which makes the first passes cautious and fades as the ensemble narrows.
 """
 
+import copy
 import math
 
 import torch
@@ -24,6 +25,7 @@ class IteratedEnkf:
     """Updates (N, d) predicted particles, pass by pass. The first plane is fitted over `near`, if it is given.
 
     Attributes:
+        prior, white: The prediction's moments, and its particles in the coordinates in which those are 0 and I.
         moved: The squared distance between the last pass's belief and the one before, in standard deviations.
         surprise, heavy: Those of `Posterior`.
     """
@@ -32,13 +34,13 @@ class IteratedEnkf:
     heavy: float
 
     def __init__(self, predicted: Tensor, likelihood: Likelihood, near: Gaussian | None = None) -> None:
-        self._likelihood, self._prior = likelihood, Gaussian.of(predicted)
-        self._white = self._prior.whiten(predicted)
-        self._probes, self._d = _probes(self._white), predicted.shape[1]
-        self._mean, self._root = torch.zeros_like(self._prior.mean), identity(predicted)
+        self._likelihood, self.prior = likelihood, Gaussian.of(predicted)
+        self.white = self.prior.whiten(predicted)
+        self._probes, self._d = _probes(self.white), predicted.shape[1]
+        self._mean, self._root = torch.zeros_like(self.prior.mean), identity(predicted)
         if near is not None:
-            root = solve_triangular(near.root, self._prior.root, upper=True, left=False)
-            self._mean, self._root = self._prior.whiten(near.mean[None])[0], cholesky(root @ root.T)
+            root = solve_triangular(near.root, self.prior.root, upper=True, left=False)
+            self._mean, self._root = self.prior.whiten(near.mean[None])[0], cholesky(root @ root.T)
         self._noise, self._last_mean, self._last_cost = self._mean[:0], self._mean, math.inf
         self.moved = math.inf
 
@@ -48,7 +50,7 @@ class IteratedEnkf:
         for _ in range(passes):
             if self.moved < SETTLED * self._d:
                 return
-            residuals = self._likelihood.residual(self._prior.colour(self._place(self._probes)))
+            residuals = self._likelihood.residual(self.prior.colour(self.place(self._probes)))
             step = refit(self._probes, residuals, self._mean, self._root, self._noise, self._likelihood.tails)
             cost, moved, heavy = step.scores.tolist()
             if cost > self._last_cost + self._d / 2 and halvings < 3:  # Like Gauss-Newton, a step can overshoot.
@@ -58,12 +60,24 @@ class IteratedEnkf:
             self._mean, self._root, self._noise = step.mean, step.root, step.noise
             self.moved, self.surprise, self.heavy = moved, step.surprise, heavy
 
+    def restarted(self, start: int) -> "IteratedEnkf":
+        """The same update, begun from a small cloud at a predicted particle or, if `start` is odd, its mirror image."""
+        other = copy.copy(self)
+        other._mean = other._last_mean = self.white[start // 2 % self.white.shape[0]] * (-1) ** start
+        other._root, other._last_cost, other.moved = 5 * identity(self.white), math.inf, math.inf
+        return other
+
     def ensemble(self) -> tuple[Tensor, Tensor, Tensor]:
         """The (N, d) updated particles, and at each the log density of the prediction and of this ensemble."""
-        x = self._place(self._white)
-        return self._prior.colour(x), _log_normal(x), _log_normal(self._white)
+        x = self.place(self.white)
+        return self.prior.colour(x), _log_normal(x), _log_normal(self.white)
 
-    def _place(self, white: Tensor) -> Tensor:
+    def log_density(self, x: Tensor) -> Tensor:
+        """Of the present belief, at (n, d) points in the prediction's white coordinates."""
+        return _log_normal((x - self._mean) @ self._root.T) + self._root.diagonal().log().sum()
+
+    def place(self, white: Tensor) -> Tensor:
+        """Turn (n, d) standard normal points into points of the present belief, in those same coordinates."""
         return solve_triangular(self._root, white.T, upper=True).T + self._mean
 
 

@@ -11,7 +11,16 @@ _CHOICES = {
     "initialiser": ("enkf", "pf", "none"),
     "tails": ("auto", "adaptive", "gaussian", "student_t"),
 }
-_LEAST = {"particles": 2, "seed": 0, "flow_steps": 0, "steps": 0, "step_size": 0, "bandwidth": 1e-12, "dof": 0.5}
+_LEAST = {
+    "particles": 2,
+    "seed": 0,
+    "flow_steps": 0,
+    "restarts": 0,
+    "steps": 0,
+    "step_size": 0,
+    "bandwidth": 1e-12,
+    "dof": 0.5,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +34,7 @@ class Settings:
     tails: str = "auto"
     dof: float = 4.0
     flow_steps: int = 8
+    restarts: int = 8
     learn_drift: bool = True
     initialiser: str = "enkf"
     step_size: float = 5e-5

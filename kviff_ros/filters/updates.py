@@ -7,16 +7,20 @@ from kviff_ros.filters.flow import flow, paper_flow
 from kviff_ros.filters.gaussian import Gaussian, cholesky, normal
 from kviff_ros.filters.kalman import IteratedEnkf
 from kviff_ros.filters.likelihood import Likelihood, Posterior
+from kviff_ros.filters.modes import pooled
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.weights import effective_share, flatten, resample
 
 MILD = 0.3  # A reading is mild if this share of the predicted particles carries weight.
 _GENTLE = 10.0  # It cannot be if a Kalman step moves the belief further than this, so the weights are not worked out.
 FLATTENED = 0.5  # The share that carries weight after a sharp reading's weights have been flattened.
+_POOR = 0.25  # If less than this share of the iterated ensemble carries weight, the update is restarted elsewhere.
 PASSES = 15
 
 
-def kviff(predicted: Tensor, likelihood: Likelihood, flow_steps: int, near: Gaussian | None = None) -> Posterior:
+def kviff(
+    predicted: Tensor, likelihood: Likelihood, settings: Settings, generator: torch.Generator, near: Gaussian | None
+) -> Posterior:
     """The default update. `near` says where to look for the posterior, if a search has found a better mode."""
     kalman = IteratedEnkf(predicted, likelihood, near)
     kalman.iterate(1)
@@ -24,7 +28,7 @@ def kviff(predicted: Tensor, likelihood: Likelihood, flow_steps: int, near: Gaus
         residuals = likelihood.residual(predicted)
         log_weights = likelihood.tails.log_prob(residuals)
         if float(ess := effective_share(log_weights)) >= MILD:
-            particles = flow(kalman.ensemble()[0], predicted, log_weights, flow_steps)
+            particles = flow(kalman.ensemble()[0], predicted, log_weights, settings.flow_steps)
             return Posterior(particles, ess, _best(residuals, log_weights), kalman.surprise, kalman.heavy)
     # So few predicted particles carry weight that the flow would pull the cloud onto one of them. The iterated
     # ensemble is close enough to the posterior to be weighted in their place.
@@ -33,7 +37,11 @@ def kviff(predicted: Tensor, likelihood: Likelihood, flow_steps: int, near: Gaus
     residuals = likelihood.residual(start)
     log_posterior = log_prior + likelihood.tails.log_prob(residuals)
     log_weights, ess = flatten(log_posterior - log_own, FLATTENED)
-    particles = flow(start, start, log_weights, flow_steps)
+    # Many dimensions or heavy tails make any weights uneven. Otherwise, not even this ensemble covers the posterior.
+    if settings.restarts and start.shape[1] <= 24 and likelihood.tails.share < 0.2 and float(ess) < _POOR:
+        particles, residual = pooled(kalman, likelihood, settings.restarts, generator)
+        return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy)
+    particles = flow(start, start, log_weights, settings.flow_steps)
     return Posterior(particles, ess, _best(residuals, log_posterior), kalman.surprise, kalman.heavy)
 
 
@@ -51,7 +59,7 @@ def baseline(predicted: Tensor, likelihood: Likelihood, settings: Settings, gene
     first = settings.initialiser if paper else settings.method
     particles = predicted
     if first == "pf":
-        particles = resample(predicted, log_weights, generator)
+        particles = resample(predicted, log_weights, generator, len(predicted))
     elif first == "enkf":
         particles = enkf(predicted, residuals, noise, normal(tuple(residuals.shape), generator))
     if paper:

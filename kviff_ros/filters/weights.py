@@ -27,8 +27,8 @@ def _powers(device: torch.device) -> Tensor:
     return torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=device)
 
 
-def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator) -> Tensor:
-    """Systematic resampling: the particle filter's update."""
-    n, like = len(particles), {"dtype": particles.dtype, "device": particles.device}
+def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator, n: int) -> Tensor:
+    """Draw n by systematic resampling: the particle filter's update."""
+    like = {"dtype": particles.dtype, "device": particles.device}
     marks = (torch.arange(n, **like) + torch.rand(1, generator=generator, **like)) / n  # type: ignore[call-overload]
-    return particles[torch.searchsorted(log_weights.softmax(0).cumsum(0), marks).clamp_(max=n - 1)]
+    return particles[torch.searchsorted(log_weights.softmax(0).cumsum(0), marks).clamp_(max=len(particles) - 1)]

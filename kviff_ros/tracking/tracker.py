@@ -162,7 +162,7 @@ class Tracker:
 
 
 def _settings(p: Parameters) -> Settings:
-    names = ("method", "particles", "seed", "device", "flow_steps", "learn_drift")
+    names = ("method", "particles", "seed", "device", "flow_steps", "restarts", "learn_drift")
     paper = ("initialiser", "step_size", "steps", "bandwidth")
     chosen = {name: p[f"filter.{name}"] for name in names} | {name: p[f"filter.paper.{name}"] for name in paper}
     return Settings(**chosen, tails=p["sensors.tails"], dof=p["sensors.dof"])

@@ -68,7 +68,7 @@ def test_the_flows_never_wait_for_the_host():
 
 def test_an_update_waits_for_the_host_only_a_few_times(torch_only):
     """Once per Kalman pass and once for the estimate, however many steps the flow takes."""
-    parameters, readings, _ = paper_run(0, 20, filter__flow_steps=30)
+    parameters, readings, _ = paper_run(0, 20, filter__flow_steps=30, filter__restarts=0)
     tracker, waits = Tracker(parameters), []
     for one in readings:
         with HostWatch() as watch:
@@ -79,7 +79,8 @@ def test_an_update_waits_for_the_host_only_a_few_times(torch_only):
 
 @pytest.mark.parametrize("name", ["multi_target", "acoustic", "cubic"])
 def test_the_torch_path_is_as_accurate_over_a_whole_scenario(name, request):
-    measure, changes = SCENARIOS[name].score, {"filter.particles": 100, "filter.device": "cpu"}
+    # Restarts end in a random draw, after which two runs can no longer be compared this closely.
+    measure, changes = SCENARIOS[name].score, {"filter.particles": 100, "filter.device": "cpu", "filter.restarts": 0}
     compiled = run_trial(name, "kviff", 1, changes).errors[measure].mean()
     request.getfixturevalue("torch_only")
     assert run_trial(name, "kviff", 1, changes).errors[measure].mean() == pytest.approx(compiled, rel=0.02)

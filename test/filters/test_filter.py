@@ -86,6 +86,16 @@ def test_the_flow_finds_both_peaks_of_a_grid_posterior():
     assert near[1] < min(near[0], near[2]) / 2
 
 
+def test_restarts_find_both_modes_of_a_sharp_reading():
+    """x² = 1 ± 0.02 leaves two narrow peaks, which a prior around 0 finds equally likely."""
+    model = Model(lambda x: x, torch.square, process_covariance=0, noise_covariance=0.02**2, mean=[0.0], covariance=1)
+    filter_ = Filter(model, particles=1000, device="cpu")
+    filter_.step([1.0])
+    x = filter_.particles[:, 0].numpy()
+    assert np.mean(x > 0) == pytest.approx(0.5, abs=0.05)
+    assert np.abs(x).std() == pytest.approx(0.01, rel=0.2)
+
+
 @pytest.mark.parametrize(("initialiser", "method"), [("enkf", "enkf"), ("pf", "pf")])
 def test_the_papers_filter_starts_from_its_initialiser(initialiser, method):
     readings = simulate(5)[1]

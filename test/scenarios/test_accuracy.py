@@ -23,7 +23,7 @@ def error(name, column, runs):
         ("linear", 1, {"kalman": 1.02}),
         ("linear_correlated", 1, {"kalman": 1.02}),
         ("linear_bias", 2, {"kalman": 0.95}),
-        ("cubic", 3, {"pf": 1.0, "enkf": 1.0, "yau_yau": 1.03}),
+        ("cubic", 10, {"pf": 1.0, "enkf": 1.0, "yau_yau": 1.03}),
         ("cubic_cauchy", 2, {"pf": 0.7, "pf_student_t": 1.0}),
         ("cubic_lognormal", 1, {"pf": 0.9, "enkf": 0.9}),
         ("multi_target", 5, {"enkf": 0.65}),

@@ -22,7 +22,7 @@ def test_resampling_matches_filterpys(monkeypatch):
     weights = np.random.default_rng(0).dirichlet(np.full(50, 0.3))
     mark = float(torch.rand(1, generator=torch.Generator().manual_seed(5), dtype=torch.float64))
     monkeypatch.setattr(monte_carlo.resampling, "random", lambda: mark)
-    ours = resample(torch.arange(50.0).double(), torch.as_tensor(weights).log(), torch.Generator().manual_seed(5))
+    ours = resample(torch.arange(50.0).double(), torch.as_tensor(weights).log(), torch.Generator().manual_seed(5), 50)
     np.testing.assert_array_equal(ours, monte_carlo.systematic_resample(weights))
 
 
