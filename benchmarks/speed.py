@@ -34,12 +34,12 @@ def transcription(start: torch.Tensor, predicted: torch.Tensor, weights: torch.T
 
 
 def paper() -> None:
-    cloud, short = 0.1 * torch.randn(500, 8), SCENARIOS["multi_target"].simulate(0, 20)
+    cloud = 0.1 * torch.randn(500, 8)
     weights, rounds = (-1e3 * cloud.square().sum(1)).softmax(0), []
     for run in RUNS:
         slow = side_by_side({"plain": partial(transcription, 0.3 * cloud, cloud, weights)}, 1)["plain"]
         rounds.append(
-            [slow, follow(kviff(short, 0, filter__method="kviff_paper"), short)[1], follow(kviff(run, 0), run)[1]]
+            [slow, follow(kviff(run, 0, filter__method="kviff_paper"), run)[1], follow(kviff(run, 0), run)[1]]
         )
     slow, printed, default = np.median(rounds, axis=0)
     row(

@@ -7,6 +7,7 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 
 from kviff_ros.filters import compiler
 from kviff_ros.filters.kernel_cpu import fused_sum
+from kviff_ros.filters.series_cpu import add_series
 
 
 def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,5 +55,7 @@ def attention_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Ten
 
 def _fused(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     pull, mass = np.zeros(points.shape, np.float32), np.zeros(points.shape[:2], np.float32)
-    fused_sum(points.contiguous().numpy(), sources.contiguous().numpy(), weights.contiguous().numpy(), pull, mass)
+    x, s, w = points.contiguous().numpy(), sources.contiguous().numpy(), weights.contiguous().numpy()
+    if len(x) > 1 or not add_series(x[0], s[0], w[0], pull[0], mass[0]):
+        fused_sum(x, s, w, pull, mass)
     return torch.from_numpy(pull), torch.from_numpy(mass[..., None])

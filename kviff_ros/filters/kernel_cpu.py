@@ -16,7 +16,7 @@ f32 = np.float32
 _CHUNK = 8
 _TILE = 512  # Sources taken at a time. A fixed row length lets the compiler see that rows do not overlap.
 _LANES = 64  # A tile is padded to a multiple of this, so that no scalar remainder loop runs.
-_NEGLIGIBLE = 1e-9  # A weight below this share of the largest is lost in float32 anyway.
+NEGLIGIBLE = 1e-9  # A weight below this share of the largest is lost in float32 anyway.
 
 
 @compiled(inline=True)
@@ -103,7 +103,7 @@ def fused_sum(points: Floats, sources: Floats, weights: Floats, pull: Floats, ma
     chunks = -(-d // _CHUNK)
     tile, kept = _aligned(chunks * _CHUNK * _TILE).reshape(chunks, _CHUNK * _TILE), _aligned(_TILE)
     for b in range(blocks):
-        least, count = np.abs(weights[b]).max() * _NEGLIGIBLE, 0
+        least, count = np.abs(weights[b]).max() * NEGLIGIBLE, 0
         for j in range(m):
             if abs(weights[b, j]) > least:
                 kept[count] = weights[b, j]

@@ -28,6 +28,18 @@ def test_matches_the_sum_in_double_precision(path, n, m, d):
         np.testing.assert_allclose(found, expected, atol=3e-6)
 
 
+@pytest.mark.parametrize(("radius", "series"), [(0.01, True), (0.23, True), (0.25, False)])
+def test_the_series_serves_narrow_clouds_and_only_those(radius, series):
+    torch.manual_seed(0)
+    points = radius * torch.nn.functional.normalize(torch.randn(1, 70, 8), dim=2)
+    sources, weights = torch.cat([points, -points, 9 + points], 1), torch.rand(1, 210) / 100 - 0.002
+    weights[:, 140:] = 0
+    blank = np.zeros((70, 8), np.float32), np.zeros(70, np.float32)
+    assert kernel.add_series(points[0].numpy(), sources[0].numpy(), weights[0].numpy(), *blank) == series
+    for found, expected in zip(kernel_sum(points, sources, weights), exact(points, sources, weights), strict=True):
+        np.testing.assert_allclose(found, expected, atol=2e-6)
+
+
 @pytest.mark.parametrize("path", [kernel_sum, attention_sum])
 def test_a_distant_source_pulls_nothing(path):
     pull, mass = path(torch.zeros(1, 1, 2), torch.full((1, 1, 2), 1e4), torch.ones(1, 1))
