@@ -29,7 +29,7 @@ def paper_flow(start: Tensor, sample: Tensor, weights: Tensor, step: float, step
 
 
 def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tensor:
-    """The same flow with nothing to tune, from (N, d) `start` to the (N, d) weighted `sample`.
+    """The same flow with nothing to tune, from (N, d) `start` to the (M, d) weighted `sample`.
 
     It runs in coordinates whitened by the start, with h = 0.6 d, and each particle's step is divided by the kernel
     mass around it. That factor is positive, so every particle still moves down the MMD's gradient.
@@ -37,12 +37,15 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     if not steps:
         return start
     n, d = start.shape
+    # Only particles of one block interact, so the cost grows with N instead of N². They are in no order, so each block
+    # is a random sample. In many dimensions no block can resolve the posterior's shape, and a small one does as well.
+    count = -(-n // min(max(4096 // d, 64), 256))
     frame = Gaussian.of(start)
     frame = Gaussian(frame.mean, frame.root * math.sqrt(_BANDWIDTH * d / 2))
-    first = _blocks(frame.whiten(start).float(), d)
-    sources = first if sample is start else _blocks(frame.whiten(sample).float(), d)
+    first = _blocks(frame.whiten(start).float(), count)
+    sources = first if sample is start else _blocks(frame.whiten(sample).float(), count)
     x, size = first, first.shape[1]
-    signed = pad(_blocks(log_weights, d).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
+    signed = pad(_blocks(log_weights, count).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
     for _ in range(steps):
         x = x.addcdiv(*kernel_sum(x, torch.cat([sources, x], 1), signed), value=2.0)
     return start.addmm((x - first).flatten(0, 1)[:n].double(), frame.root)
@@ -61,12 +64,7 @@ def _distinct(particles: Tensor) -> tuple[Tensor, Tensor, Tensor | slice]:
     return particles[leads], owners.bincount().double(), owners
 
 
-def _blocks(rows: Tensor, d: int) -> Tensor:
-    """Split (N, ...) into equal blocks, repeating the first rows to fill the last.
-
-    Only particles of one block interact, so the cost grows with N instead of N². They are in no order, so each block
-    is a random sample. In many dimensions no block can resolve the posterior's shape, and a small one does as well.
-    """
-    n = rows.shape[0]
-    count = -(-n // min(max(4096 // d, 64), 256))
-    return (torch.cat([rows, rows[: -n % count]]) if n % count else rows).reshape(count, -1, *rows.shape[1:])
+def _blocks(rows: Tensor, count: int) -> Tensor:
+    """Split (N, ...) into equal blocks, repeating the first rows to fill the last."""
+    missing = -rows.shape[0] % count
+    return (torch.cat([rows, rows[:missing]]) if missing else rows).reshape(count, -1, *rows.shape[1:])

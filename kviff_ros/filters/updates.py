@@ -15,6 +15,7 @@ MILD = 0.3  # A reading is mild if this share of the predicted particles carries
 _GENTLE = 10.0  # It cannot be if a Kalman step moves the belief further than this, so the weights are not worked out.
 FLATTENED = 0.5  # The share that carries weight after a sharp reading's weights have been flattened.
 _POOR = 0.25  # If less than this share of the iterated ensemble carries weight, the update is restarted elsewhere.
+_FEW = 64  # With no more particles than this, the weighted prediction alone is too noisy a goal.
 PASSES = 15
 
 
@@ -28,7 +29,8 @@ def kviff(
         residuals = likelihood.residual(predicted)
         log_weights = likelihood.tails.log_prob(residuals)
         if float(ess := effective_share(log_weights)) >= MILD:
-            particles = flow(kalman.ensemble()[0], predicted, log_weights, settings.flow_steps)
+            goal = _doubled(kalman, likelihood) if len(predicted) <= _FEW else (predicted, log_weights)
+            particles = flow(kalman.ensemble()[0], *goal, settings.flow_steps)
             return Posterior(particles, ess, _best(residuals, log_weights), kalman.surprise, kalman.heavy)
     # So few predicted particles carry weight that the flow would pull the cloud onto one of them. The iterated
     # ensemble is close enough to the posterior to be weighted in their place.
@@ -43,6 +45,14 @@ def kviff(
         return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy)
     particles = flow(start, start, log_weights, settings.flow_steps)
     return Posterior(particles, ess, _best(residuals, log_posterior), kalman.surprise, kalman.heavy)
+
+
+def _doubled(kalman: IteratedEnkf, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
+    """The prediction and the Kalman ensemble as one (2N, d) sample of their mixture, and its log weights."""
+    white = torch.stack([kalman.white, kalman.place(kalman.white)], 1).flatten(0, 1)
+    sample, log_prior = kalman.prior.colour(white), -white.square().sum(1) / 2
+    log_likelihood = likelihood.tails.log_prob(likelihood.residual(sample))
+    return sample, log_likelihood + log_prior - torch.logaddexp(log_prior, kalman.log_density(white))
 
 
 def _best(residuals: Tensor, log_density: Tensor) -> Tensor:
