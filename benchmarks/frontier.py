@@ -10,12 +10,18 @@ from rivals import filterpy_enkf, stone_soup
 from kviff_ros.plots.style import COLOURS, tidy
 from kviff_ros.scenarios import SCENARIOS
 
+# No more than the rivals have: Gaussian noise, no learned drift, no restarts.
+LEAN = {
+    "filter.particles": 30,
+    "filter.flow_steps": 2,
+    "filter.restarts": 0,
+    "filter.learn_drift": False,
+    "sensors.tails": "gaussian",
+}
 FILTERS = {
     ("kviff", "500"): kviff,
-    ("kviff", "500, no restarts"): partial(kviff, filter__restarts=0),
-    ("kviff", "30, no restarts, 3 flow steps"): partial(
-        kviff, filter__particles=30, filter__restarts=0, filter__flow_steps=3
-    ),
+    ("kviff", "30, no restarts"): partial(kviff, filter__particles=30, filter__restarts=0),
+    ("kviff", "30, lean"): partial(kviff, **LEAN),
     ("Stone Soup UKF", ""): lambda run, seed: stone_soup("UKF", 0, seed),
     ("Stone Soup EnKF", "500"): lambda run, seed: stone_soup("EnKF", 500, seed),
     ("Stone Soup EnKF", "100"): lambda run, seed: stone_soup("EnKF", 100, seed),
@@ -26,7 +32,7 @@ FILTERS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--plot", default="frontier.png")
     arguments = parser.parse_args()
     results = medians(FILTERS, [SCENARIOS["multi_target"].simulate(seed) for seed in range(arguments.runs)])

@@ -61,6 +61,13 @@ def frames_to_find_a_jump(seed: int) -> float:
     return next((frame + 1 for frame, distance in enumerate(found) if distance < NEAR), np.inf)
 
 
+def held_by_ellipses(seed: int) -> float:
+    run = SCENARIOS["multi_target"].simulate(seed)
+    shown = [[(t.position, t.covariance) for t in estimate.targets] for estimate in distances(run, seed)[1]]
+    pairs = zip(shown, true_positions(run), strict=True)
+    return float(np.mean([Match.of(*map(np.array, zip(*found, strict=True)), true).held for found, true in pairs]))
+
+
 def ghosts(frames: int, seed: int) -> int:
     run, random = SCENARIOS["come_and_go"].simulate(seed, 1), np.random.default_rng(seed)
     tracker = Tracker(run.parameters)
@@ -87,8 +94,12 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed + arguments.runs)
     print("| Measure | Result |\n|---|---|")
+    held = np.mean([held_by_ellipses(seed) for seed in seeds])
+    print(f"| `multi_target`: the truth within the 95% ellipses | {held:.1%} |")
     for label, check in (("the paper's start", from_the_papers_start), ("random places", from_anywhere)):
-        print(f"| Four targets at {label}, not given: all within 0.1 at frame 5 | {sum(map(check, seeds))} runs |")
+        found = [check(seed) for seed in range(seeds.start, seeds.start + 10 * len(seeds))]  # These runs are short.
+        shares = f"{sum(found[: len(seeds)])} of {len(seeds)} runs, and {sum(found)} of {len(found)}"
+        print(f"| Four targets at {label}, not given: all within 0.1 at frame 5 | {shares} |")
     right = np.mean([frames_counted_right(seed) for seed in seeds])
     print(f"| `come_and_go`: the count right and the OMAT under 0.1 | {right:.1%} of frames |")
     waits = [frames_to_find_a_jump(seed) for seed in seeds]
