@@ -4,14 +4,17 @@ import signal
 import subprocess
 import tempfile
 import time
+from collections.abc import Sized
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from geometry_msgs.msg import PoseArray
 from tqdm import tqdm
 
+from kviff_ros.nodes.health import PUBLISHERS_ON, SUBSCRIBERS_ON
 from kviff_ros.nodes.listener import Listener
 from kviff_ros.nodes.messages import positions_of
 from kviff_ros.nodes.processes import node_process, private_domain, ros_arguments
@@ -24,6 +27,7 @@ from kviff_ros.tracking.scores import omat
 _START_TIMEOUT = 180.0  # Seconds. The first start compiles the kernels, which is slow on a small computer.
 _END_TIMEOUT = 3.0
 
+Nodes = dict[str, "subprocess.Popen[Any]"]
 Heard = dict[tuple[int, int], tuple[float, Array]]
 """When each message came and the positions in it, by its stamp."""
 
@@ -40,11 +44,14 @@ def run_demo(name: str, seed: int, headless: bool, save: str) -> int:
         arguments = {
             "viewer": ros_arguments({**shown, "save": Path(save).absolute() if save else ""}),
             "tracker": ros_arguments({}, "--params-file", str(file)),
-            "simulator": ros_arguments({"scenario": name, "seed": seed}, "--log-level", "warn"),
+            "simulator": ros_arguments({"scenario": name, "seed": seed, "wait_for_truth": True}, "--log-level", "warn"),
         }
         listener = stack.enter_context(closing(Listener("kviff_demo")))
-        truth, poses = _hear(listener, "truth"), _hear(listener, "kviff_tracker/poses")
+        poses = _hear(listener, "kviff_tracker/poses")
         nodes = {node: stack.enter_context(node_process(node, arguments[node])) for node in arguments}
+        _wait(listener, nodes, _connections(listener))
+        truth = _hear(listener, "truth")  # The simulator starts on this.
+        _wait(listener, nodes, poses)
         _follow(listener, nodes, poses, len(run.readings))
         print(_summary(truth, poses, len(run.readings), scenario.unit), flush=True)
         nodes["tracker"].send_signal(signal.SIGINT)
@@ -61,19 +68,40 @@ def _hear(listener: Listener, topic: str) -> Heard:
     return heard
 
 
-def _follow(listener: Listener, nodes: dict[str, "subprocess.Popen[Any]"], poses: Heard, frames: int) -> None:
-    """Listen until the run is over, or the user closes the window."""
+def _connections(listener: Listener) -> list[DiagnosticStatus]:
+    """Fills once the tracker says that it has found the simulator, the viewer and this listener.
 
-    def over() -> bool:
-        ended = {name: process.returncode for name, process in nodes.items() if process.poll() is not None}
-        for name in filter(ended.get, ended):
-            raise InputError(f"kviff_{name} ended with status {ended[name]}; its own message is above")
-        return bool(ended)
+    Each pair of processes finds each other in its own time, up to seconds apart, and what is sent before is lost.
+    """
 
-    if not listener.spin_until(lambda: over() or poses, _START_TIMEOUT):
+    def note(message: DiagnosticArray) -> None:
+        for status in message.status:
+            counts = [entry.value for entry in status.values if entry.key.startswith((PUBLISHERS_ON, SUBSCRIBERS_ON))]
+            if "0" not in counts:
+                connected.append(status)
+
+    connected: list[DiagnosticStatus] = []
+    listener.node.create_subscription(DiagnosticArray, "/diagnostics", note, 10)
+    return connected
+
+
+def _over(nodes: Nodes) -> bool:
+    ended = {name: process.returncode for name, process in nodes.items() if process.poll() is not None}
+    for name in filter(ended.get, ended):
+        raise InputError(f"kviff_{name} ended with status {ended[name]}; its own message is above")
+    return bool(ended)
+
+
+def _wait(listener: Listener, nodes: Nodes, messages: Sized) -> None:
+    """Listen until there is a first message."""
+    if not listener.spin_until(lambda: _over(nodes) or len(messages), _START_TIMEOUT):
         raise InputError("the nodes did not find each other; a firewall may be blocking UDP on the loopback")
+
+
+def _follow(listener: Listener, nodes: Nodes, poses: Heard, frames: int) -> None:
+    """Listen until the run is over, or the user closes the window."""
     with tqdm(total=frames, unit="frame", leave=False, disable=None) as bar:
-        while not listener.spin_until(over, 0.2):
+        while not listener.spin_until(lambda: _over(nodes), 0.2):
             bar.update(len(poses) - bar.n)
     listener.spin_until(lambda: len(poses) >= frames or nodes["viewer"].poll() is not None, _END_TIMEOUT)
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:  # The player reads these diagnostics, and does without torch.
 
 PERIOD = 1.0
 PUBLISHERS_ON = "publishers on "
+SUBSCRIBERS_ON = "subscribers on "
 _LOG_AGAIN = 60.0  # Seconds before a kind of fault is logged again.
 _RECENT = 5.0  # Seconds for which a fault keeps the level at WARN.
 _SAMPLES = 1000  # Updates behind the latency figures.
@@ -59,7 +60,9 @@ class Health:
         self._latest = estimate
         self._timings.append((step, latency))
 
-    def report(self, tracker: "Tracker", topics: dict[str, str], waiting: int) -> DiagnosticArray:
+    def report(
+        self, tracker: "Tracker", topics: dict[str, str], waiting: int, subscribers: dict[str, int]
+    ) -> DiagnosticArray:
         """The status of an active tracker that listens to `topics`, given by name with their types."""
         status = tracker.status()
         publishers = {topic: self._node.count_publishers(topic) for topic in topics}
@@ -75,6 +78,7 @@ class Health:
         values = {"device": status.device, "kernel": status.kernel, **self._figures(), "waiting messages": waiting}
         values |= {"silent sensors": ", ".join(status.silent), "faulty sensors": ", ".join(status.faulty)}
         values |= {PUBLISHERS_ON + topic: count for topic, count in publishers.items()}
+        values |= {SUBSCRIBERS_ON + topic: count for topic, count in subscribers.items()}
         values |= {"dropped messages": 0, **self.faults.counts}
         values |= {f"last {kind}": message for kind, message in self.faults.messages.items()}
         entry = DiagnosticStatus(name=f"{full_name(self._node)[1:]}: tracking", hardware_id=status.device)

@@ -64,6 +64,10 @@ class Outputs:
         if with_markers and self._markers.get_subscription_count():
             self._markers.publish(self._marker_array(header, estimate))
 
+    def subscribers(self) -> dict[str, int]:
+        """How many listeners the poses and the markers have found. Others miss what is published meanwhile."""
+        return {topic.topic_name: topic.get_subscription_count() for topic in (self._poses, self._markers)}
+
     def clear(self, header: Header) -> None:
         """Forget the trails and the sensors, and take their markers off the screen."""
         self._trails.points.clear()

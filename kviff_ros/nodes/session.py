@@ -163,4 +163,5 @@ class Session:
     def _report(self) -> None:
         if self._inputs is not None:
             topics = {source.topic: source.type for source in self._topics}
-            self._diagnostics.publish(self._health.report(self.tracker, topics, len(self._inputs.waiting)))
+            waiting, subscribers = len(self._inputs.waiting), self._outputs.subscribers()
+            self._diagnostics.publish(self._health.report(self.tracker, topics, waiting, subscribers))

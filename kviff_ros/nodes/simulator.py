@@ -40,6 +40,10 @@ class SimulatorNode(SourceNode):
         for index, readings in enumerate(self._run.readings):
             yield index / self.values["rate"], readings
 
+    def may_start(self) -> bool:
+        heard = self._truth.get_subscription_count() and self._markers.get_subscription_count()
+        return bool(heard or not self.values["wait_for_truth"])
+
     def send(self, readings: Readings) -> None:
         header = Header(stamp=messages.stamp_of(readings.time), frame_id=self.frame)
         height = self._run.parameters["targets.height"]

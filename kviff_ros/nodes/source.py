@@ -53,6 +53,10 @@ class SourceNode(BaseNode):
     def send(self, readings: Readings) -> None:
         self._amplitudes.publish(readings_cloud(readings, self.frame))
 
+    def may_start(self) -> bool:
+        """Whether all is ready for the first reading, apart from its listeners."""
+        return True
+
     def between(self, seconds: float) -> None:
         """Called when all readings due up to these seconds after the round's start have gone out."""
 
@@ -75,6 +79,8 @@ class SourceNode(BaseNode):
             if not (listeners := self._amplitudes.get_subscription_count()):
                 self._unheard = now
             if not listeners or (len(self._found_by) < listeners and now - self._unheard < _GRACE):
+                return
+            if not self.may_start():
                 return
             self.destroy_subscription(self._diagnostics)
             self._start = now

@@ -27,6 +27,8 @@ SIMULATOR = (
     D("seed", int, 0, "Which run: the one that kviff simulate writes for this seed.", 0, 2**32 - 1),
     D("steps", int, 0, "The number of frames; 0 takes the scenario's own.", 0, 1_000_000),
     D("rate", float, 10.0, "Frames a second. The stamps are the scenario's own, whatever the rate.", 1e-3, 1e4),
+    D("wait_for_truth", bool, False, "Start only once truth and truth_markers each have a subscriber, so that they "
+      "miss no frame."),
     _LOOP,
 )
 

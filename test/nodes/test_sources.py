@@ -8,6 +8,7 @@ from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
 from ros_support import SENSORS, SITE, TIMEOUT, Rig, amplitudes, positions, seconds_of
 from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.cli.main import main
 from kviff_ros.nodes import source
@@ -40,6 +41,22 @@ def test_a_scenario_over_ros_gives_the_offline_tracks_with_truth_and_particles(g
         assert dots.width == run.parameters["filter.particles"] * len(estimate.targets)
         expected = np.array([path.at(np.array([estimate.time]))[0] for path in run.truth.values()])
         assert positions(true) == pytest.approx(expected[np.isfinite(expected[:, 0])])
+
+
+def test_a_simulator_that_waits_for_the_truths_listeners_gives_late_ones_the_first_frame(graph):
+    rig = Rig(graph, site={})
+    graph.start(SimulatorNode, {"wait_for_truth": True, "rate": 100})
+    truth = graph.collect(PoseArray, "truth")
+    rig.diagnosed(lambda values: values[f"publishers on {graph.name('amplitudes')}"] == "2")
+    values = rig.diagnosed()  # A second after the one that would have started the run.
+    assert values["messages"] == "0"
+    assert [values[f"subscribers on {graph.name('kviff_tracker')}/{name}"] for name in ("poses", "markers")] == [
+        "1",
+        "0",
+    ]
+    drawn = graph.collect(MarkerArray, "truth_markers")
+    graph.until(lambda: truth and drawn and rig.poses)
+    assert [seconds_of(first) for first in (truth[0], drawn[0].markers[0], rig.poses[0])] == [0.1] * 3
 
 
 def test_a_looping_simulator_is_tracked_again_from_the_start(graph, tmp_path, monkeypatch):
