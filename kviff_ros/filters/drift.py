@@ -5,6 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.drift_cpu import corrected_rate
+
 _KEPT = 0.98  # of the past, at each update
 
 
@@ -17,7 +20,8 @@ class Drift:
     def __init__(self, where: Tensor) -> None:
         self._where = where
         self.rate = torch.zeros_like(where)
-        self._missed, self._noise, self._scatter = (torch.zeros_like(where) for _ in range(3))
+        self._sums, self._decay = where.new_zeros(3, len(where)), where.new_tensor([[_KEPT], [_KEPT**2], [_KEPT**2]])
+        self._missed, self._noise, self._scatter = self._sums
         self._time = 0.0
 
     def predicted(self, variance: Tensor, dt: float) -> None:
@@ -26,19 +30,21 @@ class Drift:
         self._noise.add_(variance)
         self._time += dt
 
-    def corrected(self, correction: Tensor) -> None:
-        """Take in how far an update moved the (d,) mean."""
+    def corrected(self, before: Tensor, after: Tensor) -> None:
+        """Take in how an update moved the (N, d) particles."""
         if self._time <= 0:
             return
-        self._missed.addcmul_(correction, self._where)
-        self._scatter.addcmul_(correction, correction)
-        # Chance is the larger of what the model allows and what is seen. Without the first, a dimension that no
-        # reading corrects would look ever more certain of its drift.
-        chi_squared = (self._missed.square() / torch.maximum(self._noise, self._scatter).add_(1e-300)).sum()
-        d = correction.shape[0]
-        share = chi_squared.reciprocal_().mul_(-d - 3 * math.sqrt(2 * d)).add_(1).clamp_(min=0)
-        self.rate = self._missed * share.div_(self._time)
-        self._missed.mul_(_KEPT)
-        self._noise.mul_(_KEPT**2)
-        self._scatter.mul_(_KEPT**2)
+        d = before.shape[1]
+        chance = d + 3 * math.sqrt(2 * d)
+        if runs_compiled(before):
+            self.rate = corrected_rate(self._sums, self._where, before, after, chance, self._time)
+        else:
+            correction = (after - before).mean(0)
+            self._missed.addcmul_(correction, self._where)
+            self._scatter.addcmul_(correction, correction)
+            # Chance is the larger of what the model allows and what is seen. Without the first, a dimension that no
+            # reading corrects would look ever more certain of its drift.
+            chi_squared = (self._missed.square() / torch.maximum(self._noise, self._scatter).add_(1e-300)).sum()
+            self.rate = self._missed * (1 - chance / chi_squared).clamp_(min=0).div_(self._time)
+        self._sums.mul_(self._decay)
         self._time *= _KEPT

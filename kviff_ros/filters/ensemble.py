@@ -6,10 +6,9 @@ from torch import Tensor
 from kviff_ros.filters import updates
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.gaussian import Gaussian, exact_normal, normal
-from kviff_ros.filters.kalman import prepare_kalman
-from kviff_ros.filters.kernel import prepare_kernel
 from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
 from kviff_ros.filters.settings import Settings
+from kviff_ros.filters.warm_up import warm_up
 
 
 class Ensemble:
@@ -18,8 +17,7 @@ class Ensemble:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.device = settings.torch_device()
-        prepare_kalman(self.device)
-        prepare_kernel(self.device)
+        warm_up(self.device)
         self.generator = torch.Generator(self.device).manual_seed(settings.seed)
         self.tails = settings.first_tails()
         self._learns_drift = settings.method == "kviff" and settings.learn_drift
@@ -55,7 +53,7 @@ class Ensemble:
 
     def accept(self, posterior: Posterior) -> None:
         if self._learns_drift:
-            self._drift.corrected((posterior.particles - self.particles).mean(0))
+            self._drift.corrected(self.particles, posterior.particles)
         if self.tails.seen:
             self.tails = self.tails.learned(posterior.heavy, len(posterior.residual))
         self.particles = posterior.particles

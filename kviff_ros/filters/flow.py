@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kviff_ros.filters.gaussian import Gaussian
+from kviff_ros.filters.flow_cpu import flow_in_blocks
+from kviff_ros.filters.gaussian import Gaussian, is_small, standardised
 from kviff_ros.filters.kernel import kernel_sum
 
 _BANDWIDTH = 0.6  # per dimension
@@ -40,9 +41,11 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     # Only particles of one block interact, so the cost grows with N instead of N². They are in no order, so each block
     # is a random sample. In many dimensions no block can resolve the posterior's shape, and a small one does as well.
     count = -(-n // min(max(4096 // d, 64), 256))
-    frame = Gaussian.of(start)
-    frame = Gaussian(frame.mean, frame.root * math.sqrt(_BANDWIDTH * d / 2))
-    first = _blocks(frame.whiten(start).float(), count)
+    length = math.sqrt(_BANDWIDTH * d / 2)
+    if is_small(start):
+        return flow_in_blocks(start, sample, log_weights, steps, count, length)
+    frame, white = standardised(start)
+    frame, first = Gaussian(frame.mean, frame.root * length), _blocks((white / length).float(), count)
     sources = first if sample is start else _blocks(frame.whiten(sample).float(), count)
     x, size = first, first.shape[1]
     signed = pad(_blocks(log_weights, count).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.

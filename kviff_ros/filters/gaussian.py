@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.gaussian_cpu import standardise
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
@@ -13,18 +16,27 @@ class Gaussian:
     mean: Tensor
     root: Tensor
 
-    @classmethod
-    def of(cls, particles: Tensor) -> "Gaussian":
-        """The moments of (N, d) particles."""
-        mean = particles.mean(0)
-        centred = particles - mean
-        return cls(mean, cholesky((centred.T @ centred).div_(particles.shape[0] - 1)))
-
     def whiten(self, particles: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, particles - self.mean, upper=True, left=False)
 
     def colour(self, white: Tensor) -> Tensor:
         return torch.addmm(self.mean, white, self.root)
+
+
+def standardised(particles: Tensor) -> tuple[Gaussian, Tensor]:
+    """The moments of (N, d) particles, and the particles in the coordinates in which those are 0 and I."""
+    if is_small(particles):
+        mean, root, white = standardise(particles)
+        return Gaussian(mean, root), white
+    mean = particles.mean(0)
+    centred = particles - mean
+    frame = Gaussian(mean, cholesky((centred.T @ centred).div_(particles.shape[0] - 1)))
+    return frame, frame.whiten(particles)
+
+
+def is_small(particles: Tensor) -> bool:
+    """Whether compiled loops can take (N, d) particles, and torch's cost per call outweighs its faster products."""
+    return runs_compiled(particles) and particles.numel() * particles.shape[1] <= 300_000
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -37,6 +49,11 @@ def cholesky(matrix: Tensor) -> Tensor:
 def identity(like: Tensor) -> Tensor:
     """The identity matrix as wide as the last axis of `like`."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def log_normal(white: Tensor) -> Tensor:
+    """The standard normal law's log density at (..., d) points, up to a constant."""
+    return (white * white).sum(-1).mul_(-0.5)
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -53,4 +70,4 @@ def exact_normal(shape: tuple[int, int], generator: torch.Generator, beside: Ten
     joint = draws if beside is None else torch.cat([beside, draws], 1)
     if len(joint) <= joint.shape[1] + 1:
         return draws
-    return Gaussian.of(joint).whiten(joint)[:, -shape[1] :]
+    return standardised(joint)[1][:, -shape[1] :]

@@ -6,19 +6,17 @@ the last pass gave, and updates the prediction afresh (iterated posterior linear
 counts as noise, which makes the first passes cautious and fades as the ensemble narrows.
 """
 
-import copy
-import math
-
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from kviff_ros.filters.gaussian import Gaussian, cholesky, identity
+from kviff_ros.filters.gaussian import Gaussian, cholesky, identity, log_normal, standardised
 from kviff_ros.filters.likelihood import Likelihood
-from kviff_ros.filters.plane import refit
-from kviff_ros.filters.tails import Tails
+from kviff_ros.filters.plane import Beliefs, refit
+from kviff_ros.filters.plane_cpu import SETTLED
 
-SETTLED = 0.1  # Passes end when the mean and the log spread move by less than this, squared, per dimension.
+_PROBES, _RESTART_PROBES = 40, 8  # Pairs, beyond one per dimension.
+_RESTART_PASSES = 8
 
 
 class IteratedEnkf:
@@ -26,74 +24,65 @@ class IteratedEnkf:
 
     Attributes:
         prior, white: The prediction's moments, and its particles in the coordinates in which those are 0 and I.
+        mean, root: (1, d) and (1, d, d) of the present belief; see `plane`.
         moved: The squared distance between the last pass's belief and the one before, in standard deviations.
         surprise, heavy: Those of `Posterior`.
     """
 
-    surprise: Tensor
-    heavy: float
-
     def __init__(self, predicted: Tensor, likelihood: Likelihood, near: Gaussian | None = None) -> None:
-        self._likelihood, self.prior = likelihood, Gaussian.of(predicted)
-        self.white = self.prior.whiten(predicted)
-        self._probes, self._d = _probes(self.white), predicted.shape[1]
-        self._mean, self._root = torch.zeros_like(self.prior.mean), identity(predicted)
+        """Makes the first pass."""
+        self._likelihood, (self.prior, self.white) = likelihood, standardised(predicted)
+        d = predicted.shape[1]
+        self._probes, mean, root = _probes(self.white, _PROBES + d), predicted.new_zeros(1, d), identity(predicted)
         if near is not None:
             root = solve_triangular(near.root, self.prior.root, upper=True, left=False)
-            self._mean, self._root = self.prior.whiten(near.mean[None])[0], cholesky(root @ root.T)
-        self._noise, self._last_mean, self._last_cost = self._mean[:0], self._mean, math.inf
-        self.moved = math.inf
+            mean, root = self.prior.whiten(near.mean[None]), cholesky(root @ root.T)
+        residuals = self._residuals(self._probes, mean, root[None])
+        self._belief = Beliefs.starting(mean, root[None], residuals.shape[2])
+        self.mean, self.root, self.surprise = self._belief.mean, self._belief.root, self._belief.surprise[0]
+        self._refit(residuals)
 
     def iterate(self, passes: int) -> None:
         """Make up to `passes` more passes."""
-        halvings = 0
         for _ in range(passes):
-            if self.moved < SETTLED * self._d:
+            if self.moved < SETTLED * self.mean.shape[1]:
                 return
-            residuals = self._likelihood.residual(self.prior.colour(self.place(self._probes)))
-            step = refit(self._probes, residuals, self._mean, self._root, self._noise, self._likelihood.tails)
-            cost, moved, heavy = step.scores.tolist()
-            if cost > self._last_cost + self._d / 2 and halvings < 3:  # Like Gauss-Newton, a step can overshoot.
-                self._mean, halvings = (self._mean + self._last_mean) / 2, halvings + 1
-                continue
-            self._last_mean, self._last_cost, halvings = self._mean, cost, 0
-            self._mean, self._root, self._noise = step.mean, step.root, step.noise
-            self.moved, self.surprise, self.heavy = moved, step.surprise, heavy
+            self._refit(self._residuals(self._probes, self.mean, self.root))
 
-    def restarted(self, start: int) -> "IteratedEnkf":
-        """The same update, begun from a small cloud at a predicted particle or, if `start` is odd, its mirror image."""
-        other = copy.copy(self)
-        other._mean = other._last_mean = self.white[start // 2 % self.white.shape[0]] * (-1) ** start
-        other._root, other._last_cost, other.moved = 5 * identity(self.white), math.inf, math.inf
-        return other
+    def restarted(self, starts: int) -> tuple[Tensor, Tensor]:
+        """The means and roots that the same update reaches from small clouds at predicted particles and their mirror
+        images. All are iterated side by side."""
+        (n, d), channels = self.white.shape, self.surprise.shape[0]
+        some = self.white[torch.arange(-(-starts // 2), device=self.white.device) % n]
+        mean, root = torch.cat([some, -some])[:starts], (5 * identity(some)).repeat(starts, 1, 1)
+        probes, beliefs = _probes(self.white, _RESTART_PROBES + d), Beliefs.starting(mean, root, channels)
+        beliefs.noise.copy_(self._belief.noise)
+        for _ in range(_RESTART_PASSES):
+            refit(probes, self._residuals(probes, beliefs.mean, beliefs.root), beliefs, self._likelihood.tails)
+            if max(scores[1] for scores in beliefs.scores.tolist()) < SETTLED * d:
+                break
+        return beliefs.mean, beliefs.root
 
-    def ensemble(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The (N, d) updated particles, and at each the log density of the prediction and of this ensemble."""
-        x = self.place(self.white)
-        return self.prior.colour(x), _log_normal(x), _log_normal(self.white)
+    def ensemble(self) -> tuple[Tensor, Tensor]:
+        """The (N, d) updated particles, and at each the log density of the prediction."""
+        x = place(self.white, self.mean, self.root)[0]
+        return self.prior.colour(x), log_normal(x)
 
-    def log_density(self, x: Tensor) -> Tensor:
-        """Of the present belief, at (n, d) points in the prediction's white coordinates."""
-        return _log_normal((x - self._mean) @ self._root.T) + self._root.diagonal().log().sum()
+    def _residuals(self, probes: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+        states = self.prior.colour(place(probes, mean, root).flatten(0, 1))
+        return self._likelihood.residual(states).reshape(mean.shape[0], probes.shape[0], -1)
 
-    def place(self, white: Tensor) -> Tensor:
-        """Turn (n, d) standard normal points into points of the present belief, in those same coordinates."""
-        return solve_triangular(self._root, white.T, upper=True).T + self._mean
-
-
-def prepare_kalman(device: torch.device) -> None:
-    """Compile now, so that the first reading does not wait."""
-    probes = torch.tensor([[1.0], [-1.0]], dtype=torch.float64, device=device)
-    refit(probes, probes, probes[0], probes[:1], probes[0], Tails())
+    def _refit(self, residuals: Tensor) -> None:
+        refit(self._probes, residuals, self._belief, self._likelihood.tails)
+        _, self.moved, self.heavy, _ = self._belief.scores.tolist()[0]
 
 
-def _log_normal(white: Tensor) -> Tensor:
-    return (white * white).sum(1).mul_(-0.5)
+def place(white: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    """Turn (n, d) or (B, n, d) standard normal points into (B, n, d) points of B beliefs."""
+    return solve_triangular(root, white.mT, upper=True).mT.add_(mean[:, None])
 
 
-def _probes(white: Tensor) -> Tensor:
-    """The members that the plane is fitted on: a few, each with its mirror image, which cancels curvature."""
-    some = white[: 40 + white.shape[1]]
-    root = cholesky(some.T @ some / (some.shape[0] - 0.5))
-    some = solve_triangular(root, some, upper=True, left=False)
-    return torch.cat([some, -some])
+def _probes(white: Tensor, count: int) -> Tensor:
+    """The members that a plane is fitted on: a few, each with its mirror image, which cancels curvature."""
+    some = white[:count]
+    return standardised(torch.cat([some, -some]))[1]

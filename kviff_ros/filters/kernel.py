@@ -16,21 +16,16 @@ def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor
     Points are (B, n, d), sources (B, m, d) and their signed weights (B, m), for B independent blocks. All are
     float32, so centre them first. The results are (B, n, d) and (B, n, 1).
     """
-    return (_fused if runs_compiled(points) else attention_sum)(points, sources, weights)
+    return (_fused if compiler.runs_compiled(points) else attention_sum)(points, sources, weights)
 
 
-def runs_compiled(tensor: Tensor) -> bool:
-    """Whether compiled loops can work on this tensor's memory."""
-    return tensor.is_cpu and not compiler.UNAVAILABLE
-
-
-def prepare_kernel(device: torch.device) -> str:
-    """Compile now, so that the first reading does not wait, and say which path this device takes."""
-    point = torch.ones(1, 1, 1, dtype=torch.float32, device=device)
-    kernel_sum(point, point, point[0])
-    if runs_compiled(point):
-        return "numba (its cache cannot be written, so it compiles at every start)" if compiler.uncached else "numba"
-    return f"attention ({compiler.UNAVAILABLE})" if device.type == "cpu" else "attention"
+def kernel_path(device: torch.device) -> str:
+    """Which path the kernel sum takes on this device, and why if it is not the fastest."""
+    if device.type != "cpu":
+        return "attention"
+    if compiler.UNAVAILABLE:
+        return f"attention ({compiler.UNAVAILABLE})"
+    return "numba (its cache cannot be written, so it compiles at every start)" if compiler.uncached else "numba"
 
 
 def attention_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

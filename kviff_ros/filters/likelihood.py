@@ -36,3 +36,8 @@ class Posterior:
     residual: Tensor
     surprise: Tensor
     heavy: float
+
+
+def best_residual(residuals: Tensor, log_density: Tensor) -> Tensor:
+    """The row of (N, m) residuals with the highest (N,) density, without waiting for the device."""
+    return residuals.index_select(0, log_density.argmax(0, keepdim=True))[0]

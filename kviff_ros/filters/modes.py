@@ -1,33 +1,46 @@
-"""The update for a posterior that no one Gaussian covers: bent, or with several modes."""
+"""Weighting the ensembles of several beliefs as one sample of their mixture."""
 
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.kalman import IteratedEnkf
-from kviff_ros.filters.likelihood import Likelihood
+from kviff_ros.filters.gaussian import identity, log_normal
+from kviff_ros.filters.kalman import IteratedEnkf, place
+from kviff_ros.filters.likelihood import Likelihood, best_residual
 from kviff_ros.filters.weights import flatten, resample
 
-_PASSES = 8
 _LEAST = 0.02  # The share of the pool that carries weight, after flattening if need be.
 
 
 def pooled(
     first: IteratedEnkf, likelihood: Likelihood, starts: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
-    """Iterate from more starts, weight all their ensembles as one sample of a mixture, and draw N particles from it.
+    """The update for a posterior that no one Gaussian covers: iterate from more starts, and draw N particles from all.
 
     Also returns the (m,) residual of the most probable particle.
     """
-    kalmans = [first, *(first.restarted(start) for start in range(starts))]
-    for kalman in kalmans[1:]:
-        kalman.iterate(_PASSES)
-    n = first.white.shape[0]
-    each = n // 2
-    white = torch.cat([kalman.place(first.white.roll(-index * each, 0)[:each]) for index, kalman in enumerate(kalmans)])
+    means, roots = map(torch.cat, zip((first.mean, first.root), first.restarted(starts), strict=True))
+    (n, d), count = first.white.shape, starts + 1
+    draws = first.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, d)
+    white = place(draws, means, roots).flatten(0, 1)
     particles = first.prior.colour(white)
     residuals = likelihood.residual(particles)
-    log_posterior = likelihood.tails.log_prob(residuals) - white.square().sum(1) / 2
-    log_mixture = torch.stack([kalman.log_density(white) for kalman in kalmans]).logsumexp(0)
-    drawn = resample(particles, flatten(log_posterior - log_mixture, _LEAST)[0], generator, n)
+    log_posterior = likelihood.tails.log_prob(residuals) + log_normal(white)
+    drawn = resample(particles, flatten(log_posterior - _log_mixture(white, means, roots), _LEAST)[0], generator, n)
     order = torch.randperm(n, generator=generator, device=generator.device)  # The flow's blocks must be random.
-    return drawn[order], residuals.index_select(0, log_posterior.argmax(0, keepdim=True))[0]
+    return drawn[order], best_residual(residuals, log_posterior)
+
+
+def doubled(kalman: IteratedEnkf, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
+    """The prediction and the Kalman ensemble as one (2N, d) sample, and its log weights."""
+    white = torch.stack([kalman.white, place(kalman.white, kalman.mean, kalman.root)[0]], 1).flatten(0, 1)
+    means, roots = torch.cat([0 * kalman.mean, kalman.mean]), torch.cat([identity(white)[None], kalman.root])
+    sample = kalman.prior.colour(white)
+    log_posterior = likelihood.tails.log_prob(likelihood.residual(sample)) + log_normal(white)
+    return sample, log_posterior - _log_mixture(white, means, roots)
+
+
+def _log_mixture(white: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+    """The log density of B beliefs in equal shares at (n, d) points, up to a constant."""
+    gaps = torch.addmm((roots @ means[..., None]).flatten(0, 1), roots.flatten(0, 1), white.T, beta=-1)
+    squares = gaps.square_().view(*means.shape, -1).sum(1)
+    return roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True).sub(squares, alpha=0.5).logsumexp(0)

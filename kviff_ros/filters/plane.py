@@ -4,76 +4,106 @@ Everything is in coordinates in which the prediction has mean 0 and covariance I
 its (d,) mean and a (d, d) upper triangular root of its precision, rootᵀ root.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
+from kviff_ros.filters.compiler import runs_compiled
 from kviff_ros.filters.gaussian import cholesky, identity
-from kviff_ros.filters.kernel import runs_compiled
-from kviff_ros.filters.plane_cpu import MISFIT, compiled_pass
+from kviff_ros.filters.plane_cpu import MISFIT, MOST_HALVINGS, SETTLED, compiled_pass
 from kviff_ros.filters.tails import Tails
 
 _SMALL = 300_000  # probes × dimensions × channels up to which torch's cost per call outweighs its faster products
 
 
-class Pass(NamedTuple):
-    """The new belief, each channel's noise variance and surprise, and three scalars.
+class Beliefs(NamedTuple):
+    """B beliefs about one update, each iterated from a start of its own.
 
-    `scores` holds how badly the old belief explained the prediction and the reading; how far the new one is from
-    it, squared; and the share of the readings that the tails' heavy part accounts for.
+    Attributes:
+        mean, root: (B, d) and (B, d, d).
+        last_mean: (B, d) where the last step that counted began.
+        noise, surprise: (B, m) each channel's noise variance, 0 before the first pass, and its surprise.
+        scores: (B, 4) how badly the last mean explained the prediction and the reading; how far the step from it
+            went, squared; the share of the readings that the tails' heavy part accounts for; how often the step has
+            been halved.
     """
 
     mean: Tensor
     root: Tensor
+    last_mean: Tensor
     noise: Tensor
     surprise: Tensor
     scores: Tensor
 
+    @classmethod
+    def starting(cls, mean: Tensor, root: Tensor, channels: int) -> "Beliefs":
+        mean, root = mean.contiguous(), root.contiguous()  # The compiled pass writes to their very memory.
+        noise, surprise = mean.new_zeros(2, len(mean), channels)
+        scores = mean.new_tensor([[math.inf, math.inf, 0.0, 0.0]] * len(mean))
+        return cls(mean, root, mean.clone(), noise, surprise, scores)
 
-def refit(probes: Tensor, residuals: Tensor, mean: Tensor, root: Tensor, noise: Tensor, tails: Tails) -> Pass:
-    """Make a pass from the (n, m) residuals of (n, d) white probes that were placed by the belief `mean`, `root`.
 
-    `noise` is the last pass's, or empty on the first.
+def refit(probes: Tensor, residuals: Tensor, beliefs: Beliefs, tails: Tails) -> None:
+    """Make a pass, in place, from the (B, n, m) residuals of (n, d) white probes that each belief has placed.
+
+    A belief that has settled stays as it is.
     """
-    if runs_compiled(probes) and probes.numel() * residuals.shape[1] <= _SMALL:
-        arrays = (tensor.contiguous().numpy() for tensor in (probes, residuals, mean, root, noise))
-        return Pass(*map(torch.from_numpy, compiled_pass(*arrays, *tails.mixture())))
-    return torch_pass(probes, residuals, mean, root, noise, tails)
+    if runs_compiled(probes) and probes.numel() * residuals.shape[2] <= _SMALL:
+        compiled_pass(probes, residuals, *beliefs, *tails.mixture())
+    else:
+        torch_pass(probes, residuals, beliefs, tails)
 
 
-def torch_pass(probes: Tensor, residuals: Tensor, mean: Tensor, root: Tensor, noise: Tensor, tails: Tails) -> Pass:
+def torch_pass(probes: Tensor, residuals: Tensor, beliefs: Beliefs, tails: Tails) -> None:
+    step, d = _step(probes, residuals, beliefs, tails), probes.shape[1]
+    last_cost, moved, _, halvings = beliefs.scores.T
+    active = ~(moved < SETTLED * d)
+    # Like Gauss-Newton, a step can overshoot.
+    halve = active & (step.scores[:, 0] > last_cost + d / 2) & (halvings < MOST_HALVINGS)
+    taken = active & ~halve
+    beliefs.mean.lerp_(beliefs.last_mean, halve[:, None].double() / 2)
+    halvings.add_(halve)
+    for old, new in zip(beliefs, step, strict=True):
+        old.copy_(torch.where(taken.view(-1, *[1] * (old.ndim - 1)), new, old))
+
+
+def _step(probes: Tensor, residuals: Tensor, beliefs: Beliefs, tails: Tails) -> Beliefs:
     # residual(x) ≈ offset + x @ slope. The probes are white, so least squares needs no solve.
-    centre = residuals.mean(0)
-    centred = residuals - centre
-    local, variance = probes.T @ centred / (len(probes) - 1), centred.square_().sum(0) / (len(probes) - 1)
-    misfit = MISFIT * (variance - local.square().sum(0)).clamp(min=0)
-    slope = root.T @ local
-    offset = centre - mean @ slope
+    mean, root, centre = beliefs.mean, beliefs.root, residuals.mean(1)
+    centred = residuals - centre[:, None]
+    local, variance = probes.T @ centred / (len(probes) - 1), centred.square_().sum(1) / (len(probes) - 1)
+    misfit = MISFIT * (variance - local.square().sum(1)).clamp(min=0)
+    slope = root.mT @ local
+    offset = centre - (mean[:, None] @ slope)[:, 0]
 
     def posterior(noise: Tensor) -> tuple[Tensor, Tensor]:
-        weighted = slope / (noise + misfit)
-        root = cholesky(torch.addmm(identity(probes), weighted, slope.T))
-        return -torch.cholesky_solve(weighted @ offset[:, None], root, upper=True)[:, 0], root
+        weighted = slope / (noise + misfit)[:, None]
+        root = cholesky(torch.baddbmm(identity(probes), weighted, slope.mT))
+        return -torch.cholesky_solve(weighted @ offset[..., None], root, upper=True)[..., 0], root
 
     def judge(residual: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
         # While most channels misfit, the ensemble is at fault and not they: only the worst count as outliers.
-        if len(residual) > 4:
-            residual = residual / ((residual.square() / (1 + spread)).median() / 2).clamp(min=1).sqrt()
+        if residual.shape[1] > 4:
+            usual = (residual.square() / (1 + spread)).median(1, keepdim=True).values
+            residual = residual / (usual / 2).clamp(min=1).sqrt()
         return tails.judge(residual, spread)
 
-    noise = noise if len(noise) else judge(centre, variance)[0]
+    noise = torch.where(beliefs.noise > 0, beliefs.noise, judge(centre, variance)[0])
     new_mean, new_root = posterior(noise)
     # What each channel's residual and its variance would be, had that channel been left out.
-    spread = solve_triangular(new_root.T, slope, upper=False).square_().sum(0)
+    spread = solve_triangular(new_root.mT, slope, upper=False).square_().sum(1)
     others = (1 - spread / (noise + misfit)).clamp(min=1e-9)
-    residual, spread = (offset + new_mean @ slope) / others, misfit + spread / others
+    residual, spread = (offset + (new_mean[:, None] @ slope)[:, 0]) / others, misfit + spread / others
     noise, heavy = judge(residual, spread)
     if tails.share:
         new_mean, new_root = posterior(noise)
 
-    cost = 2.5 * ((centre.square() + variance) / 4).log1p().sum() + mean @ mean / 2 + root.diagonal().log().sum()
-    shift, growth = new_root @ (new_mean - mean), (new_root.diagonal() / root.diagonal()).log()
-    scores = torch.stack([cost, (shift @ shift + 4 * (growth @ growth)), heavy.mean()])
-    return Pass(new_mean, new_root, noise, residual / (1 + spread).sqrt(), scores)
+    sharpness, new_sharpness = (part.diagonal(dim1=1, dim2=2).log() for part in (root, new_root))
+    cost = 2.5 * ((centre.square() + variance) / 4).log1p().sum(1) + (mean.square() / 2 + sharpness).sum(1)
+    shift = (new_root @ (new_mean - mean)[..., None])[..., 0]
+    moved = (shift.square() + 4 * (new_sharpness - sharpness).square()).sum(1)
+    scores = torch.stack([cost, moved, heavy.mean(1), torch.zeros_like(cost)], 1)
+    return Beliefs(new_mean, new_root, mean.clone(), noise, residual / (1 + spread).sqrt(), scores)

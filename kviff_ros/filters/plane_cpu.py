@@ -1,21 +1,24 @@
 """`plane.torch_pass` as compiled loops: on a small problem, a hundred torch calls cost far more than their work."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kviff_ros.filters.compiler import compiled
+from kviff_ros.filters.compiler import Array, compiled, shared
+from kviff_ros.filters.kernel_cpu import f32, gaussian
 from kviff_ros.filters.tails import IDLE
 
-Array = NDArray[np.float64]
+SETTLED = 0.1  # Passes end when the mean and the log spread move by less than this, squared, per dimension.
+MOST_HALVINGS = 3
 MISFIT = 0.5  # The share of the plane's error that counts as noise. Less than all helps to commit to one mode.
 
 
-@compiled(inline=True)
-def _posterior(slope: Array, offset: Array, variance: Array) -> tuple[Array, Array, Array]:
+@shared
+def _posterior(slope: Array, offset: Array, noise: Array, misfit: Array) -> tuple[Array, Array, Array]:
     """The mean, the precision's root, and the variance that the belief leaves in each channel."""
     d, m = slope.shape
     root, half, mean, spread = np.zeros((d, d)), slope.copy(), np.zeros(d), np.zeros(m)
-    precision = 1 / variance
+    precision = np.empty(m)
+    for s in range(m):
+        precision[s] = 1 / (noise[s] + misfit[s])
     for i in range(d):  # Cholesky's method, and with it half = root⁻ᵀ slope.
         for j in range(i, d):
             entry = 0.0
@@ -39,74 +42,136 @@ def _posterior(slope: Array, offset: Array, variance: Array) -> tuple[Array, Arr
     return mean, root, spread
 
 
-@compiled(inline=True)
-def _judge(residual: Array, spread: Array, widths: Array, log_shares: Array) -> tuple[Array, float]:
-    m = len(residual)
-    noise, heavy, fits = np.empty(m), 0.0, np.empty(len(widths))
-    scale = max(np.sort(residual**2 / (1 + spread))[(m - 1) // 2] / 2, 1.0) if m > 4 else 1.0
+@shared
+def _lower_median(values: Array) -> float:
+    """Quickselect, in place. Numba's own sort takes seconds to compile."""
+    low, high, wanted = 0, len(values) - 1, (len(values) - 1) // 2
+    while low < high:
+        pivot, i, j = values[wanted], low, high
+        while i <= j:
+            while values[i] < pivot:
+                i += 1
+            while pivot < values[j]:
+                j -= 1
+            if i <= j:
+                values[i], values[j] = values[j], values[i]
+                i, j = i + 1, j - 1
+        low, high = i if j < wanted else low, j if wanted < i else high
+    return values[wanted]
+
+
+@shared
+def _judge(residual: Array, spread: Array, widths: Array, log_shares: Array, noise: Array) -> float:
+    """Fill `noise`, and return the heavy share."""
+    m, kinds = len(residual), len(widths)
+    if kinds == 1:
+        noise[:] = 1.0
+        return 0.0
     for s in range(m):
-        for g in range(len(widths)):
-            fits[g] = log_shares[g] - residual[s] ** 2 / scale / (spread[s] + widths[g]) / 2
-        top, chances, first, gains, weighted = fits.max(), 0.0, 0.0, 0.0, 0.0
-        for g in range(len(widths)):
-            precision = 1 / (spread[s] + widths[g])
-            chance = np.exp(fits[g] - top) * np.sqrt(precision) if fits[g] > top - 60 else 0.0
-            chances, gains, weighted = (
-                chances + chance,
-                gains + chance * precision,
-                weighted + chance * precision * widths[g],
-            )
-            first = chance if g == 0 else first
+        noise[s] = residual[s] ** 2 / (1 + spread[s])
+    scale, heavy = max(_lower_median(noise) / 2, 1.0) if m > 4 else 1.0, 0.0
+    precision, fits = np.empty(kinds), np.empty(kinds)
+    for s in range(m):
+        half_square, top = residual[s] ** 2 / scale / 2, -np.inf
+        for g in range(kinds):
+            precision[g] = 1 / (spread[s] + widths[g])
+            fits[g] = log_shares[g] - half_square * precision[g]
+        for g in range(kinds):
+            top = max(top, fits[g])
+        chances, gains, weighted = 0.0, 0.0, 0.0
+        for g in range(kinds):
+            below = f32(2 * (top - fits[g]))
+            fits[g] = chance = float(gaussian(below) * np.sqrt(f32(precision[g]))) if below < 80 else 0.0
+            chances, gains = chances + chance, gains + chance * precision[g]
+            weighted += chance * precision[g] * widths[g]
         noise[s] = 1 + (weighted / gains - 1) * weighted / (weighted + IDLE * spread[s] * gains)
-        heavy += (1 - first / chances) / m
-    return noise, heavy
+        heavy += (1 - fits[0] / chances) / m
+    return heavy
 
 
-@compiled()
-def compiled_pass(
-    probes: Array, residuals: Array, mean: Array, root: Array, noise: Array, widths: Array, log_shares: Array
-) -> tuple[Array, Array, Array, Array, Array]:
+@shared
+def _plane(probes: Array, residuals: Array, mean: Array, root: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The residuals' mean and variance, and their plane's slope, offset and misfit."""
     (n, d), m = probes.shape, residuals.shape[1]
-    centre, variance, centred, local = np.zeros(m), np.zeros(m), np.empty(m), np.zeros((d, m))
+    centre, variance, misfit, centred = np.zeros(m), np.zeros(m), np.zeros(m), np.empty(n)
+    slope, offset, columns = np.zeros((d, m)), np.empty(m), np.empty((d, n))
     for i in range(n):
-        for s in range(m):
-            centre[s] += residuals[i, s] / n
-    for i in range(n):
-        for s in range(m):
-            centred[s] = residuals[i, s] - centre[s]
-            variance[s] += centred[s] ** 2 / (n - 1)
         for k in range(d):
-            weight = probes[i, k] / (n - 1)
-            for s in range(m):
-                local[k, s] += weight * centred[s]
-    misfit, slope, offset = variance.copy(), np.zeros((d, m)), centre.copy()
-    for k in range(d):
-        for s in range(m):
-            misfit[s] -= local[k, s] ** 2
-            for j in range(k + 1):
-                slope[k, s] += root[j, k] * local[j, s]
-            offset[s] -= mean[k] * slope[k, s]
-    misfit = MISFIT * np.maximum(misfit, 0.0)
-
-    if len(noise) == 0:
-        noise = _judge(centre, variance, widths, log_shares)[0]
-    new_mean, new_root, spread = _posterior(slope, offset, noise + misfit)
-    residual, cost = offset.copy(), 0.0
+            columns[k, i] = probes[i, k] / (n - 1)
     for s in range(m):
-        others = max(1 - spread[s] / (noise[s] + misfit[s]), 1e-9)
-        for k in range(d):
-            residual[s] += new_mean[k] * slope[k, s]
-        residual[s], spread[s] = residual[s] / others, misfit[s] + spread[s] / others
-        cost += 2.5 * np.log1p((centre[s] ** 2 + variance[s]) / 4)
-    noise, heavy = _judge(residual, spread, widths, log_shares)
-    if len(widths) > 1:
-        new_mean, new_root, _ = _posterior(slope, offset, noise + misfit)
+        total = squares = explained = 0.0
+        for i in range(n):
+            centred[i] = residuals[i, s]
+            total += centred[i]
+        centre[s] = offset[s] = total = total / n
+        for i in range(n):
+            centred[i] -= total
+            squares += centred[i] ** 2
+        for j in range(d):
+            column, local = columns[j], 0.0
+            for i in range(n):
+                local += column[i] * centred[i]
+            explained += local**2
+            for k in range(j, d):
+                slope[k, s] += root[j, k] * local
+            offset[s] -= mean[j] * slope[j, s]
+        variance[s] = squares / (n - 1)
+        misfit[s] = MISFIT * max(variance[s] - explained, 0.0)
+    return centre, variance, slope, offset, misfit
 
-    distance = 0.0
-    for i in range(d):
-        shift = 0.0
-        for j in range(i, d):
-            shift += new_root[i, j] * (new_mean[j] - mean[j])
-        distance += shift**2 + 4 * np.log(new_root[i, i] / root[i, i]) ** 2
-        cost += mean[i] ** 2 / 2 + np.log(root[i, i])
-    return new_mean, new_root, noise, residual / np.sqrt(1 + spread), np.array([cost, distance, heavy])
+
+@compiled
+def compiled_pass(
+    probes: Array,
+    residuals: Array,
+    means: Array,
+    roots: Array,
+    last_means: Array,
+    noises: Array,
+    surprises: Array,
+    scores: Array,
+    widths: Array,
+    log_shares: Array,
+) -> None:
+    d, m = probes.shape[1], residuals.shape[2]
+    for b in range(len(means)):
+        mean, root, noise, score = means[b], roots[b], noises[b], scores[b]
+        if score[1] < SETTLED * d:
+            continue
+        centre, variance, slope, offset, misfit = _plane(probes, residuals[b], mean, root)
+        cost = 0.0
+        for s in range(m):
+            cost += 2.5 * np.log1p((centre[s] ** 2 + variance[s]) / 4)
+        for i in range(d):
+            cost += mean[i] ** 2 / 2 + np.log(root[i, i])
+        if cost > score[0] + d / 2 and score[3] < MOST_HALVINGS:
+            for i in range(d):
+                mean[i] = (mean[i] + last_means[b, i]) / 2
+            score[3] += 1
+            continue
+
+        if not noise[0]:
+            _judge(centre, variance, widths, log_shares, noise)
+        new_mean, new_root, spread = _posterior(slope, offset, noise, misfit)
+        residual = offset.copy()
+        for s in range(m):
+            others = max(1 - spread[s] / (noise[s] + misfit[s]), 1e-9)
+            for k in range(d):
+                residual[s] += new_mean[k] * slope[k, s]
+            residual[s], spread[s] = residual[s] / others, misfit[s] + spread[s] / others
+            surprises[b, s] = residual[s] / np.sqrt(1 + spread[s])
+        heavy = _judge(residual, spread, widths, log_shares, noise)
+        if len(widths) > 1:
+            new_mean, new_root, _ = _posterior(slope, offset, noise, misfit)
+
+        distance = 0.0
+        for i in range(d):
+            shift = 0.0
+            for j in range(i, d):
+                shift += new_root[i, j] * (new_mean[j] - mean[j])
+            distance += shift**2 + 4 * np.log(new_root[i, i] / root[i, i]) ** 2
+        for i in range(d):
+            last_means[b, i], mean[i] = mean[i], new_mean[i]
+            for j in range(d):
+                root[i, j] = new_root[i, j]
+        score[0], score[1], score[2], score[3] = cost, distance, heavy, 0.0

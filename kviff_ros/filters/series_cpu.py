@@ -8,7 +8,7 @@ tracking problem, with h = 10 and clouds a few hundredths wide, is such a case.
 import numpy as np
 from numpy.typing import NDArray
 
-from kviff_ros.filters.compiler import compiled
+from kviff_ros.filters.compiler import compiled, inlined
 from kviff_ros.filters.kernel_cpu import NEGLIGIBLE
 
 Floats = NDArray[np.float32]
@@ -19,7 +19,7 @@ _TOLERANCE = 3e-5
 _MOST_DIMENSIONS = 12  # The terms grow as d².
 
 
-@compiled(inline=True)
+@inlined
 def _terms(rows: Floats) -> tuple[Floats, Floats]:
     """The series' (terms, n) functions of (n, d) points, and their cubed norms."""
     n, d = rows.shape
@@ -40,7 +40,7 @@ def _terms(rows: Floats) -> tuple[Floats, Floats]:
     return terms, squared * np.sqrt(squared)
 
 
-@compiled()
+@compiled
 def add_series(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> bool:
     """Add one block's sums if the series is exact enough for it, and say whether it was."""
     n, d = points.shape

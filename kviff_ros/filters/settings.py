@@ -48,6 +48,7 @@ class Settings:
         for name, least in _LEAST.items():
             if not least <= getattr(self, name) < float("inf"):
                 raise ValueError(f"{name} must be a finite number of at least {least}, not {getattr(self, name)!r}")
+        self.torch_device()
 
     def first_tails(self) -> Tails:
         automatic = "adaptive" if self.method == "kviff" else "gaussian"

@@ -9,6 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.weights_cpu import log_cauchy_mixture
+
 _RAREST = 1e-3  # The share of outliers never falls below this, so that the first one after a calm year is ignored.
 _MEMORY = 500  # readings
 IDLE = 0.02  # A noise variance below this share of a channel's spread hardly changes the Kalman gain.
@@ -35,11 +38,13 @@ class Tails:
         """The log density of (..., m) residuals, summed over the channels, up to a constant."""
         if self.share == 0:
             return -0.5 * z.square().sum(-1)
+        peak = math.exp(math.lgamma((self.dof + 1) / 2) - math.lgamma(self.dof / 2)) * math.sqrt(2 / self.dof)
+        if self.dof == 1 and self.share < 1 and z.ndim == 2 and runs_compiled(z):
+            return log_cauchy_mixture(z, 1 - self.share, self.share * peak)
         # Single precision is ample here and twice as fast; the clamps keep it clear of denormals and overflow.
         squared = z.float().square()
         light = squared.clamp(max=120.0).mul_(-0.5).exp_()
         heavy = squared.div_(self.dof).log1p_().mul_(-(self.dof + 1) / 2)
-        peak = math.exp(math.lgamma((self.dof + 1) / 2) - math.lgamma(self.dof / 2)) * math.sqrt(2 / self.dof)
         if self.share < 1:
             heavy = heavy.clamp_(min=-50.0).exp_().mul_(self.share * peak).add_(light, alpha=1 - self.share).log_()
         return heavy.clamp_(min=-1e4).sum(-1).double()
@@ -53,12 +58,12 @@ class Tails:
         is too small beside the spread to matter for the mean, it would only blur the ensemble, and fades to 1.
         """
         widths, log_shares = (torch.as_tensor(part, device=residual.device) for part in self.mixture())
-        precision = (spread[:, None] + widths).reciprocal_()
-        fit = precision.log().addcmul_(residual.square()[:, None], precision, value=-1)
-        chances = log_shares.add(fit, alpha=0.5).softmax(1)
+        precision = (spread[..., None] + widths).reciprocal_()
+        fit = precision.log().addcmul_(residual.square()[..., None], precision, value=-1)
+        chances = log_shares.add(fit, alpha=0.5).softmax(-1)
         gain = chances * precision
-        noise = (gain @ widths) / gain.sum(1)
-        return 1 + (noise - 1) * noise / (noise + IDLE * spread), 1 - chances[:, 0]
+        noise = (gain @ widths) / gain.sum(-1)
+        return 1 + (noise - 1) * noise / (noise + IDLE * spread), 1 - chances[..., 0]
 
     def mixture(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The law as Gaussians: their variances and log shares. The first is the light part."""

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from kviff_ros.filters.flow import flow, paper_flow
-from kviff_ros.filters.gaussian import Gaussian, cholesky, normal
+from kviff_ros.filters.gaussian import Gaussian, cholesky, log_normal, normal
 from kviff_ros.filters.kalman import IteratedEnkf
-from kviff_ros.filters.likelihood import Likelihood, Posterior
-from kviff_ros.filters.modes import pooled
+from kviff_ros.filters.likelihood import Likelihood, Posterior, best_residual
+from kviff_ros.filters.modes import doubled, pooled
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.weights import effective_share, flatten, resample
 
@@ -24,39 +24,26 @@ def kviff(
 ) -> Posterior:
     """The default update. `near` says where to look for the posterior, if a search has found a better mode."""
     kalman = IteratedEnkf(predicted, likelihood, near)
-    kalman.iterate(1)
     if near is None and kalman.moved < _GENTLE:
         residuals = likelihood.residual(predicted)
         log_weights = likelihood.tails.log_prob(residuals)
         if float(ess := effective_share(log_weights)) >= MILD:
-            goal = _doubled(kalman, likelihood) if len(predicted) <= _FEW else (predicted, log_weights)
+            goal = doubled(kalman, likelihood) if len(predicted) <= _FEW else (predicted, log_weights)
             particles = flow(kalman.ensemble()[0], *goal, settings.flow_steps)
-            return Posterior(particles, ess, _best(residuals, log_weights), kalman.surprise, kalman.heavy)
+            return Posterior(particles, ess, best_residual(residuals, log_weights), kalman.surprise, kalman.heavy)
     # So few predicted particles carry weight that the flow would pull the cloud onto one of them. The iterated
     # ensemble is close enough to the posterior to be weighted in their place.
     kalman.iterate(PASSES)
-    start, log_prior, log_own = kalman.ensemble()
+    start, log_prior = kalman.ensemble()
     residuals = likelihood.residual(start)
     log_posterior = log_prior + likelihood.tails.log_prob(residuals)
-    log_weights, ess = flatten(log_posterior - log_own, FLATTENED)
+    log_weights, ess = flatten(log_posterior - log_normal(kalman.white), FLATTENED)
     # Many dimensions or heavy tails make any weights uneven. Otherwise, not even this ensemble covers the posterior.
     if settings.restarts and start.shape[1] <= 24 and likelihood.tails.share < 0.2 and float(ess) < _POOR:
         particles, residual = pooled(kalman, likelihood, settings.restarts, generator)
         return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy)
     particles = flow(start, start, log_weights, settings.flow_steps)
-    return Posterior(particles, ess, _best(residuals, log_posterior), kalman.surprise, kalman.heavy)
-
-
-def _doubled(kalman: IteratedEnkf, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-    """The prediction and the Kalman ensemble as one (2N, d) sample of their mixture, and its log weights."""
-    white = torch.stack([kalman.white, kalman.place(kalman.white)], 1).flatten(0, 1)
-    sample, log_prior = kalman.prior.colour(white), -white.square().sum(1) / 2
-    log_likelihood = likelihood.tails.log_prob(likelihood.residual(sample))
-    return sample, log_likelihood + log_prior - torch.logaddexp(log_prior, kalman.log_density(white))
-
-
-def _best(residuals: Tensor, log_density: Tensor) -> Tensor:
-    return residuals.index_select(0, log_density.argmax(0, keepdim=True))[0]
+    return Posterior(particles, ess, best_residual(residuals, log_posterior), kalman.surprise, kalman.heavy)
 
 
 def baseline(predicted: Tensor, likelihood: Likelihood, settings: Settings, generator: torch.Generator) -> Posterior:

@@ -5,6 +5,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.weights_cpu import highest_power
+
 
 def effective_share(log_weights: Tensor) -> Tensor:
     """The effective sample size over the last axis, as a share of its length."""
@@ -17,6 +20,9 @@ def flatten(log_weights: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
     Also returns the effective share that they had before.
     """
     powers = _powers(log_weights.device)
+    if runs_compiled(log_weights):
+        power, share = highest_power(log_weights, powers, least_share)
+        return log_weights * power, log_weights.new_full((), share)
     relative = (log_weights - log_weights.max()).float()
     shares = effective_share(torch.outer(powers, relative).clamp_(min=-30.0))
     return log_weights * (powers * (shares >= least_share)).max(), shares[0].double()

@@ -5,21 +5,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.tracking.belief_cpu import compiled_moments
 from kviff_ros.tracking.estimate import Target
 from kviff_ros.tracking.readings import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """The fields of `Estimate` that come from the filter, and the (m,) `residual` and `surprise` of its `Posterior`."""
+    """The fields of `Estimate` that come from the filter, and the (m,) `surprise` of its `Posterior`.
+
+    `misfit` is how far the residuals are from noise, with hardly any allowance for faulty sensors.
+    """
 
     targets: tuple[Target, ...]
     state: Array
     ess: float
+    fit: float
     searching: bool
     particles: Tensor
-    residual: Array
     surprise: Array
+    misfit: float = 0.0
 
 
 def fetch(*tensors: Tensor) -> list[Array]:
@@ -32,8 +38,15 @@ def fetch(*tensors: Tensor) -> list[Array]:
     return arrays
 
 
+def prepare_moments(device: torch.device) -> None:
+    """Compile now, so that the first reading does not wait."""
+    moments(torch.ones(2, 1, 1, dtype=torch.float64, device=device))
+
+
 def moments(samples: Tensor) -> tuple[Tensor, Tensor]:
     """The (K, s) means and (K, s, s) covariances of (N, K, s) samples. Equal samples still get a positive one."""
+    if runs_compiled(samples):
+        return compiled_moments(samples)
     mean = samples.mean(0)
     centred = (samples - mean).transpose(0, 1)
     covariance = centred.mT @ centred / (samples.shape[0] - 1)

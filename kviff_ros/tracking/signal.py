@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from kviff_ros.filters.kernel import runs_compiled
+from kviff_ros.filters.compiler import runs_compiled
 from kviff_ros.tracking.frame import Frame
 from kviff_ros.tracking.layout import Layout
 from kviff_ros.tracking.parameters import Parameters
@@ -87,13 +87,7 @@ class Hearing:
     def total(self, positions: Tensor, strengths: Tensor) -> Tensor:
         """The (N, m) sum of `decay` over (N, K, 2) positions, weighted by (N, K) strengths."""
         if self._map is None and self._exponent in (1.0, 2.0) and runs_compiled(positions):
-            sums = summed_decay(
-                *(np.ascontiguousarray(part.numpy()) for part in (positions, strengths)),
-                self._table.numpy(),
-                self._offset,
-                self._exponent,
-            )
-            return torch.from_numpy(sums)
+            return summed_decay(positions, strengths, self._table, self._offset, self._exponent)
         rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self._x)))
         parts = zip(positions.split(rows), strengths.split(rows), strict=True)
         return torch.cat([self.decay(where).mul_(strength[..., None]).sum(1) for where, strength in parts])

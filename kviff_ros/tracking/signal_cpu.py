@@ -6,7 +6,7 @@ from kviff_ros.filters.compiler import compiled
 from kviff_ros.tracking.readings import Array
 
 
-@compiled()
+@compiled
 def summed_decay(positions: Array, strengths: Array, sensors: Array, offset: float, exponent: float) -> Array:
     """Σ strength / (r + offset)^exponent, for (N, K, 2) targets and sensors whose first rows are x, y, height².
 

@@ -9,7 +9,7 @@ from kviff_ros.filters.filter import Filter
 from kviff_ros.filters.model import Model
 from kviff_ros.filters.settings import Settings
 from kviff_ros.tracking.area import Area
-from kviff_ros.tracking.belief import Belief, fetch, moments
+from kviff_ros.tracking.belief import Belief, fetch, moments, prepare_moments
 from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.estimate import Target
 from kviff_ros.tracking.frame import Frame
@@ -32,6 +32,7 @@ class States:
             self._filter.update(np.full(channels, np.nan))
         except ValueError as error:
             raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
+        prepare_moments(self._filter.particles.device)
 
     def update(self, frame: Frame, dt: float, area: Area | None) -> Belief:
         for _ in range(min(round(dt / self._period), _MOST_STEPS)):
@@ -42,5 +43,4 @@ class States:
         shown = pad(self._filter.particles[:, :2], (0, 1))[:, None, :2]
         state, mean, covariance = fetch(self._filter.mean, *moments(shown))
         target = Target(0, mean[0], covariance[0], np.zeros(2), np.zeros((2, 2)))
-        residual = np.full(len(frame.rows), np.sqrt(self._filter.fit))
-        return Belief((target,), state, self._filter.ess, False, shown, residual, np.zeros_like(residual))
+        return Belief((target,), state, self._filter.ess, self._filter.fit, False, shown, np.zeros(len(frame.rows)))

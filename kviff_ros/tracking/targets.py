@@ -10,7 +10,7 @@ from kviff_ros.filters.gaussian import Gaussian
 from kviff_ros.filters.likelihood import Posterior
 from kviff_ros.filters.settings import Settings
 from kviff_ros.tracking.area import Area
-from kviff_ros.tracking.belief import Belief, fetch, moments
+from kviff_ros.tracking.belief import Belief, fetch, moments, prepare_moments
 from kviff_ros.tracking.estimate import Target
 from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.frame import Frame
@@ -41,6 +41,7 @@ class Targets:
         self._finder = Finder(parameters)
         self._count, self._kviff = parameters["targets.count"], settings.method == "kviff"
         prepare_signal(self._ensemble.device)
+        prepare_moments(self._ensemble.device)
 
     def tune(self, parameters: Parameters, settings: Settings) -> None:
         self.population.motion.tune(parameters)
@@ -62,7 +63,7 @@ class Targets:
 
         jumped = False
         if len(population.ids) < self._count or self._search_due(hearing, posterior, belief, area, paused):
-            posterior, jumped = self._search(hearing, area, dt, posterior)
+            posterior, jumped = self._search(hearing, area, dt, posterior, belief.misfit)
             belief = self._belief(posterior)
         if population.ids:
             self._ensemble.accept(posterior)
@@ -82,7 +83,7 @@ class Targets:
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
 
     def _search_due(self, hearing: Hearing, posterior: Posterior, belief: Belief, area: Area, paused: bool) -> bool:
-        due = self._finder.due(belief.residual, bool((_radii(belief.targets) > _SHARP * area.diagonal).any())) or paused
+        due = self._finder.due(belief.misfit, bool((_radii(belief.targets) > _SHARP * area.diagonal).any())) or paused
         if self._count or due:
             return due and (self._kviff or not self._count)
         mean = self._form.split(posterior.particles).mean(0)
@@ -90,12 +91,14 @@ class Targets:
         without, together = (losses(hearing.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
         return bool((without - together < _FAINT).any())
 
-    def _search(self, hearing: Hearing, area: Area, dt: float, posterior: Posterior) -> tuple[Posterior, bool]:
+    def _search(
+        self, hearing: Hearing, area: Area, dt: float, posterior: Posterior, badness: float
+    ) -> tuple[Posterior, bool]:
         """Update again from what a search finds. Also says whether a target had jumped."""
         population, sought = self.population, self._form.sought
         mean, covariance, updated = fetch(*moments(population.targets), self._form.split(posterior.particles).mean(0))
         std, step = np.sqrt(covariance.diagonal(axis1=1, axis2=2)), float(self._form.noise_root(dt)[0, 0])
-        prediction = Prediction(population.ids, mean[:, sought], std[:, sought], updated[:, sought], step)
+        prediction = Prediction(population.ids, mean[:, sought], std[:, sought], updated[:, sought], badness, step)
         finding = self._finder.find(hearing, area, prediction)
         jumped = [population.ids[slot] for slot in finding.slots[~finding.tied] if slot >= 0]
         if jumped:
@@ -139,7 +142,8 @@ class Targets:
             for number, mean, covariance in zip(self.population.ids, means, covariances, strict=True)
         )
         state: Array = means[:, : motion.size].ravel()
-        return Belief(found, state, float(ess), bool(misfit(residual) >= LOST), states[..., :2], residual, surprise)
+        fit, lost = float(residual @ residual) / len(residual), bool(misfit(residual) >= LOST)
+        return Belief(found, state, float(ess), fit, lost, states[..., :2], surprise, float(misfit(residual, 100.0)))
 
 
 def _radii(targets: tuple[Target, ...]) -> Array:

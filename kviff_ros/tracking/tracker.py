@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from kviff_ros.filters.kernel import prepare_kernel
+from kviff_ros.filters.kernel import kernel_path
 from kviff_ros.filters.settings import Settings
 from kviff_ros.tracking import limits
 from kviff_ros.tracking.errors import InputError
@@ -50,12 +50,7 @@ class Tracker:
         self.parameters, self.faults = parameters, faults or Faults()
         self.layout = Layout(parameters, self.faults)
         _check_size(parameters, self.layout.declared)
-        try:
-            self._device = _settings(parameters).torch_device()
-        except ValueError as error:
-            raise InputError(f"filter.{error}") from error
         torch.set_num_threads(parameters["filter.threads"])
-        self._kernel = prepare_kernel(self._device)
         self._follower: Targets | States | None = None
         self.reset()
 
@@ -110,7 +105,8 @@ class Tracker:
         self.parameters = parameters
 
     def status(self) -> Status:
-        return Status(str(self._device), self._kernel, self._health.silent(), self._health.faulty())
+        device = _settings(self.parameters).torch_device()
+        return Status(str(device), kernel_path(device), self._health.silent(), self._health.faulty())
 
     @torch.inference_mode()
     def _restart(self) -> None:
@@ -156,8 +152,7 @@ class Tracker:
         assert self._follower is not None
         belief = self._follower.update(frame, dt, self._screen.area)
         self._health.judge(frame, belief.surprise)
-        fit = float(belief.residual @ belief.residual) / len(ids)
-        found = (belief.targets, belief.state, belief.ess, fit, belief.searching)
+        found = (belief.targets, belief.state, belief.ess, belief.fit, belief.searching)
         return [Estimate(frame.time, *found, tuple(sorted(ids)), frame.positions, frame.values, belief.particles)]
 
 
@@ -165,7 +160,10 @@ def _settings(p: Parameters) -> Settings:
     names = ("method", "particles", "seed", "device", "flow_steps", "restarts", "learn_drift")
     paper = ("initialiser", "step_size", "steps", "bandwidth")
     chosen = {name: p[f"filter.{name}"] for name in names} | {name: p[f"filter.paper.{name}"] for name in paper}
-    return Settings(**chosen, tails=p["sensors.tails"], dof=p["sensors.dof"])
+    try:
+        return Settings(**chosen, tails=p["sensors.tails"], dof=p["sensors.dof"])
+    except ValueError as error:
+        raise InputError(f"filter.{error}") from error
 
 
 def _check_size(p: Parameters, sensors: int) -> None:

@@ -77,5 +77,5 @@ def test_a_function_whose_cache_cannot_be_written_still_runs(monkeypatch):
     monkeypatch.setattr(kernel.compiler, "uncached", [])
     scope = {}
     exec("def double(x): return 2 * x", scope)  # With no source file, Numba has nowhere to keep its code.
-    assert kernel.compiler.compiled()(scope["double"])(21) == 42
-    assert "cache cannot be written" in kernel.prepare_kernel(torch.device("cpu"))
+    assert kernel.compiler.compiled(scope["double"])(21) == 42
+    assert "cache cannot be written" in kernel.kernel_path(torch.device("cpu"))

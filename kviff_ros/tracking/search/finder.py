@@ -25,13 +25,14 @@ _LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, 
 class Prediction:
     """The tracked targets' (K, 2 or 3) predicted `mean` and `std`, and where the filter's update put them.
 
-    `step` is how far the motion noise carries a target between updates.
+    `misfit` is that update's, and `step` is how far the motion noise carries a target between updates.
     """
 
     ids: list[int]
     mean: Array
     std: Array
     updated: Array
+    misfit: float
     step: float
 
 
@@ -62,18 +63,16 @@ class Finder:
         self._random = np.random.default_rng([parameters["filter.seed"], 0x5EA2C4])
         self._census = Census()
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
-        self._tolerated, self._suspect = 0.0, False
+        self._tolerated = 0.0
 
-    def due(self, residual: Array, vague: bool) -> bool:
-        """Whether to search, given the (m,) residual of the filter's update and whether some target is `vague`.
+    def due(self, badness: float, vague: bool) -> bool:
+        """Whether to search, given the misfit of the filter's update and whether some target is `vague`.
 
         Where searching does not help, as under a wrong noise level, it is tried less and less often. Where readings
         are too noisy to place a target well, a wrong arrangement does not fit badly either, so it is tried regularly.
         """
         self._idle += 1
-        badness = float(misfit(residual, 100.0))
-        self._suspect = badness >= _SUSPECT
-        if not self._suspect:
+        if badness < _SUSPECT:
             self._searches = 0
         elif self._idle > min(self._searches - 4, _LONGEST_REST) or badness >= self._tolerated + LOST:
             self._searches, self._tolerated = self._searches + 1, badness
@@ -81,7 +80,7 @@ class Finder:
         return self._census.undecided or (vague and self._count != 1 and self._idle > _LONGEST_REST)
 
     def find(self, hearing: Hearing, area: Area, prediction: Prediction) -> Finding:
-        self._idle = 0
+        self._idle, suspect = 0, prediction.misfit >= _SUSPECT
         tracked, device = len(prediction.ids), hearing.positions.device
         slots = self._count or min(tracked + 8, max(self._most, tracked))
         width = 3 if self._strength_std else 2
@@ -89,7 +88,7 @@ class Finder:
         free_std = np.tile([*area.size / 2.5, self._strength_std or 1.0], (slots, 1))
         mean, std = free_mean.copy(), free_std.copy()
         mean[:tracked, :width], std[:tracked, :width] = prediction.mean, prediction.std
-        std[:tracked, :2] *= _LOOSER if self._suspect else 1.0
+        std[:tracked, :2] *= _LOOSER if suspect else 1.0
         newcomer = self._census.newcomer if tracked < slots else None
         if newcomer is not None:
             step = [prediction.step, prediction.step, 1e-3]
@@ -100,7 +99,7 @@ class Finder:
         moves = Moves(hearing, Priors(width, *tensors), area, tracked, not self._count, self._random)
         first = self._first_guesses(mean, prediction, area, newcomer is not None)
         # Where only the filter's fit was in doubt, finding a good one settles it.
-        thorough = not self._suspect or tracked != self._count
+        thorough = not suspect or tracked != self._count
         found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves, thorough)
 
         flags = (found.present.double(), found.tied.double())

@@ -1,0 +1,47 @@
+"""`gaussian.standardised` as a compiled loop."""
+
+import numpy as np
+
+from kviff_ros.filters.compiler import Array, compiled, shared
+
+
+@shared
+def standardise_columns(rows: Array) -> tuple[Array, Array, Array]:
+    """The mean, the root, and the (d, N) transposed white points of (N, d) rows, by Gram-Schmidt on their columns."""
+    n, d = rows.shape
+    mean, root, white = np.empty(d), np.zeros((d, d)), np.empty((d, n))
+    for i in range(n):
+        for j in range(d):
+            white[j, i] = rows[i, j]
+    for j in range(d):
+        column, total, squares = white[j], 0.0, 0.0
+        for i in range(n):
+            total += column[i]
+        mean[j] = centre = total / n
+        for i in range(n):
+            column[i] -= centre
+            squares += column[i] ** 2
+        for k in range(j):
+            earlier, along = white[k], 0.0
+            for i in range(n):
+                along += earlier[i] * column[i]
+            root[k, j] = along = along / (n - 1)
+            for i in range(n):
+                column[i] -= along * earlier[i]
+        left = 0.0
+        for i in range(n):
+            left += column[i] ** 2
+        root[j, j] = length = np.sqrt((left + 1e-11 * squares) / (n - 1) + 1e-30)  # Lifted as in `cholesky`.
+        for i in range(n):
+            column[i] /= length
+    return mean, root, white
+
+
+@compiled
+def standardise(rows: Array) -> tuple[Array, Array, Array]:
+    mean, root, columns = standardise_columns(rows)
+    white = np.empty(rows.shape)
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            white[i, j] = columns[j, i]
+    return mean, root, white

@@ -1,0 +1,26 @@
+"""Compiling the filter's loops before the first reading, so that none waits for the compiler."""
+
+import torch
+
+from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.drift import Drift
+from kviff_ros.filters.flow import flow
+from kviff_ros.filters.kalman import IteratedEnkf
+from kviff_ros.filters.kernel import kernel_sum
+from kviff_ros.filters.likelihood import Likelihood
+from kviff_ros.filters.tails import Tails
+from kviff_ros.filters.weights import flatten
+
+
+def warm_up(device: torch.device) -> None:
+    """Run every compiled loop once."""
+    points, tails = torch.tensor([[1.0], [-1.0]], dtype=torch.float64, device=device), Tails.named("adaptive")
+    if not runs_compiled(points):
+        return
+    IteratedEnkf(points, Likelihood(torch.clone, tails))
+    flow(points, points, flatten(tails.log_prob(points), 0.5)[0], 1)
+    for blocks in (points[None].float(), points[:, None].float()):
+        kernel_sum(blocks, blocks, blocks[..., 0])
+    drift = Drift(points[0])
+    drift.predicted(points[0], 1.0)
+    drift.corrected(points, points)
