@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from kviff_ros.filters.bell_cpu import f32
 from kviff_ros.filters.compiler import Array, compiled
 from kviff_ros.filters.gaussian_cpu import standardise_columns
-from kviff_ros.filters.kernel_cpu import add_sums, f32
+from kviff_ros.filters.kernel_cpu import add_sums
 
 
 @compiled

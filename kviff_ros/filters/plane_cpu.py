@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kviff_ros.filters.bell_cpu import bell, f32
 from kviff_ros.filters.compiler import Array, compiled, shared
-from kviff_ros.filters.kernel_cpu import f32, gaussian
 from kviff_ros.filters.tails import IDLE
 
 SETTLED = 0.1  # Passes end when the mean and the log spread move by less than this, squared, per dimension.
@@ -81,7 +81,7 @@ def _judge(residual: Array, spread: Array, widths: Array, log_shares: Array, noi
         chances, gains, weighted = 0.0, 0.0, 0.0
         for g in range(kinds):
             below = f32(2 * (top - fits[g]))
-            fits[g] = chance = float(gaussian(below) * np.sqrt(f32(precision[g]))) if below < 80 else 0.0
+            fits[g] = chance = float(bell(below) * np.sqrt(f32(precision[g]))) if below < 80 else 0.0
             chances, gains = chances + chance, gains + chance * precision[g]
             weighted += chance * precision[g] * widths[g]
         noise[s] = 1 + (weighted / gains - 1) * weighted / (weighted + IDLE * spread[s] * gains)

@@ -6,28 +6,28 @@ tracking problem, with h = 10 and clouds a few hundredths wide, is such a case.
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kviff_ros.filters.compiler import compiled, inlined
-from kviff_ros.filters.kernel_cpu import NEGLIGIBLE
+from kviff_ros.filters.bell_cpu import bell, f32
+from kviff_ros.filters.compiler import compiled, shared
+from kviff_ros.filters.kernel_cpu import Floats, weighty
 
-Floats = NDArray[np.float32]
-f32 = np.float32
 # The series errs by at most (‖x‖ ‖s‖)³ / 6 of a source's weight. It is used if that is below this share of all weight
 # for the outermost point. The bound is for parallel x and s, so the real error is some tens of times smaller.
 _TOLERANCE = 3e-5
 _MOST_DIMENSIONS = 12  # The terms grow as d².
 
 
-@inlined
+@shared
 def _terms(rows: Floats) -> tuple[Floats, Floats]:
     """The series' (terms, n) functions of (n, d) points, and their cubed norms."""
     n, d = rows.shape
-    terms, columns, squared = np.empty((1 + d + d * (d + 1) // 2, n), f32), rows.T.copy(), np.zeros(n, f32)
+    terms, columns, cubes = np.empty((1 + d + d * (d + 1) // 2, n), f32), np.empty((d, n), f32), np.zeros(n, f32)
     for a in range(d):
         for i in range(n):
-            squared[i] += columns[a, i] ** 2
-    terms[0] = np.exp(f32(-0.5) * squared)
+            columns[a, i] = rows[i, a]
+            cubes[i] += rows[i, a] ** 2
+    for i in range(n):
+        terms[0, i], cubes[i] = bell(cubes[i]), cubes[i] * np.sqrt(cubes[i])
     row = 1 + d
     for a in range(d):
         for i in range(n):
@@ -37,29 +37,34 @@ def _terms(rows: Floats) -> tuple[Floats, Floats]:
             for i in range(n):
                 out[i] = factor * first[i] * second[i]
             row += 1
-    return terms, squared * np.sqrt(squared)
+    return terms, cubes
 
 
 @compiled
 def add_series(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> bool:
     """Add one block's sums if the series is exact enough for it, and say whether it was."""
     n, d = points.shape
-    if d > _MOST_DIMENSIONS or not np.abs(points).max() < 0.5:
+    if d > _MOST_DIMENSIONS:
         return False
-    kept = np.flatnonzero(np.abs(weights) > np.abs(weights).max() * NEGLIGIBLE)
-    if not len(kept):
+    for coordinate in points.flat:
+        if not abs(coordinate) < 0.5:
+            return False
+    sources, weights = weighty(sources, weights)
+    (at_points, cubes), (at_sources, source_cubes), m = _terms(points), _terms(sources), len(weights)
+    outermost = error = total = f32(0)
+    for cube in cubes:
+        outermost = max(outermost, cube)
+    for j in range(m):
+        error, total = error + source_cubes[j] * abs(weights[j]), total + abs(weights[j])
+    if not outermost * error / 6 < _TOLERANCE * total:
         return False
-    sources, weights = sources[kept], weights[kept]
-    (at_points, cubes), (at_sources, source_cubes) = _terms(points), _terms(sources)
-    if not cubes.max() * (source_cubes * np.abs(weights)).sum() / 6 < _TOLERANCE * np.abs(weights).sum():
-        return False
-    values, sums = np.empty((d + 2, len(weights)), f32), np.zeros((d + 2, n), f32)
-    values[:d], values[d], values[d + 1] = sources.T * weights, weights, np.abs(weights)
+    value, sums = np.empty(m, f32), np.zeros((d + 2, n), f32)
     for k in range(d + 2):
-        value, out = values[k], sums[k]
+        for j in range(m):
+            value[j] = sources[j, k] * weights[j] if k < d else weights[j] if k == d else abs(weights[j])
         for t in range(len(at_points)):
-            moment, source_term, point_term = f32(0), at_sources[t], at_points[t]
-            for j in range(len(value)):
+            moment, source_term, point_term, out = f32(0), at_sources[t], at_points[t], sums[k]
+            for j in range(m):
                 moment += value[j] * source_term[j]
             for i in range(n):
                 out[i] += moment * point_term[i]

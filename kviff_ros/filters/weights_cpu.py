@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kviff_ros.filters.bell_cpu import bell, f32
 from kviff_ros.filters.compiler import Array, compiled
-from kviff_ros.filters.kernel_cpu import f32, gaussian
 
 
 @compiled
@@ -13,8 +13,8 @@ def log_cauchy_mixture(z: Array, light: float, heavy: float) -> Array:
     density, sums = np.empty(n * m, f32), np.zeros(n)
     for i in range(n * m):
         squared = min(f32(flat[i] ** 2), f32(5e21))
-        bell = f32(light) * gaussian(squared) if squared < 80 else f32(0)
-        density[i] = bell + f32(heavy) / (f32(1) + squared)
+        peak = f32(light) * bell(squared) if squared < 80 else f32(0)
+        density[i] = peak + f32(heavy) / (f32(1) + squared)
     for i in range(n):
         product = 1.0
         for s in range(i * m, (i + 1) * m):
@@ -34,7 +34,7 @@ def highest_power(log_weights: Array, powers: Array, least_share: float) -> tupl
     for index, power in enumerate(powers):
         total = squares = f32(0)
         for i in range(len(log_weights)):
-            weight = gaussian(f32(2 * power * (top - log_weights[i])))
+            weight = bell(f32(2 * power * (top - log_weights[i])))
             total, squares = total + weight, squares + weight * weight
         share = float(total) ** 2 / float(squares) / len(log_weights)
         first = first if index else share

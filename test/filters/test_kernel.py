@@ -18,7 +18,9 @@ def exact(points, sources, weights):
 
 
 @pytest.mark.parametrize("path", [kernel_sum, attention_sum])
-@pytest.mark.parametrize(("n", "m", "d"), [(1, 1, 1), (7, 65, 2), (33, 512, 8), (20, 1100, 9), (5, 40, 35)])
+@pytest.mark.parametrize(
+    ("n", "m", "d"), [(1, 1, 1), (7, 65, 2), (33, 512, 8), (20, 1100, 9), (16, 263, 16), (5, 40, 35)]
+)
 def test_matches_the_sum_in_double_precision(path, n, m, d):
     torch.manual_seed(d)
     points, sources = torch.randn(2, n, d) / d**0.5, torch.randn(2, m, d) / d**0.5
