@@ -35,8 +35,8 @@ def standardised(particles: Tensor) -> tuple[Gaussian, Tensor]:
 
 
 def is_small(particles: Tensor) -> bool:
-    """Whether compiled loops can take (N, d) particles, and torch's cost per call outweighs its faster products."""
-    return runs_compiled(particles) and particles.numel() * particles.shape[1] <= 300_000
+    """Whether compiled loops can take (..., d) particles, and torch's cost per call outweighs its faster products."""
+    return runs_compiled(particles) and particles.numel() * particles.shape[-1] <= 300_000
 
 
 def cholesky(matrix: Tensor) -> Tensor:

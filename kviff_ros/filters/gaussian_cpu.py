@@ -6,13 +6,19 @@ from kviff_ros.filters.compiler import Array, compiled, shared
 
 
 @shared
+def transposed(rows: Array) -> Array:
+    columns = np.empty(rows.shape[::-1])
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            columns[j, i] = rows[i, j]
+    return columns
+
+
+@shared
 def standardise_columns(rows: Array) -> tuple[Array, Array, Array]:
     """The mean, the root, and the (d, N) transposed white points of (N, d) rows, by Gram-Schmidt on their columns."""
     n, d = rows.shape
-    mean, root, white = np.empty(d), np.zeros((d, d)), np.empty((d, n))
-    for i in range(n):
-        for j in range(d):
-            white[j, i] = rows[i, j]
+    mean, root, white = np.empty(d), np.zeros((d, d)), transposed(rows)
     for j in range(d):
         column, total, squares = white[j], 0.0, 0.0
         for i in range(n):
@@ -40,8 +46,4 @@ def standardise_columns(rows: Array) -> tuple[Array, Array, Array]:
 @compiled
 def standardise(rows: Array) -> tuple[Array, Array, Array]:
     mean, root, columns = standardise_columns(rows)
-    white = np.empty(rows.shape)
-    for i in range(rows.shape[0]):
-        for j in range(rows.shape[1]):
-            white[i, j] = columns[j, i]
-    return mean, root, white
+    return mean, root, transposed(columns)

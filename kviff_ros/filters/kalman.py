@@ -12,6 +12,7 @@ from torch.linalg import solve_triangular
 
 from kviff_ros.filters.gaussian import Gaussian, cholesky, identity, log_normal, standardised
 from kviff_ros.filters.likelihood import Likelihood
+from kviff_ros.filters.mixture import place
 from kviff_ros.filters.plane import Beliefs, refit
 from kviff_ros.filters.plane_cpu import SETTLED
 
@@ -65,21 +66,16 @@ class IteratedEnkf:
 
     def ensemble(self) -> tuple[Tensor, Tensor]:
         """The (N, d) updated particles, and at each the log density of the prediction."""
-        x = place(self.white, self.mean, self.root)[0]
+        x = place(self.white[None], self.mean, self.root)
         return self.prior.colour(x), log_normal(x)
 
     def _residuals(self, probes: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-        states = self.prior.colour(place(probes, mean, root).flatten(0, 1))
+        states = self.prior.colour(place(probes[None], mean, root))
         return self._likelihood.residual(states).reshape(mean.shape[0], probes.shape[0], -1)
 
     def _refit(self, residuals: Tensor) -> None:
         refit(self._probes, residuals, self._belief, self._likelihood.tails)
         _, self.moved, self.heavy, _ = self._belief.scores.tolist()[0]
-
-
-def place(white: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    """Turn (n, d) or (B, n, d) standard normal points into (B, n, d) points of B beliefs."""
-    return solve_triangular(root, white.mT, upper=True).mT.add_(mean[:, None])
 
 
 def _probes(white: Tensor, count: int) -> Tensor:

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from kviff_ros.filters.gaussian import identity, log_normal
-from kviff_ros.filters.kalman import IteratedEnkf, place
+from kviff_ros.filters.kalman import IteratedEnkf
 from kviff_ros.filters.likelihood import Likelihood, best_residual
+from kviff_ros.filters.mixture import log_mixture, place
 from kviff_ros.filters.weights import flatten, resample
 
 _LEAST = 0.02  # The share of the pool that carries weight, after flattening if need be.
@@ -21,26 +22,19 @@ def pooled(
     means, roots = map(torch.cat, zip((first.mean, first.root), first.restarted(starts), strict=True))
     (n, d), count = first.white.shape, starts + 1
     draws = first.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, d)
-    white = place(draws, means, roots).flatten(0, 1)
+    white = place(draws, means, roots)
     particles = first.prior.colour(white)
     residuals = likelihood.residual(particles)
     log_posterior = likelihood.tails.log_prob(residuals) + log_normal(white)
-    drawn = resample(particles, flatten(log_posterior - _log_mixture(white, means, roots), _LEAST)[0], generator, n)
+    drawn = resample(particles, flatten(log_posterior - log_mixture(white, means, roots), _LEAST)[0], generator, n)
     order = torch.randperm(n, generator=generator, device=generator.device)  # The flow's blocks must be random.
     return drawn[order], best_residual(residuals, log_posterior)
 
 
 def doubled(kalman: IteratedEnkf, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
     """The prediction and the Kalman ensemble as one (2N, d) sample, and its log weights."""
-    white = torch.stack([kalman.white, place(kalman.white, kalman.mean, kalman.root)[0]], 1).flatten(0, 1)
+    white = torch.stack([kalman.white, place(kalman.white[None], kalman.mean, kalman.root)], 1).flatten(0, 1)
     means, roots = torch.cat([0 * kalman.mean, kalman.mean]), torch.cat([identity(white)[None], kalman.root])
     sample = kalman.prior.colour(white)
     log_posterior = likelihood.tails.log_prob(likelihood.residual(sample)) + log_normal(white)
-    return sample, log_posterior - _log_mixture(white, means, roots)
-
-
-def _log_mixture(white: Tensor, means: Tensor, roots: Tensor) -> Tensor:
-    """The log density of B beliefs in equal shares at (n, d) points, up to a constant."""
-    gaps = torch.addmm((roots @ means[..., None]).flatten(0, 1), roots.flatten(0, 1), white.T, beta=-1)
-    squares = gaps.square_().view(*means.shape, -1).sum(1)
-    return roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True).sub(squares, alpha=0.5).logsumexp(0)
+    return sample, log_posterior - log_mixture(white, means, roots)

@@ -8,6 +8,7 @@ from kviff_ros.filters.flow import flow
 from kviff_ros.filters.kalman import IteratedEnkf
 from kviff_ros.filters.kernel import kernel_sum
 from kviff_ros.filters.likelihood import Likelihood
+from kviff_ros.filters.mixture import log_mixture
 from kviff_ros.filters.tails import Tails
 from kviff_ros.filters.weights import flatten
 
@@ -17,7 +18,8 @@ def warm_up(device: torch.device) -> None:
     points, tails = torch.tensor([[1.0], [-1.0]], dtype=torch.float64, device=device), Tails.named("adaptive")
     if not runs_compiled(points):
         return
-    IteratedEnkf(points, Likelihood(torch.clone, tails))
+    kalman = IteratedEnkf(points, Likelihood(torch.clone, tails))
+    log_mixture(points, kalman.mean, kalman.root)
     flow(points, points, flatten(tails.log_prob(points), 0.5)[0], 1)
     for blocks in (points[None].float(), points[:, None].float()):
         kernel_sum(blocks, blocks, blocks[..., 0])

@@ -11,6 +11,7 @@ from kviff_ros.filters import compiler
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.flow import flow
 from kviff_ros.filters.gaussian import standardised
+from kviff_ros.filters.mixture import log_mixture, place
 from kviff_ros.filters.plane import Beliefs, refit
 from kviff_ros.filters.tails import Tails
 from kviff_ros.filters.weights import flatten
@@ -84,6 +85,20 @@ def test_the_flow(agree, n, m, d):
         return [flow(50 + randn(n, d) @ mixing, 50.3 + randn(m, d) @ mixing, randn(m) - 900, 8)]
 
     agree(flowed, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("own_draws", [False, True])
+def test_points_of_a_mixture_and_its_density(agree, own_draws):
+    def placed():
+        means, roots = randn(3, 5), torch.rand(3, 5, 5).double().triu() + torch.eye(5)
+        roots[0] *= 1e4
+        points = place(randn(3 if own_draws else 1, 37, 5), means, roots)
+        return points, log_mixture(points, means, roots), means, roots
+
+    points, found, means, roots = agree(placed, rtol=1e-9, atol=1e-6)
+    laws = torch.distributions.MultivariateNormal(means, precision_matrix=roots.mT @ roots)
+    expected = laws.log_prob(points[:, None]).logsumexp(1)
+    np.testing.assert_allclose(found - found[0], expected - expected[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("scale", [0.1, 3.0, 300.0, 1e9])

@@ -1,0 +1,24 @@
+"""Points of B Gaussian beliefs, and their density. `plane` says how a belief is given."""
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from kviff_ros.filters.gaussian import is_small
+from kviff_ros.filters.mixture_cpu import compiled_log_mixture, compiled_place
+
+
+def place(white: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+    """Turn (1 or B, n, d) standard normal points into n points of each belief, as (B n, d)."""
+    if is_small(white):
+        return compiled_place(white, means, roots)
+    return solve_triangular(roots, white.mT, upper=True).mT.add_(means[:, None]).flatten(0, 1)
+
+
+def log_mixture(points: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+    """The log density of the beliefs in equal shares at (n, d) points, up to a constant."""
+    if is_small(points):
+        return compiled_log_mixture(points, means, roots)
+    gaps = torch.addmm((roots @ means[..., None]).flatten(0, 1), roots.flatten(0, 1), points.T, beta=-1)
+    squares = gaps.square_().view(*means.shape, -1).sum(1)
+    return roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True).sub(squares, alpha=0.5).logsumexp(0)
