@@ -15,19 +15,22 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.nodes.messages import readings_cloud
+from kviff_ros.scenarios import SCENARIOS
 
 SCENARIO = "multi_target"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10, help="how often the run of 100 frames is sent")
+    parser.add_argument("--runs", type=int, default=10, help="runs of 100 frames, each from a seed of its own")
     parser.add_argument("--rate", type=float, default=10.0, help="frames a second")
     parser.add_argument("--idle", type=float, default=30.0, help="seconds over which the idle node's CPU is measured")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="the first run's")
+    parser.add_argument("--particles", type=int, default=500)
     arguments = parser.parse_args()
+    runs = [SCENARIOS[SCENARIO].simulate(arguments.seed + run) for run in range(arguments.runs)]
 
-    with live_tracker(SCENARIO, arguments.seed) as live:
+    with live_tracker(SCENARIO, arguments.seed, {"filter.particles": arguments.particles}) as live:
         sent, latencies, others = {}, [], []
 
         def on_poses(message: PoseArray) -> None:
@@ -45,8 +48,8 @@ def main() -> None:
         idle = (live.cpu_seconds() - cpu) / (time.monotonic() - started)
 
         cpu, started = live.cpu_seconds(), time.monotonic()
-        for _ in range(arguments.runs):  # One long run would not do: its targets drift away from the sensors.
-            for readings in live.run.readings:
+        for run in runs:  # One long run would not do: its targets drift away from the sensors.
+            for readings in run.readings:
                 cloud, due = readings_cloud(readings, "map"), time.monotonic() + 1 / arguments.rate
                 sent[cloud.header.stamp.sec, cloud.header.stamp.nanosec] = time.perf_counter()
                 live.amplitudes.publish(cloud)

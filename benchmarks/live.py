@@ -19,7 +19,7 @@ from kviff_ros.nodes.scenario_file import write_scenario_file
 class LiveTracker:
     """kviff_tracker in its own process, with a publisher that it has found."""
 
-    def __init__(self, stack: ExitStack, scenario: str, seed: int) -> None:
+    def __init__(self, stack: ExitStack, scenario: str, seed: int, changes: dict) -> None:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "params.yaml"
         _, self.run = write_scenario_file(file, scenario, seed)
         self.listener = stack.enter_context(closing(Listener("benchmark")))
@@ -27,7 +27,7 @@ class LiveTracker:
         self.diagnostics: dict[str, str] = {}
         self.amplitudes = self.node.create_publisher(PointCloud2, "amplitudes", 1000)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
-        self.process = stack.enter_context(node_process("tracker", ros_arguments({}, "--params-file", str(file))))
+        self.process = stack.enter_context(node_process("tracker", ros_arguments(changes, "--params-file", str(file))))
         if not self.listener.spin_until(lambda: self.diagnostics.get(PUBLISHERS_ON + "/amplitudes") == "1", 180):
             raise SystemExit("the tracker did not start")
 
@@ -47,9 +47,9 @@ class LiveTracker:
 
 
 @contextmanager
-def live_tracker(scenario: str, seed: int) -> Iterator[LiveTracker]:
+def live_tracker(scenario: str, seed: int, changes: dict | None = None) -> Iterator[LiveTracker]:
     with private_domain(), ExitStack() as stack:
-        yield LiveTracker(stack, scenario, seed)
+        yield LiveTracker(stack, scenario, seed, changes or {})
 
 
 def print_table(header: tuple[str, ...], rows: list[tuple[object, ...]]) -> None:

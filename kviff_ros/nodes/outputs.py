@@ -1,6 +1,7 @@
 """Every output topic of the tracker."""
 
 import array
+import time
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,10 @@ except ImportError:  # The ROS wheels lack it.
 
 DEPTH = 100  # A reliable publisher can resend only what it still holds, and a backlog comes out in a burst.
 MOST_PARTICLES = 10_000  # in one cloud
+_MARKER_PERIOD = 0.25  # Seconds between markers while readings are waiting.
+# Linux often wakes a listener on the publisher's own core. Without this rest, in seconds, before the pictures are
+# built, it would get the poses only after them.
+_GIVE_WAY = 1e-3
 
 
 class Outputs:
@@ -41,7 +46,7 @@ class Outputs:
         self._tf = node.create_publisher(TFMessage, "/tf", DEPTH) if TFMessage else None
         # Made ahead where the ids are known, so that listeners are matched before the first frame.
         self._odometry = {i: self._odometry_publisher(i) for i in range(parameters["targets.count"])}
-        self._trails = markers.Trails()
+        self._trails, self._last_markers = markers.Trails(), -np.inf
         self._sensors: dict[str, tuple[float, Array]] = {}
         # Without a layout, a sensor that moves and has no id is a new one at each place.
         self._memory = None if parameters["sensors.x"] else parameters["sensors.timeout"]
@@ -49,11 +54,13 @@ class Outputs:
     def publish_poses(self, header: Header, estimate: Estimate) -> None:
         self._poses.publish(messages.pose_array(header, (t.position for t in estimate.targets), self._height))
 
-    def publish_details(self, header: Header, estimate: Estimate, with_markers: bool) -> None:
-        """All but the poses, with the slowest last."""
+    def publish_details(self, header: Header, estimate: Estimate, behind: bool) -> None:
+        """All but the poses, with the slowest last. A node that is `behind` its readings publishes fewer markers."""
         self._publish_targets(header, estimate)
         if self._state.get_subscription_count():
             self._state.publish(Float64MultiArray(data=array.array("d", estimate.state.tolist())))
+        if not behind and (self._particles.get_subscription_count() or self._markers.get_subscription_count()):
+            time.sleep(_GIVE_WAY)
         if self._particles.get_subscription_count():
             ids = [target.id for target in estimate.targets]
             particles = estimate.particles(MOST_PARTICLES // max(len(ids), 1))
@@ -61,7 +68,9 @@ class Outputs:
         self._remember(estimate)
         if self._sensor_cloud.get_subscription_count():
             self._sensor_cloud.publish(messages.sensor_cloud(header, self._sensor_table()))
-        if with_markers and self._markers.get_subscription_count():
+        due = not behind or time.monotonic() - self._last_markers > _MARKER_PERIOD
+        if due and self._markers.get_subscription_count():
+            self._last_markers = time.monotonic()
             self._markers.publish(self._marker_array(header, estimate))
 
     def subscribers(self) -> dict[str, int]:

@@ -25,7 +25,6 @@ from kviff_ros.tracking.tracker import Tracker
 
 _WINDOW_MARGIN = 0.1  # Seconds of transport jitter that an open window waits for, beyond sensors.window.
 _JUMP_BACK = 0.5  # Seconds. A smaller step back is a stamp out of order, and the trails stay.
-_MARKER_PERIOD = 0.25  # Seconds between markers while readings are waiting.
 
 
 class Session:
@@ -49,7 +48,7 @@ class Session:
         # A float cannot hold a date to the nanosecond, and outputs must carry the reading's very stamp.
         self._stamps: OrderedDict[float, tuple[Time, float]] = OrderedDict()
         self._last_arrival = self._last_check = 0
-        self._last_time = self._last_markers = -np.inf
+        self._last_time = -np.inf
 
     def activate(self) -> None:
         parameters, qos = self.tracker.parameters, QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -142,15 +141,11 @@ class Session:
         stamp, arrived = self._stamps.get(estimate.time) or (stamp_of(estimate.time), time.monotonic() - step)
         header = Header(stamp=stamp, frame_id=self._frame)
         self._outputs.publish_poses(header, estimate)
-        now = time.monotonic()
-        self._health.updated(estimate, step, latency=now - arrived)
+        self._health.updated(estimate, step, latency=time.monotonic() - arrived)
         if estimate.time < self._last_time - _JUMP_BACK:
             self._outputs.clear(header)
         self._last_time = estimate.time
-        behind = self._inputs is not None and bool(self._inputs.waiting)
-        if with_markers := not behind or now - self._last_markers > _MARKER_PERIOD:
-            self._last_markers = now
-        self._outputs.publish_details(header, estimate, with_markers)
+        self._outputs.publish_details(header, estimate, behind=self._inputs is not None and bool(self._inputs.waiting))
 
     def _move(self, message: PoseWithCovarianceStamped) -> None:
         if message.header.frame_id.lstrip("/") not in ("", self._frame.lstrip("/")):
