@@ -83,7 +83,7 @@ class Targets:
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
 
     def _search_due(self, hearing: Hearing, posterior: Posterior, belief: Belief, area: Area, paused: bool) -> bool:
-        due = self._finder.due(belief.misfit, bool((_radii(belief.targets) > _SHARP * area.diagonal).any())) or paused
+        due = self._finder.due(belief.misfit, int((_radii(belief.targets) > _SHARP * area.diagonal).sum())) or paused
         if self._count or due:
             return due and (self._kviff or not self._count)
         mean = self._form.split(posterior.particles).mean(0)

@@ -65,8 +65,8 @@ class Finder:
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0
 
-    def due(self, badness: float, vague: bool) -> bool:
-        """Whether to search, given the misfit of the filter's update and whether some target is `vague`.
+    def due(self, badness: float, vague: int) -> bool:
+        """Whether to search, given the misfit of the filter's update and the number of `vague` targets.
 
         Where searching does not help, as under a wrong noise level, it is tried less and less often. Where readings
         are too noisy to place a target well, a wrong arrangement does not fit badly either, so it is tried regularly.
@@ -77,7 +77,8 @@ class Finder:
         elif self._idle > min(self._searches - 4, _LONGEST_REST) or badness >= self._tolerated + LOST:
             self._searches, self._tolerated = self._searches + 1, badness
             return True
-        return self._census.undecided or (vague and self._count != 1 and self._idle > _LONGEST_REST)
+        ambiguous = vague >= (2 if self._count else 1)  # Of an unknown number, one vague target may be two.
+        return self._census.undecided or (ambiguous and self._idle > _LONGEST_REST)
 
     def find(self, hearing: Hearing, area: Area, prediction: Prediction) -> Finding:
         self._idle, suspect = 0, prediction.misfit >= _SUSPECT
