@@ -59,7 +59,7 @@ def compiled(function: Loop) -> Loop:
 
     def call(*arguments: Any) -> Any:
         nonlocal chosen
-        arrays = [given.contiguous().numpy() if isinstance(given, Tensor) else given for given in arguments]
+        arrays = [np.ascontiguousarray(given.numpy()) if isinstance(given, Tensor) else given for given in arguments]
         try:
             result = chosen(*arrays)
         except Exception:  # A full disk or a damaged cache file; any other error comes again below.

@@ -9,8 +9,9 @@ from kviff_ros.tracking.readings import Array
 
 def overlapping(means: Array, radii: Array) -> list[list[int]]:
     """Up to K pairs of the clouds with these (K, 2) means and (K,) radii that overlap, nearest first."""
-    apart = np.linalg.norm(means[:, None] - means, axis=2) / (radii[:, None] + radii)
-    pairs = [pair for pair in np.argwhere(apart < 2.5).tolist() if pair[0] < pair[1]]
+    places = means[:, 0] + 1j * means[:, 1]
+    apart = np.abs(places[:, None] - places) / (radii[:, None] + radii)
+    pairs = [[a, b] for a, b in zip(*(side.tolist() for side in (apart < 2.5).nonzero()), strict=True) if a < b]
     return sorted(pairs, key=lambda pair: apart[pair[0], pair[1]])[: len(means)]
 
 

@@ -67,10 +67,11 @@ class Hearing:
             frame.values,
             np.sqrt(frame.repeats) / noise,
         ]
-        self._table = torch.as_tensor(np.stack(columns), device=around.device)
+        self._table = torch.as_tensor(np.array(columns), device=around.device)
         self._x, self._y, self._height2, self._gain, self._background, self._values, self._sharpness = self._table
         self.positions = self._table[:2].T
         self._map = residual_map
+        self._compiled = residual_map is None and self._exponent in (1.0, 2.0) and runs_compiled(around)
         if residual_map is not None:
             self._layers = residual_map.layers(frame.rows)
             self._usual = residual_map.noise_factor(around).mean() if around.numel() else 1.0
@@ -86,8 +87,8 @@ class Hearing:
 
     def total(self, positions: Tensor, strengths: Tensor) -> Tensor:
         """The (N, m) sum of `decay` over (N, K, 2) positions, weighted by (N, K) strengths."""
-        if self._map is None and self._exponent in (1.0, 2.0) and runs_compiled(positions):
-            return summed_decay(positions, strengths, self._table, self._offset, self._exponent)
+        if self._compiled:
+            return summed_decay(positions, strengths, self._table, self._offset, self._exponent, False)
         rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self._x)))
         parts = zip(positions.split(rows), strengths.split(rows), strict=True)
         return torch.cat([self.decay(where).mul_(strength[..., None]).sum(1) for where, strength in parts])
@@ -110,6 +111,8 @@ class Hearing:
 
         Where a map varies the noise, each particle has its own, and the Gaussians' normaliser is one more channel.
         """
+        if self._compiled and self._scale == "linear":
+            return summed_decay(positions, strengths, self._table, self._offset, self._exponent, True)
         gaps = self.residual(self.total(positions, strengths))
         if self._map is None or not self._map.noise_varies or not positions.shape[1]:
             return gaps
@@ -121,4 +124,4 @@ class Hearing:
 def prepare_signal(device: torch.device) -> None:
     """Compile now, so that the first reading does not wait."""
     if runs_compiled(torch.empty(0, device=device)):
-        summed_decay(np.ones((1, 1, 2)), np.ones((1, 1)), np.ones((3, 1)), 1.0, 1.0)
+        summed_decay(np.ones((1, 1, 2)), np.ones((1, 1)), np.ones((7, 1)), 1.0, 1.0, False)

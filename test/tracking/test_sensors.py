@@ -23,7 +23,11 @@ def residual(parameters, values, targets=TARGETS, strengths=(1.0, 2.0)):
     layout, at = Layout(parameters, Faults()), torch.as_tensor(targets)[None]
     mapped = ResidualMap(parameters, at.device) if parameters["map.shape"] else None
     hearing = Hearing(layout.match(Readings(0.0, values)), layout, parameters, mapped, at)
-    return hearing.residual(hearing.total(at, torch.tensor([strengths], dtype=torch.float64)))[0].numpy()
+    strengths = torch.tensor([strengths], dtype=torch.float64)
+    searched = hearing.residual(hearing.total(at, strengths))
+    if mapped is None:  # The filter's own residuals take a shorter way.
+        np.testing.assert_allclose(hearing.evidence(at, strengths), searched, atol=1e-9)
+    return searched[0].numpy()
 
 
 @pytest.mark.parametrize("exponent", [1.0, 1.7, 2.0])
