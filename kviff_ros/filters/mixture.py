@@ -7,6 +7,8 @@ from torch.linalg import solve_triangular
 from kviff_ros.filters.gaussian import is_small
 from kviff_ros.filters.mixture_cpu import compiled_log_mixture, compiled_place
 
+_CHUNK = 1 << 19  # points × beliefs × dimensions that torch evaluates at once
+
 
 def place(white: Tensor, means: Tensor, roots: Tensor) -> Tensor:
     """Turn (1 or B, n, d) standard normal points into n points of each belief, as (B n, d)."""
@@ -19,6 +21,10 @@ def log_mixture(points: Tensor, means: Tensor, roots: Tensor) -> Tensor:
     """The log density of the beliefs in equal shares at (n, d) points, up to a constant."""
     if is_small(points):
         return compiled_log_mixture(points, means, roots)
-    gaps = torch.addmm((roots @ means[..., None]).flatten(0, 1), roots.flatten(0, 1), points.T, beta=-1)
-    squares = gaps.square_().view(*means.shape, -1).sum(1)
-    return roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True).sub(squares, alpha=0.5).logsumexp(0)
+    shifts, normalisers = (roots @ means[..., None]).flatten(0, 1), roots.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    def of(some: Tensor) -> Tensor:
+        squares = torch.addmm(shifts, roots.flatten(0, 1), some.T, beta=-1).square_().view(*means.shape, -1).sum(1)
+        return normalisers[:, None].sub(squares, alpha=0.5).logsumexp(0)
+
+    return torch.cat([of(some) for some in points.split(_CHUNK // means.numel() + 1)])

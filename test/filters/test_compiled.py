@@ -88,7 +88,9 @@ def test_the_flow(agree, n, m, d):
 
 
 @pytest.mark.parametrize("own_draws", [False, True])
-def test_points_of_a_mixture_and_its_density(agree, own_draws):
+def test_points_of_a_mixture_and_its_density(agree, monkeypatch, own_draws):
+    monkeypatch.setattr("kviff_ros.filters.mixture._CHUNK", 500)
+
     def placed():
         means, roots = randn(3, 5), torch.rand(3, 5, 5).double().triu() + torch.eye(5)
         roots[0] *= 1e4
