@@ -1,6 +1,8 @@
 """Numba, where it can be had. Without it, callers take their torch path."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
 }
+# Numba renews a cached loop only when the loop's own file changes, not when a part from another file does.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*_cpu.py"))))
 
 
 def runs_compiled(tensor: Tensor) -> bool:
@@ -50,6 +54,7 @@ def compiled(function: Loop) -> Loop:
 
     It is called with CPU tensors and sees their memory as arrays. Arrays that it returns come back as tensors.
     """
+    function.__qualname__ += f"_{_SOURCES:08x}"  # It names the cache's files.
     chosen = plain = shared(function)
     if not UNAVAILABLE:
         try:

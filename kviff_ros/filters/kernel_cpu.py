@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from kviff_ros.filters.bell_cpu import f32
 from kviff_ros.filters.compiler import compiled, inlined, shared
-from kviff_ros.filters.lanes import WIDTH, add_product, add_squared_gap, bells, load, store, times
+from kviff_ros.filters.lanes_cpu import WIDTH, add_product, add_squared_gap, bells, load, store, times
 
 Floats = NDArray[np.float32]
 Four = tuple[Any, Any, Any, Any]

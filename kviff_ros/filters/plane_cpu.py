@@ -4,10 +4,10 @@ import numpy as np
 
 from kviff_ros.filters.bell_cpu import bell, f32
 from kviff_ros.filters.compiler import Array, compiled, shared
-from kviff_ros.filters.tails import IDLE
 
 SETTLED = 0.1  # Passes end when the mean and the log spread move by less than this, squared, per dimension.
 MOST_HALVINGS = 3
+IDLE = 0.02  # A noise variance below this share of a channel's spread hardly changes the Kalman gain.
 MISFIT = 0.5  # The share of the plane's error that counts as noise. Less than all helps to commit to one mode.
 
 

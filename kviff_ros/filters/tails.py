@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters.plane_cpu import IDLE
 from kviff_ros.filters.weights_cpu import log_cauchy_mixture
 
 _RAREST = 1e-3  # The share of outliers never falls below this, so that the first one after a calm year is ignored.
 _MEMORY = 500  # readings
-IDLE = 0.02  # A noise variance below this share of a channel's spread hardly changes the Kalman gain.
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import torch
 
-from kviff_ros.filters.compiler import runs_compiled
+from kviff_ros.filters import compiler
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.flow import flow
 from kviff_ros.filters.kalman import IteratedEnkf
@@ -14,10 +14,16 @@ from kviff_ros.filters.weights import flatten
 
 
 def warm_up(device: torch.device) -> None:
-    """Run every compiled loop once."""
-    points, tails = torch.tensor([[1.0], [-1.0]], dtype=torch.float64, device=device), Tails.named("adaptive")
-    if not runs_compiled(points):
-        return
+    """Run every compiled loop once. If this Numba cannot compile one, the whole process takes the torch path."""
+    points = torch.tensor([[1.0], [-1.0]], dtype=torch.float64, device=device)
+    if compiler.runs_compiled(points):
+        try:
+            _run_loops(points, Tails.named("adaptive"))
+        except Exception as error:
+            compiler.UNAVAILABLE = f"Numba cannot compile the loops: {error!r:.200}"
+
+
+def _run_loops(points: torch.Tensor, tails: Tails) -> None:
     kalman = IteratedEnkf(points, Likelihood(torch.clone, tails))
     log_mixture(points, kalman.mean, kalman.root)
     flow(points, points, flatten(tails.log_prob(points), 0.5)[0], 1)
