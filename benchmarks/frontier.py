@@ -10,18 +10,10 @@ from rivals import filterpy_enkf, stone_soup
 from kviff_ros.plots.style import COLOURS, tidy
 from kviff_ros.scenarios import SCENARIOS
 
-# No more than the rivals have: Gaussian noise, no learned drift, no restarts.
-LEAN = {
-    "filter.particles": 30,
-    "filter.flow_steps": 2,
-    "filter.restarts": 0,
-    "filter.learn_drift": False,
-    "sensors.tails": "gaussian",
-}
 FILTERS = {
     ("kviff", "500"): kviff,
-    ("kviff", "30, no restarts"): partial(kviff, filter__particles=30, filter__restarts=0),
-    ("kviff", "30, lean"): partial(kviff, **LEAN),
+    ("kviff", "50"): partial(kviff, filter__particles=50),
+    ("kviff", "50, no restarts"): partial(kviff, filter__particles=50, filter__restarts=0),
     ("Stone Soup UKF", ""): lambda run, seed: stone_soup("UKF", 0, seed),
     ("Stone Soup EnKF", "500"): lambda run, seed: stone_soup("EnKF", 500, seed),
     ("Stone Soup EnKF", "100"): lambda run, seed: stone_soup("EnKF", 100, seed),

@@ -22,7 +22,7 @@ TRACKER = (
     D("filter.threads", int, 1, "CPU threads of the process's torch pool.", 1, 256),
     D("filter.flow_steps", int, 8, "Steps of kviff's kernel flow; 0 turns the flow off.", 0, 1000),
     D("filter.restarts", int, 8, "Further starts of kviff's update where the posterior is bent or has several modes. "
-      "0 keeps the time per step even, at some cost in accuracy.", 0, 64),
+      "0 saves a little time, at some cost in accuracy.", 0, 64),
     D("filter.learn_drift", bool, True, "kviff learns a steady error of the motion model from its own corrections."),
     D("filter.paper.step_size", float, 5e-5, "kviff_paper: the step ε.", 0.0, 1e6),
     D("filter.paper.steps", int, 200, "kviff_paper: the number of steps Ns.", 0, 100_000),
