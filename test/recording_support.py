@@ -1,13 +1,20 @@
-"""Small recordings for the tests of files, bags and commands."""
+"""Recordings for the tests of files, bags and commands: small made ones, and where the real ones lie."""
 
+import os
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from kviff_ros.recordings.source import read_recording
 from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.parameters import Parameters
 
+DATA = Path(os.environ.get("KVIFF_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
+needs_recordings = pytest.mark.skipif(
+    not (DATA / "ble").is_dir(), reason=f"the recordings are not in {DATA}; KVIFF_DATA names their folder"
+)
 LAYOUT = Parameters({"sensors.ids": ["007", "Küche", "door"], "sensors.x": [0, 4, 0], "sensors.y": [0, 0, 3]})
 
 

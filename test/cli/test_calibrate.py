@@ -1,4 +1,3 @@
-import os
 import shutil
 from pathlib import Path
 
@@ -8,16 +7,12 @@ import yaml
 from calibration_walks import IDS, Walk, shadows
 from matplotlib.image import imread
 from pytest import approx
+from recording_support import DATA, needs_recordings
 
 from kviff_ros.cli.main import main
 from kviff_ros.recordings.writers import write_readings, write_sensors, write_truth
 from kviff_ros.tracking.calibration import kriging, trial
 from kviff_ros.tracking.parameters import Parameters
-
-DATA = Path(os.environ.get("KVIFF_DATA") or Path(__file__).resolve().parents[3] / "shared" / "data")
-needs_recordings = pytest.mark.skipif(
-    not (DATA / "ble").is_dir(), reason=f"the recordings are not in {DATA}; KVIFF_DATA names their folder"
-)
 
 
 def kviff(*arguments):

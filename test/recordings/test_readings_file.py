@@ -1,12 +1,11 @@
 import math
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from recording_support import LAYOUT, read, saved
+from recording_support import DATA, LAYOUT, needs_recordings, read, saved
 
 from kviff_ros.recordings.parameter_file import load_parameters
 from kviff_ros.recordings.sensors_file import read_sensors
@@ -16,7 +15,7 @@ from kviff_ros.tracking.errors import InputError
 from kviff_ros.tracking.faults import Faults
 from kviff_ros.tracking.parameters import Parameters
 
-BLE = Path(__file__).parents[3] / "shared/data/ble"
+BLE = DATA / "ble"
 A, B = "1700000000.25", "1700000001.5"
 ROWS = f"{A},007,-70.5\n{A},Küche,1234.5\n{B},007,3\n{B},door,0.125\n"
 CLEAN = "time,sensor,value\n" + ROWS
@@ -166,7 +165,7 @@ def test_positions_come_with_their_readings(tmp_path):
     np.testing.assert_equal(frames[1].positions, [[11, 20, np.nan], [np.nan] * 3])
 
 
-@pytest.mark.skipif(not BLE.exists(), reason="the Bluetooth recordings are not beside the checkout")
+@needs_recordings
 @pytest.mark.parametrize("third", ["target", "_"])
 def test_the_published_bluetooth_walk_is_both_readings_and_truth(third):
     parameters, walk = load_parameters(None, {"sensors.file": str(BLE / "sensors.csv")}), BLE / "straight_02"
