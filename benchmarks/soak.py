@@ -84,10 +84,6 @@ class Soak:
         now, original = time.monotonic(), seconds(cloud)
         readings = decode_cloud(cloud, original)
         readings = replace(readings, time=round(original + self.shift, 6))
-        self.sent[readings.time] = now, original
-        self.sent.move_to_end(readings.time)
-        if len(self.sent) > STEPS:
-            self.sent.popitem(last=False)
         self.frames += 1
         if self.left:
             self.left -= 1
@@ -95,6 +91,12 @@ class Soak:
         else:
             self.clean_since = self.clean_since or now
             clouds = [readings_cloud(readings, "map")]
+        # A flood's copies have later stamps, and this frame's truth. An earlier stamp is a frame that was held back.
+        for stamp in {readings.time, *(stamp for stamp in map(seconds, clouds) if stamp > readings.time)}:
+            self.sent[stamp] = now, original
+            self.sent.move_to_end(stamp)
+        while len(self.sent) > STEPS:
+            self.sent.popitem(last=False)
         for cloud in clouds:
             self.live.amplitudes.publish(cloud)
 
