@@ -6,6 +6,7 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.context import Context
+from rclpy.qos import ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.nodes import settings
@@ -20,13 +21,14 @@ from kviff_ros.tracking.readings import Readings
 
 _TICK = 0.02  # The longest sleep between two looks at the time.
 _GRACE = 3.0  # Seconds given to a listener that is no tracker, and so cannot say that it has found us.
+_DISCOVERY = 10.0  # Seconds given to a best-effort listener, as a tracker is: nothing is sent to it twice.
 _LINGER = 1.0  # Seconds between the last reading and the exit, or the next round.
 
 
 class SourceNode(BaseNode):
     """Publishes the readings of `schedule` on `amplitudes`.
 
-    A best-effort subscriber drops all that comes before it has discovered the publisher, which can be a second after
+    A best-effort subscriber drops all that comes before it has discovered the publisher, which can be seconds after
     the publisher has discovered it. A tracker's diagnostics say when it has, so no frame is lost at start-up.
     """
 
@@ -73,14 +75,19 @@ class SourceNode(BaseNode):
             if seen == str(self.count_publishers(self._topic)):
                 self._found_by.add(status.name)
 
+    def _heard(self, now: float) -> bool:
+        """Whether there are listeners, and each has said that it has found us or has had the time to."""
+        if not (listeners := self._amplitudes.get_subscription_count()):
+            self._unheard = now
+            return False
+        policies = [entry.qos_profile.reliability for entry in self.get_subscriptions_info_by_topic(self._topic)]
+        patience = _DISCOVERY if len(self._found_by) < policies.count(ReliabilityPolicy.BEST_EFFORT) else _GRACE
+        return len(self._found_by) >= listeners or now - self._unheard >= patience
+
     def _tick(self) -> None:
         now = time.monotonic()
         if self._start is None:
-            if not (listeners := self._amplitudes.get_subscription_count()):
-                self._unheard = now
-            if not listeners or (len(self._found_by) < listeners and now - self._unheard < _GRACE):
-                return
-            if not self.may_start():
+            if not (self._heard(now) and self.may_start()):
                 return
             self.destroy_subscription(self._diagnostics)
             self._start = now

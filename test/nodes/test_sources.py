@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
+from rclpy.qos import qos_profile_sensor_data
 from ros_support import SENSORS, SITE, TIMEOUT, Rig, amplitudes, positions, seconds_of
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.cli.main import main
-from kviff_ros.nodes import source
+from kviff_ros.nodes import health, source
 from kviff_ros.nodes.player import PlayerNode
 from kviff_ros.nodes.scenario_file import write_scenario_file
 from kviff_ros.nodes.simulator import SimulatorNode
@@ -57,6 +58,16 @@ def test_a_simulator_that_waits_for_the_truths_listeners_gives_late_ones_the_fir
     drawn = graph.collect(MarkerArray, "truth_markers")
     graph.until(lambda: truth and drawn and rig.poses)
     assert [seconds_of(first) for first in (truth[0], drawn[0].markers[0], rig.poses[0])] == [0.1] * 3
+
+
+def test_a_tracker_is_waited_for_beyond_the_grace_of_other_listeners(graph, monkeypatch):
+    monkeypatch.setattr(source, "_GRACE", 0.0)
+    monkeypatch.setattr(health, "PERIOD", 0.5)
+    graph.start(SimulatorNode, {"rate": 100})
+    rig = Rig(graph, site={})
+    assert rig.diagnosed()["messages"] == "0"  # Its first report, which tells the simulator that it has been found.
+    graph.until(lambda: rig.poses)
+    assert seconds_of(rig.poses[0]) == 0.1
 
 
 def test_a_looping_simulator_is_tracked_again_from_the_start(graph, tmp_path, monkeypatch):
@@ -115,11 +126,13 @@ def test_windows_stay_whole_in_slow_motion_on_the_players_clock(graph, tmp_path)
     assert seconds_of(rig.poses[0]) == 1.04
 
 
-def test_the_player_serves_a_plain_subscriber_and_does_not_sit_out_a_long_gap(graph, tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_GRACE", 0.1)
+@pytest.mark.parametrize(("qos", "wait"), [(10, "_GRACE"), (qos_profile_sensor_data, "_DISCOVERY")])
+def test_the_player_serves_a_plain_subscriber_and_does_not_sit_out_a_long_gap(graph, tmp_path, monkeypatch, qos, wait):
+    for name in ("_GRACE", "_DISCOVERY"):
+        monkeypatch.setattr(source, name, 0.1 if name == wait else 2 * TIMEOUT)
     monkeypatch.setattr(source, "_LINGER", 0.1)
     (tmp_path / "gap.csv").write_text("s0;1;2,5\ns0;86400;3,5\n")
     player = graph.start(PlayerNode, {"recording": tmp_path / "gap.csv", "columns": "sensor,time,value", "speed": 50})
-    clouds = graph.collect(PointCloud2, "amplitudes")
+    clouds = graph.collect(PointCloud2, "amplitudes", qos)
     graph.until(lambda: player.finished and len(clouds) == 2)
     assert [seconds_of(message) for message in clouds] == [1.0, 86_400.0]
