@@ -17,7 +17,7 @@ from kviff_ros.nodes.scenario_file import write_scenario_file
 
 
 class LiveTracker:
-    """kviff_tracker in its own process, with a publisher that it has found."""
+    """kviff_tracker in its own process, with a publisher; each of the two has found the other."""
 
     def __init__(self, stack: ExitStack, scenario: str, seed: int, changes: dict) -> None:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "params.yaml"
@@ -28,7 +28,7 @@ class LiveTracker:
         self.amplitudes = self.node.create_publisher(PointCloud2, "amplitudes", 1000)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
         self.process = stack.enter_context(node_process("tracker", ros_arguments(changes, "--params-file", str(file))))
-        if not self.listener.spin_until(lambda: self.diagnostics.get(PUBLISHERS_ON + "/amplitudes") == "1", 180):
+        if not self.listener.spin_until(self._connected, 180):
             raise SystemExit("the tracker did not start")
 
     def wait(self, seconds: float) -> None:
@@ -41,6 +41,10 @@ class LiveTracker:
     def megabytes(self) -> float:
         """Resident memory."""
         return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+    def _connected(self) -> bool:
+        found = self.diagnostics.get(PUBLISHERS_ON + "/amplitudes") == "1"
+        return found and self.amplitudes.get_subscription_count() > 0
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         self.diagnostics = {entry.key: entry.value for entry in message.status[0].values}

@@ -130,13 +130,23 @@ class Rig:
         self.poses = graph.collect(PoseArray, f"{name}/poses", wait=False)
         self.amplitudes = graph.publisher(PointCloud2, "amplitudes", wait=False)
         if process is not None:
-            self.diagnosed(lambda values: values.get(f"publishers on {graph.name('amplitudes')}") == "1")
+            self._connect()
+
+    def _connect(self):
+        """Between processes, each end of a topic finds the other in its own time, and all sent before is lost."""
+        readings, poses = self.graph.name("amplitudes"), self.graph.name(f"{self.name}/poses")
+        self.diagnosed(lambda values: values[f"publishers on {readings}"] == values[f"subscribers on {poses}"] == "1")
+        self.graph.until(lambda: self.amplitudes.get_subscription_count() and self.graph.node.count_publishers(poses))
+
+    def publish(self, *sources):
+        """Publish a clean frame, stamped 0.1 s after the last."""
+        self.time = round(self.time + 0.1, 6)
+        self.amplitudes.publish(cloud(self.time, amplitudes(*sources or [SOURCE], seed=round(self.time * 10))))
 
     def track(self, frames=1, *sources):
-        """Publish clean frames 0.1 s apart, wait for the last one's answer, and return its positions."""
+        """Publish clean frames, wait for the last one's answer, and return its positions."""
         for _ in range(frames):
-            self.time = round(self.time + 0.1, 6)
-            self.amplitudes.publish(cloud(self.time, amplitudes(*sources or [SOURCE], seed=round(self.time * 10))))
+            self.publish(*sources)
         return self.answer(self.time)
 
     def answer(self, seconds):

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from geometry_msgs.msg import PoseArray
-from ros_support import ROOT, TIMEOUT
+from ros_support import ROOT, TIMEOUT, seconds_of
 
 from kviff_ros.cli.main import main
 
@@ -53,8 +53,8 @@ def test_trackers_subscribe_in_their_namespaces(graph, launch, arguments, namesp
 def test_replay_ends_with_the_recording(graph, launch, tmp_path):
     assert main(["simulate", "multi_target", "--seed", "0", "--out", str(tmp_path)]) == 0
     files = f"recording:={tmp_path}/readings.csv", f"params_file:={tmp_path}/params.yaml"
-    process = launch("launch/replay.launch.py", *files, "speed:=3", "rviz:=false")
+    process = launch("launch/replay.launch.py", *files, "rviz:=false")
     poses = graph.collect(PoseArray, "/kviff_tracker/poses")
     graph.until(lambda: process.poll() is not None)
     assert process.returncode == 0
-    assert len(poses) > 50
+    assert seconds_of(poses[-1]) == 10.0  # The last frame. How many came before it depends on discovery.

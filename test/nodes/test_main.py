@@ -16,8 +16,7 @@ def test_plain_clouds_get_poses_and_particles_back_frame_by_frame_until_ctrl_c(g
     rig = Rig(graph, site={"max_delay": 1000}, process=PIPED)  # No layout and no start: the defaults.
     particles = graph.collect(PointCloud2, "kviff_tracker/particles")
     while not (particles and rig.poses):  # Discovery runs separately for each topic.
-        rig.time += 0.1
-        rig.amplitudes.publish(cloud(rig.time, amplitudes(SOURCE, seed=round(rig.time * 10))))
+        rig.publish()
         graph.listener.spin_until(lambda: particles and rig.poses, 0.2)
         assert rig.time < 100 + TIMEOUT
     frames = [cloud(rig.time + index / 10, amplitudes(SOURCE, seed=index)) for index in range(1, 31)]
@@ -54,8 +53,10 @@ def test_a_signal_in_the_middle_of_an_update_ends_the_node_cleanly(graph, tmp_pa
     )
     rig = Rig(graph, {"motion.model": "ambush:f"}, process={**PIPED, "cwd": tmp_path})
     (tmp_path / "armed").touch()
-    for index in range(1, 200):
-        rig.amplitudes.publish(cloud(index / 10, amplitudes(SOURCE, seed=index)))
+    while rig.process.poll() is None:  # Like a sensor, which goes on sending whether or not a frame got through.
+        rig.publish()
+        graph.listener.spin_until(lambda: rig.process.poll() is not None, 0.1)
+        assert rig.time < 100 + TIMEOUT
     output, _ = rig.process.communicate(timeout=TIMEOUT)
     assert rig.process.returncode == 0
     assert "Traceback" not in output
