@@ -24,6 +24,9 @@ from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
 _WINDOW_MARGIN = 0.1  # Seconds of transport jitter that an open window waits for, beyond sensors.window.
+# Looks in a row that find simulated time unchanged before it counts as stopped. One is not enough: after a hold-up,
+# the timer runs before the /clock messages that wait.
+_STOPPED = 5
 _JUMP_BACK = 0.5  # Seconds. A smaller step back is a stamp out of order, and the trails stay.
 
 
@@ -47,7 +50,7 @@ class Session:
         self._report_timer.cancel()
         # A float cannot hold a date to the nanosecond, and outputs must carry the reading's very stamp.
         self._stamps: OrderedDict[float, tuple[Time, float]] = OrderedDict()
-        self._last_arrival = self._last_check = 0
+        self._last_arrival = self._last_check = self._unchanged = 0
         self._last_time = -np.inf
 
     def activate(self) -> None:
@@ -115,12 +118,16 @@ class Session:
         if source.waiting:  # The node was held up, not the readings.
             self._work()
             return
-        now, before = self._node.get_clock().now().nanoseconds, self._last_check
+        if not (self._node.on_sim_time and self._clock_is_on_its_way()):
+            self._window_timer.cancel()
+            self._run(self.tracker.flush)
+
+    def _clock_is_on_its_way(self) -> bool:
+        """Whether simulated time still runs, and has not yet reached the window's end."""
+        now = self._node.get_clock().now().nanoseconds
+        self._unchanged = self._unchanged + 1 if now == self._last_check else 0
         self._last_check = now
-        if self._node.on_sim_time and now != before and abs(now - self._last_arrival) < self._patience * 1e9:
-            return  # Simulated time runs slowly, and has not yet reached the window's end.
-        self._window_timer.cancel()
-        self._run(self.tracker.flush)
+        return bool(self._unchanged < _STOPPED and abs(now - self._last_arrival) < self._patience * 1e9)
 
     def _run(self, step: Callable[..., list[Estimate]], *arguments: Any) -> bool:
         """Call the tracker and publish what comes of it. True if there was an update."""

@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -62,6 +64,26 @@ def test_a_window_closes_by_itself_when_nothing_more_comes(graph):
     rig = Rig(graph)
     rig.amplitudes.publish(cloud(1.0, amplitudes(SOURCE)[:5], SENSORS[:5]))
     assert rig.answer(1.0) == pytest.approx(np.array([SOURCE]), abs=0.2)
+
+
+def test_a_node_that_was_held_up_does_not_take_simulated_time_for_stopped(graph):
+    def hold_up():
+        time.sleep(0.25)  # Longer than a window waits by the wall clock.
+        for _ in range(5):
+            graph.listener.executor.spin_once(0.0)
+
+    rig = Rig(graph, {"use_sim_time": True, "sensors.window": 0.1})
+    clock, values = graph.publisher(Clock, "/clock"), amplitudes(SOURCE)
+    set_clock(rig, clock, 1.0)
+    rig.amplitudes.publish(cloud(1.0, values[:5], SENSORS[:5]))
+    rig.diagnosed(lambda values: values["messages"] == "1")
+    for tick in range(1, 5):
+        hold_up()
+        clock.publish(Clock(clock=stamp(1.0 + tick / 100)))  # It is still unread when the node next looks at the time.
+        hold_up()
+    rig.amplitudes.publish(cloud(1.04, values[5:8], SENSORS[5:8]))
+    rig.answer(1.04)  # Now the clock has stopped, and the window closes all the same.
+    assert len(rig.poses) == 1
 
 
 def test_clouds_of_any_build_give_the_same_track(graph):
