@@ -24,6 +24,7 @@ from kviff_ros.tracking.readings import Readings
 
 DEPTH = 1000  # Messages that DDS keeps per topic while an update runs.
 MOST_WAITING = 10_000
+WINDOW_MARGIN = 0.1  # Seconds of transport jitter that an open window waits for, beyond sensors.window.
 OnData = Callable[[tuple[Input, Any]], None]
 _CLASSES = {kind.__name__: kind for kind in (PointCloud2, Float32MultiArray, Float64MultiArray, Float32, Float64)}
 

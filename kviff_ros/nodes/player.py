@@ -8,6 +8,7 @@ from rosgraph_msgs.msg import Clock
 
 from kviff_ros.nodes.arguments import Arguments
 from kviff_ros.nodes.health import FaultLog
+from kviff_ros.nodes.inputs import WINDOW_MARGIN
 from kviff_ros.nodes.messages import stamp_of
 from kviff_ros.nodes.source import SourceNode
 from kviff_ros.recordings.parameter_file import inline_sensors
@@ -46,6 +47,11 @@ class PlayerNode(SourceNode):
                 due += min(max(readings.time - self._latest[1], 0.0), LONGEST_PAUSE) / self.values["speed"]
             yield due, readings
             self._latest = due, readings.time
+
+    def closing_time(self) -> float:
+        patience = min(float(self._site["sensors.window"]) + WINDOW_MARGIN, LONGEST_PAUSE)
+        # It passes on the recording's clock, which the tracker looks at once in so many real seconds.
+        return patience / float(self.values["speed"]) + patience
 
     def between(self, seconds: float) -> None:
         if self._clock_topic is not None and self._latest is not None:

@@ -23,7 +23,6 @@ from kviff_ros.tracking.estimate import Estimate
 from kviff_ros.tracking.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
-_WINDOW_MARGIN = 0.1  # Seconds of transport jitter that an open window waits for, beyond sensors.window.
 # Looks in a row that find simulated time unchanged before it counts as stopped. One is not enough: after a hold-up,
 # the timer runs before the /clock messages that wait.
 _STOPPED = 5
@@ -43,7 +42,7 @@ class Session:
         self._inputs: inputs.Inputs | None = None
         self._pose_tool: Any = None
         self._more_work = node.create_guard_condition(self._work)
-        self._patience = parameters["sensors.window"] + _WINDOW_MARGIN
+        self._patience = parameters["sensors.window"] + inputs.WINDOW_MARGIN
         self._window_timer = node.create_steady_timer(self._patience, self._close_window)
         self._report_timer = node.create_steady_timer(health.PERIOD, self._report)
         self._window_timer.cancel()

@@ -62,6 +62,10 @@ class SourceNode(BaseNode):
     def between(self, seconds: float) -> None:
         """Called when all readings due up to these seconds after the round's start have gone out."""
 
+    def closing_time(self) -> float:
+        """The seconds that a tracker may wait after the last reading, before it uses it. A launch ends with us."""
+        return 0.0
+
     def prepare(self) -> None:
         """Open a round, so that a bad file is refused before anything waits for it."""
         self._pending = self.schedule()
@@ -98,7 +102,7 @@ class SourceNode(BaseNode):
             self._next = next(self._pending, None)
         due = self._next[0] if self._next else now - self._start + _TICK
         self.between(min(now - self._start, due))
-        if self._next is None and now - self._last_sent > _LINGER:
+        if self._next is None and now - self._last_sent > _LINGER + self.closing_time():
             self._end_round(now)
         self._timer.timer_period_ns = int(1e9 * min(max(self._start + due - time.monotonic(), 1e-5), _TICK))
         self._timer.reset()

@@ -8,6 +8,7 @@ from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from ros_support import SENSORS, SITE, TIMEOUT, Rig, amplitudes, positions, seconds_of
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
@@ -106,7 +107,7 @@ def table(odometry):
 
 def test_a_recording_through_the_player_process_gives_the_tracks_of_kviff_track(graph, walk, monkeypatch):
     # The player shares the machine with other tests, and a stall of its own must not look like the end of a window.
-    monkeypatch.setattr("kviff_ros.nodes.session._WINDOW_MARGIN", 2.0)
+    monkeypatch.setattr("kviff_ros.nodes.inputs.WINDOW_MARGIN", 2.0)
     recording, parameters, expected = walk
     graph.start(TrackerNode, {}, "--params-file", parameters)
     odometry = graph.collect(Odometry, "kviff_tracker/target_0/odom")
@@ -124,6 +125,19 @@ def test_windows_stay_whole_in_slow_motion_on_the_players_clock(graph, tmp_path)
     graph.start(PlayerNode, played, "-r", "amplitudes:=played")
     graph.until(lambda: rig.poses)
     assert seconds_of(rig.poses[0]) == 1.04
+
+
+def test_the_players_clock_runs_past_the_end_of_the_last_window(graph, tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "_GRACE", 0.0)
+    monkeypatch.setattr(source, "_LINGER", 0.0)
+    (tmp_path / "one.csv").write_text("time,sensor,value\n1.0,s0,2.2\n")
+    played = {"recording": tmp_path / "one.csv", "speed": 0.5, "publish_clock": True, "sensors.window": 0.2}
+    player = graph.start(PlayerNode, played)
+    ticks = graph.collect(Clock, "/clock")
+    graph.collect(PointCloud2, "amplitudes")
+    graph.until(lambda: player.finished)
+    graph.listener.executor.remove_node(player)  # As its process would end here.
+    graph.until(lambda: ticks and ticks[-1].clock.sec + ticks[-1].clock.nanosec / 1e9 >= 1.3)
 
 
 @pytest.mark.parametrize(("qos", "wait"), [(10, "_GRACE"), (qos_profile_sensor_data, "_DISCOVERY")])
