@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from recording_support import saved
 
+from kviff_ros.nodes.processes import private_domain
 from kviff_ros.recordings.parameter_file import load_parameters, read_parameter_values, write_parameters
 from kviff_ros.tracking.declaration import Declaration
 from kviff_ros.tracking.errors import InputError
@@ -127,9 +127,9 @@ def test_ros_reads_a_written_file_to_the_same_values(tmp_path):
         f"values = [node.get_parameter(name).value for name in {list(AWKWARD)}]\n"
         "print(ascii([v if isinstance(v, (str, int, float)) else tuple(v) for v in values]))"
     )
-    local = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_LOCALHOST_ONLY": "1", "ROS_DOMAIN_ID": "97"}
     command = [sys.executable, "-c", script, "--ros-args", "--params-file", tmp_path / "params.yaml"]
-    output = subprocess.run(command, env=os.environ | local, capture_output=True, text=True, timeout=60, check=True)
+    with private_domain():
+        output = subprocess.run(command, capture_output=True, text=True, timeout=60, check=True)
     assert output.stdout.splitlines()[-1] == ascii(list(AWKWARD.values()))
 
 
