@@ -1,6 +1,9 @@
 # `make demo` and `make test` set up .venv by themselves. They need no ROS on the machine, and must not find one.
 PYTHON ?= python3
 BIN := .venv/bin
+# pip would take a minute to compile all of torch. Python compiles the part in use instead, and must keep it.
+INSTALL := $(BIN)/pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test docs
 
@@ -11,7 +14,7 @@ test: .venv/.test
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 # Rewrites the parameter tables in docs/interface.md from the declarations.
 docs: .venv/.ros
@@ -22,9 +25,9 @@ $(BIN)/pip:
 
 # torch is pinned for this environment only; the package itself takes whichever one the user has.
 .venv/.ros: setup.py | $(BIN)/pip
-	$(BIN)/pip install --quiet torch==2.13.0 --editable ".[ros]"
+	$(INSTALL) torch==2.13.0 --editable ".[ros]"
 	touch $@
 
 .venv/.test: .venv/.ros
-	$(BIN)/pip install --quiet --editable ".[ros,test]"
+	$(INSTALL) --editable ".[ros,test]"
 	touch $@

@@ -20,7 +20,17 @@ setup(
     extras_require={
         # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
         "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces"],
-        "test": ["filterpy", "hypothesis", "mypy", "pytest", "ruff", "setuptools", "stonesoup", "types-PyYAML"],
+        "test": [
+            "filterpy",
+            "hypothesis",
+            "mypy",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "setuptools",
+            "stonesoup",
+            "types-PyYAML",
+        ],
     },
     entry_points={
         "console_scripts": [
