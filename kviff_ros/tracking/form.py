@@ -12,6 +12,7 @@ from kviff_ros.tracking.parameters import Parameters, require_length
 from kviff_ros.tracking.readings import Array
 
 _STRENGTH_MEMORY = 1000.0  # periods over which a strength is forgotten, so that an early mistake is not kept for ever
+_STRENGTH_REACH = 10.0  # standard deviations of at least 1, that a strength's logarithm may be from the one given
 
 
 class Form:
@@ -40,6 +41,14 @@ class Form:
         if self._strength_std:
             return targets[..., -1].clamp(-200, 200).exp()
         return self._strengths[: targets.shape[1]].expand(targets.shape[:2])
+
+    def bounded(self, particles: Tensor) -> Tensor:
+        """(N, K · size) with each strength within reach: readings that no targets give would drive it to overflow."""
+        if not self._strength_std:
+            return particles
+        targets, given = self.split(particles), self._strengths.log()[:, None]
+        reach = _STRENGTH_REACH * max(self._strength_std, 1.0)
+        return torch.cat([targets[..., :-1], targets[..., -1:].clamp(given - reach, given + reach)], 2).flatten(1)
 
     def moved(self, targets: Tensor, dt: float) -> Tensor:
         """(N, K, size) after `dt` without noise. A strength relaxes to the one given, and so keeps its prior."""
