@@ -12,6 +12,7 @@ _NEVER_FAR = 1e4  # So that one parked receiver, whose fix jitters by centimetre
 _ENOUGH = 8  # distinct positions, to trust what they span
 
 
+@np.errstate(over="ignore")
 def far_off(positions: Array) -> NDArray[np.bool_]:
     """Which of (n, 2 or 3) positions are not finite or nowhere near the others, like a GPS fix at 0°, 0°."""
     bad = ~(np.abs(positions[:, :2]).max(axis=1) < 1e15)
@@ -42,6 +43,7 @@ class Extent:
             self._last = (positions.tobytes(), bad)
         return self._last[1]
 
+    @np.errstate(over="ignore")
     def _judge(self, xy: Array) -> NDArray[np.bool_]:
         places = np.vstack([self._places, xy])
         if self.area is not None and self._trusted:

@@ -102,7 +102,7 @@ class Health:
         """
         runs = self._repeats[rows]
         repeats, changes = self._chance_repeats.sum(), self._changes.sum()
-        continuous = not repeats and changes >= 40 and (self._last[rows] % 0.25 != 0).mean() > 0.5
+        continuous = not repeats and changes >= 40 and 2 * np.count_nonzero(self._last[rows] % 0.25) > len(rows)
         usual = 0.0 if continuous else (repeats + 1) / (changes + 1)
         chance = np.maximum(usual, self._chance_repeats[rows] / self._changes[rows])
         telling = (chance < 0.02) & (2 * np.count_nonzero(self._repeats) < np.count_nonzero(self._changes))

@@ -31,7 +31,7 @@ class Screen:
         frame = self._without(frame, ~np.isfinite(frame.values), "not a number", "is not a finite number")
         if self._parameters["state_model"]:
             return frame
-        unplaced = np.isnan(frame.positions[:, 0] + frame.positions[:, 1]) & ~np.isnan(frame.values)
+        unplaced = np.isnan(frame.positions[:, :2]).any(axis=1) & ~np.isnan(frame.values)
         frame = self._without(frame, unplaced, "no position", "has no position: give a layout (sensors.file)")
         strays = self._extent.strays(frame.positions) & ~np.isnan(frame.values)
         frame = self._without(frame, strays, "position jump", "comes from far outside the area")

@@ -144,3 +144,30 @@ def test_readings_that_no_targets_give_do_not_run_a_strength_off_for_good(tails,
     assert (np.abs(np.log(strengths)) < 10.001).all()
     assert errors(estimates, path)[-1] < 0.1
     np.testing.assert_allclose(strengths[-1], 1.0, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("layout", "place", "kind"),
+    [
+        (True, (1.7e308, 1.7e308), "position jump"),
+        (False, (1.7e308, 1.7e308), "position jump"),
+        (True, (np.inf, -np.inf), "position jump"),
+        (False, (np.inf, -np.inf), "unknown sensor"),
+    ],
+)
+def test_the_largest_positions_are_reported_with_no_warning_from_numpy(layout, place, kind):
+    places = GRID.copy()
+    places[3, :2] = place
+    parameters = site() if layout else site(sensors__ids=(), sensors__x=(), sensors__y=())
+    tracker = track(parameters, [replace(frames(walk([1, 1], 1))[0], positions=places)])[1]
+    assert tracker.faults.counts == {kind: 1}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_frame_with_nothing_usable_beside_a_stuck_sensor_gives_no_warning_from_numpy():
+    readings = frames(walk([1, 1], 21))
+    readings[5:] = [with_value(one, 0, readings[4].values[0]) for one in readings[5:]]
+    readings[-1] = replace(readings[-1], values=np.full(25, np.nan))
+    estimates, tracker = track(site(), readings)
+    assert (len(estimates), tracker.status().faulty) == (20, ("s00",))

@@ -1,6 +1,7 @@
 """What must hold for any input."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from tracking_support import GRID, IDS, frames, site, track, walk
@@ -37,6 +38,7 @@ def streams(draw):
     return stream
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # NumPy's would land in the node's log, beside the report.
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(SET_UPS, streams())
 def test_any_readings_leave_the_estimates_finite_and_the_covariances_positive(set_up, stream):
