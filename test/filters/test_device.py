@@ -77,13 +77,18 @@ def test_an_update_waits_for_the_host_only_a_few_times(torch_only):
     assert 2 <= np.median(waits) <= 6
 
 
-@pytest.mark.parametrize("name", ["multi_target", "acoustic", "cubic"])
-def test_the_torch_path_is_as_accurate_over_a_whole_scenario(name, request):
+@pytest.mark.parametrize(("name", "runs"), [("multi_target", 1), ("acoustic", 24), ("cubic", 1)])
+def test_the_torch_path_is_as_accurate_over_a_whole_scenario(name, runs, request):
+    """On `acoustic` rounding errors grow until one run's two errors differ by 2% either way, so it takes many."""
     # Restarts end in a random draw, after which two runs can no longer be compared this closely.
     measure, changes = SCENARIOS[name].score, {"filter.particles": 100, "filter.device": "cpu", "filter.restarts": 0}
-    compiled = run_trial(name, "kviff", 1, changes).errors[measure].mean()
+
+    def error():
+        return np.mean([run_trial(name, "kviff", seed, changes).errors[measure] for seed in range(1, runs + 1)])
+
+    compiled = error()
     request.getfixturevalue("torch_only")
-    assert run_trial(name, "kviff", 1, changes).errors[measure].mean() == pytest.approx(compiled, rel=0.02)
+    assert error() == pytest.approx(compiled, rel=0.02)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
