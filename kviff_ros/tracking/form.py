@@ -26,6 +26,7 @@ class Form:
         self._parameters, self._motion = parameters, motion
         self._strength_std = parameters["targets.strength_std"]
         self._strengths = torch.as_tensor(np.array(parameters["targets.strength"]), device=device)
+        self._log_strengths = self._strengths.log()[:, None]
         self.size = motion.size + bool(self._strength_std)
         self.sought = [0, 1, motion.size] if self._strength_std else [0, 1]
         self.exchangeable = bool(self._strength_std) or len(set(parameters["targets.strength"])) == 1
@@ -46,7 +47,7 @@ class Form:
         """(N, K · size) with each strength within reach: readings that no targets give would drive it to overflow."""
         if not self._strength_std:
             return particles
-        targets, given = self.split(particles), self._strengths.log()[:, None]
+        targets, given = self.split(particles), self._log_strengths
         reach = _STRENGTH_REACH * max(self._strength_std, 1.0)
         return torch.cat([targets[..., :-1], targets[..., -1:].clamp(given - reach, given + reach)], 2).flatten(1)
 
@@ -54,7 +55,7 @@ class Form:
         """(N, K, size) after `dt` without noise. A strength relaxes to the one given, and so keeps its prior."""
         if not self._strength_std:
             return self._motion.move(targets, dt)
-        strength = torch.lerp(self._strengths.log()[:, None], targets[..., -1:], self._kept(dt))
+        strength = torch.lerp(self._log_strengths, targets[..., -1:], self._kept(dt))
         return torch.cat([self._motion.move(targets[..., :-1], dt), strength], 2)
 
     def noise_root(self, dt: float) -> Array:

@@ -78,9 +78,8 @@ class Targets:
 
         if self.population.ids:
             posterior, m = self._ensemble.propose(residual, near), hearing.positions.shape[0]
-            if posterior.residual.shape[0] > m:
-                posterior = replace(posterior, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
-            return replace(posterior, particles=self._form.bounded(posterior.particles))
+            held = self._form.bounded(posterior.particles)
+            return replace(posterior, particles=held, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
         of_nothing = residual(self._ensemble.particles[:1])[0]
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
 

@@ -137,8 +137,9 @@ def test_targets_on_a_sensor_or_on_each_other_are_held(start, spread):
 def test_readings_that_no_targets_give_do_not_run_a_strength_off_for_good(tails, seed):
     path, random = walk([[1, 1], [-2, -1]], 45, seed), np.random.default_rng(seed)
     values = [*random.uniform(-300, 30, (15, 25)), *(10 * np.log10(signal(targets)) for targets in path[15:])]
-    estimated = site(targets__count=2, targets__strength_std=1.0)
-    parameters = estimated.updated({"sensors.scale": "db", "sensors.noise": 1e-6, "sensors.tails": tails})
+    parameters = site(
+        targets__count=2, targets__strength_std=1.0, sensors__scale="db", sensors__noise=1e-6, sensors__tails=tails
+    )
     estimates = track(parameters, [Readings(0.1 * k, one, IDS) for k, one in enumerate(values)])[0]
     strengths = np.array([[target.strength for target in one.targets] for one in estimates])
     assert (np.abs(np.log(strengths)) < 10.001).all()
