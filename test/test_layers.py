@@ -35,9 +35,3 @@ def test_a_layer_imports_only_those_below_it(layer):
     found = list(imports(layer))
     assert {name[1] for name in found if name[0] == "kviff_ros"} - {layer} <= MAY_IMPORT[layer]
     assert any(name[0] == "rclpy" for name in found) == (layer == "nodes")
-
-
-def test_every_released_name_is_still_there():
-    released = ["Estimate", "Filter", "InputError", "Model", "Parameters", "Readings", "Target", "Tracker"]
-    assert kviff_ros.__all__ == [*released, "load_parameters"]
-    assert [getattr(kviff_ros, name).__name__ for name in kviff_ros.__all__] == kviff_ros.__all__

@@ -33,7 +33,7 @@ def load(folder, text, **options):
 
 def test_a_file_of_version_1_opens_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    p = load_parameters(Path(__file__).parent / "version_1/params.yaml")
+    p = load_parameters(Path(__file__).parents[1] / "release/version_1/edited/params.yaml")
     sensors = zip(*(p[f"sensors.{name}"] for name in ("ids", "x", "z", "gain", "noise")), strict=True)
     assert list(sensors) == [("door", 4, 2.3, 0.5, 4), ("000000000101", 0, 2.3, 1, 5), ("b827eb4521b4", 8, 1.2, 2, 6)]
     assert (p["signal.amplitude"], p["motion.model"], p["map.gain_db"][10]) == (1e-6, "constant_velocity", -3)

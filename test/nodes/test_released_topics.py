@@ -1,0 +1,33 @@
+"""The topics and services of the first release are still there, with their types."""
+
+from ros_support import Rig
+
+from kviff_ros.nodes.simulator import SimulatorNode
+
+TOPICS = {
+    "amplitudes": "sensor_msgs/msg/PointCloud2",
+    "initialpose": "geometry_msgs/msg/PoseWithCovarianceStamped",
+    "kviff_tracker/poses": "geometry_msgs/msg/PoseArray",
+    "kviff_tracker/target_0/odom": "nav_msgs/msg/Odometry",
+    "kviff_tracker/particles": "sensor_msgs/msg/PointCloud2",
+    "kviff_tracker/sensors": "sensor_msgs/msg/PointCloud2",
+    "kviff_tracker/markers": "visualization_msgs/msg/MarkerArray",
+    "kviff_tracker/state": "std_msgs/msg/Float64MultiArray",
+    "truth": "geometry_msgs/msg/PoseArray",
+    "truth_markers": "visualization_msgs/msg/MarkerArray",
+}
+SERVICES = {
+    "kviff_tracker/reset": "std_srvs/srv/Trigger",
+    "kviff_tracker/change_state": "lifecycle_msgs/srv/ChangeState",
+}
+
+
+def test_the_released_topics_and_services_keep_their_names_and_types(graph):
+    Rig(graph)
+    graph.start(SimulatorNode, {"wait_for_truth": True})
+    for wanted, listed in (
+        (TOPICS, graph.node.get_topic_names_and_types),
+        (SERVICES, graph.node.get_service_names_and_types),
+    ):
+        graph.until(lambda wanted=wanted, listed=listed: set(map(graph.name, wanted)) <= dict(listed()).keys())
+        assert {name: dict(listed())[graph.name(name)][0] for name in wanted} == wanted

@@ -1,0 +1,12 @@
+/**:
+  ros__parameters:
+    format_version: 1
+    state_model: "kviff_ros.scenarios.cubic:MODEL_10D"
+    filter:
+      particles: 1000
+      paper:
+        step_size: 0.001
+        steps: 50
+        initialiser: "pf"
+    sensors:
+      file: "sensors.csv"

@@ -1,0 +1,12 @@
+/**:
+  ros__parameters:
+    format_version: 1
+    motion:
+      model: "hamiltonian"
+      noise: 0.31622776601683794
+    targets:
+      count: 4
+      initial_state: [1.0, 0.0, 2.0, 0.0, 3.0, 0.0, 4.0, 0.0]
+    sensors:
+      file: "sensors.csv"
+      noise: [0.03162277660168379]
