@@ -14,7 +14,7 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.nodes.messages import readings_cloud
+from kviff_ros.nodes.common.messages import readings_cloud
 from kviff_ros.scenarios import SCENARIOS
 
 SCENARIO = "multi_target"

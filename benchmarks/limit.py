@@ -10,9 +10,9 @@ import numba
 import numpy as np
 from search import NEAR, from_the_papers_start
 
+from kviff_ros.evaluation.scores import Match
 from kviff_ros.scenarios import SCENARIOS
 from kviff_ros.scenarios.multi_target import DT, NOISE, SENSORS, START
-from kviff_ros.tracking.scores import Match
 
 STEP = np.sqrt(0.1 * DT)
 PARTICLES, SWEEPS = 2000, 24

@@ -10,10 +10,10 @@ from pathlib import Path
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import PointCloud2
 
-from kviff_ros.nodes.health import PUBLISHERS_ON
-from kviff_ros.nodes.listener import Listener
-from kviff_ros.nodes.processes import node_process, private_domain, ros_arguments
-from kviff_ros.nodes.scenario_file import write_scenario_file
+from kviff_ros.nodes.running.listener import Listener
+from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
+from kviff_ros.nodes.sources.scenario_file import write_scenario_file
+from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
 
 
 class LiveTracker:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from kviff_ros import Tracker
+from kviff_ros.evaluation.scores import omat
 from kviff_ros.scenarios.scenario import Run
-from kviff_ros.tracking.scores import omat
 
 
 def side_by_side(functions: dict[str, Callable], rounds: int) -> dict[str, float]:

@@ -14,17 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from kviff_ros.recordings.sensors_file import read_sensors
-from kviff_ros.recordings.source import read_recording
-from kviff_ros.recordings.truth_file import read_truth
-from kviff_ros.tracking.calibration.gathering import gather
-from kviff_ros.tracking.calibration.procedure import calibrate
-from kviff_ros.tracking.faults import Faults
-from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Array
-from kviff_ros.tracking.scores import Match
+from kviff_ros.calibration.data.gathering import gather
+from kviff_ros.calibration.procedure import calibrate
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Array
+from kviff_ros.core.truth import Path as TruePath
+from kviff_ros.evaluation.scores import Match
+from kviff_ros.io.formats.sensors import read_sensors
+from kviff_ros.io.formats.truth import read_truth
+from kviff_ros.io.source import read_recording
+from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
-from kviff_ros.tracking.truth import Path as TruePath
 
 WALKS = ("straight_02", "straight_05", "rectangular_with_rotation")
 Update = tuple[float, Array, Array | None]  # time, (k, 2) positions, (k, 2, 2) covariances
@@ -48,11 +48,11 @@ def loudest(values: dict[str, Any], folder: Path, seed: int) -> Iterator[Update]
     """The positions of as many of the loudest sensors as there are targets, in each period."""
     parameters = Parameters(values)
     recording = read_recording(folder / "readings.csv", parameters, Faults())
-    survey = gather(recording, read_truth(folder / "truth.csv"), parameters, Faults())
-    bursts = np.diff(survey.times, prepend=survey.times[0]) > parameters["sensors.window"]
-    for _, members in groupby(range(len(survey)), bursts.cumsum().__getitem__):
-        rows = sorted(members, key=lambda row: -survey.values[row])[: parameters["targets.count"]]
-        yield survey.times[rows].max(), survey.origins[rows, :2], None
+    dataset = gather(recording, read_truth(folder / "truth.csv"), parameters, Faults())
+    bursts = np.diff(dataset.times, prepend=dataset.times[0]) > parameters["sensors.window"]
+    for _, members in groupby(range(len(dataset)), bursts.cumsum().__getitem__):
+        rows = sorted(members, key=lambda row: -dataset.values[row])[: parameters["targets.count"]]
+        yield dataset.times[rows].max(), dataset.origins[rows, :2], None
 
 
 def scores(updates: Iterator[Update], folder: Path) -> Array:

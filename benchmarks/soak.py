@@ -19,11 +19,11 @@ from soak_faults import FAULTS, PAUSES
 from tqdm import tqdm
 from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.nodes.messages import positions_of, readings_cloud
-from kviff_ros.nodes.processes import node_process, ros_arguments
-from kviff_ros.recordings.cloud import decode_cloud
-from kviff_ros.recordings.stamps import to_seconds
-from kviff_ros.tracking.scores import omat
+from kviff_ros.evaluation.scores import omat
+from kviff_ros.io.messages.cloud import decode_cloud
+from kviff_ros.io.messages.stamps import to_seconds
+from kviff_ros.nodes.common.messages import positions_of, readings_cloud
+from kviff_ros.nodes.running.processes import node_process, ros_arguments
 
 SCENARIO = "multi_target_bias"  # Its pull keeps the targets among the sensors, however long the run.
 RATE, STEPS = 100.0, 3000

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kviff_ros.nodes.messages import readings_cloud
+from kviff_ros.nodes.common.messages import readings_cloud
 
 YEAR = 365 * 86_400.0
 SENSORS = 25

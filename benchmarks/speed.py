@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from measure import follow, kviff, medians, side_by_side
 
-from kviff_ros.filters.kernel import attention_sum, kernel_sum
+from kviff_ros.filters.updates.kernel import attention_sum, kernel_sum
 from kviff_ros.scenarios import SCENARIOS, multi_target
 from kviff_ros.scenarios.worlds import grid, target_run, trajectory
 

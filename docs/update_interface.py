@@ -4,9 +4,9 @@ import json
 import re
 from pathlib import Path
 
-from kviff_ros.tracking.declaration import Declaration
-from kviff_ros.tracking.declarations import TRACKER
-from kviff_ros.tracking.node_declarations import NODE, PLAYER, SIMULATOR, VIEWER
+from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.declarations import TRACKER
+from kviff_ros.parameters.node_declarations import NODE, PLAYER, SIMULATOR, VIEWER
 
 PAGE = Path(__file__).with_name("interface.md")
 TABLES = {"tracker": TRACKER, "node": NODE, "simulator": SIMULATOR, "player": PLAYER, "viewer": VIEWER}

@@ -8,13 +8,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from kviff_ros.core.errors import InputError
+    from kviff_ros.core.estimate import Estimate, Target
+    from kviff_ros.core.readings import Readings
     from kviff_ros.filters.filter import Filter
     from kviff_ros.filters.model import Model
-    from kviff_ros.recordings.parameter_file import load_parameters
-    from kviff_ros.tracking.errors import InputError
-    from kviff_ros.tracking.estimate import Estimate, Target
-    from kviff_ros.tracking.parameters import Parameters
-    from kviff_ros.tracking.readings import Readings
+    from kviff_ros.io.formats.parameter_file import load_parameters
+    from kviff_ros.parameters.parameters import Parameters
     from kviff_ros.tracking.tracker import Tracker
 
 __all__ = [
@@ -30,15 +30,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Estimate": "tracking.estimate",
+    "Estimate": "core.estimate",
     "Filter": "filters.filter",
-    "InputError": "tracking.errors",
+    "InputError": "core.errors",
     "Model": "filters.model",
-    "Parameters": "tracking.parameters",
-    "Readings": "tracking.readings",
-    "Target": "tracking.estimate",
+    "Parameters": "parameters.parameters",
+    "Readings": "core.readings",
+    "Target": "core.estimate",
     "Tracker": "tracking.tracker",
-    "load_parameters": "recordings.parameter_file",
+    "load_parameters": "io.formats.parameter_file",
 }
 
 

@@ -3,9 +3,9 @@
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
-from kviff_ros.nodes import launching
-from kviff_ros.nodes.scenario_file import SCENARIO, write_scenario_file
-from kviff_ros.tracking.parameters import DECLARATIONS
+from kviff_ros.nodes.running import launching
+from kviff_ros.nodes.sources.scenario_file import SCENARIO, write_scenario_file
+from kviff_ros.parameters.parameters import DECLARATIONS
 
 
 def generate_launch_description():

@@ -3,7 +3,7 @@
 from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
-from kviff_ros.nodes import launching
+from kviff_ros.nodes.running import launching
 
 
 def generate_launch_description():

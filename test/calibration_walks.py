@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kviff_ros.tracking.calibration.gathering import gather
-from kviff_ros.tracking.faults import Faults
-from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Readings
-from kviff_ros.tracking.truth import Path
+from kviff_ros.calibration.data.gathering import gather
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Readings
+from kviff_ros.core.truth import Path
+from kviff_ros.parameters.parameters import Parameters
 
 PERIOD = 0.5
 PLACES = np.array([[x, y, 0.0] for y in (0.0, 5.0, 10.0) for x in (0.0, 5.0, 10.0)])
@@ -71,7 +71,7 @@ class Walk:
         places = {"sensors.ids": IDS} | {f"sensors.{axis}": self.layout[:, i] for i, axis in enumerate("xyz")}
         return {"sensors.scale": self.scale, **(places if layout else {})}
 
-    def survey(self, positions=False, faults=None):
+    def dataset(self, positions=False, faults=None):
         parameters = Parameters(self.given(layout=not positions))
         return gather(self.recording(positions), self.truth(), parameters, faults or Faults())
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from kviff_ros.filters import compiler
+from kviff_ros.accel import dispatch
 
 torch.set_num_threads(1)
 
@@ -9,4 +9,4 @@ torch.set_num_threads(1)
 @pytest.fixture
 def torch_only(monkeypatch):
     """Take the path that a GPU takes: no compiled loops."""
-    monkeypatch.setattr(compiler, "UNAVAILABLE", "switched off by a test")
+    monkeypatch.setattr(dispatch, "UNAVAILABLE", "switched off by a test")

@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from kviff_ros.recordings.source import read_recording
-from kviff_ros.tracking.faults import Faults
-from kviff_ros.tracking.parameters import Parameters
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.source import read_recording
+from kviff_ros.parameters.parameters import Parameters
 
 DATA = Path(os.environ.get("KVIFF_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 needs_recordings = pytest.mark.skipif(

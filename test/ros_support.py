@@ -13,9 +13,9 @@ from rcl_interfaces.srv import SetParametersAtomically
 from rclpy.parameter import Parameter
 from sensor_msgs.msg import PointCloud2, PointField
 
-from kviff_ros.nodes.arguments import Arguments
-from kviff_ros.nodes.processes import node_process, ros_arguments
-from kviff_ros.nodes.tracker import TrackerNode
+from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.running.processes import node_process, ros_arguments
+from kviff_ros.nodes.tracker.node import TrackerNode
 
 ROOT = Path(__file__).resolve().parent.parent
 TIMEOUT = 90.0  # Reached only by a test that fails.

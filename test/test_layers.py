@@ -1,4 +1,4 @@
-"""Who may import whom, and what the package offers."""
+"""Who may import whom."""
 
 import ast
 from pathlib import Path
@@ -8,16 +8,10 @@ import pytest
 import kviff_ros
 
 PACKAGE = Path(kviff_ros.__file__).parent
-CORE = {"filters", "tracking"}
-MAY_IMPORT = {
-    "filters": set(),
-    "tracking": {"filters"},
-    "scenarios": CORE,
-    "recordings": CORE,
-    "plots": CORE,
-    "nodes": CORE | {"scenarios", "recordings", "plots"},
-    "cli": CORE | {"scenarios", "recordings", "plots", "nodes"},
-}
+LAYERS = (
+    *("core", "parameters", "accel", "filters", "models", "intake", "tracking", "scenarios", "evaluation"),
+    *("calibration", "io", "plots", "nodes", "cli"),
+)
 
 
 def imports(layer):
@@ -33,5 +27,10 @@ def imports(layer):
 @pytest.mark.parametrize("layer", sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")))
 def test_a_layer_imports_only_those_below_it(layer):
     found = list(imports(layer))
-    assert {name[1] for name in found if name[0] == "kviff_ros"} - {layer} <= MAY_IMPORT[layer]
+    assert {name[1] for name in found if name[0] == "kviff_ros"} <= set(LAYERS[: LAYERS.index(layer) + 1])
     assert any(name[0] == "rclpy" for name in found) == (layer == "nodes")
+    assert any(name[0] in ("numba", "llvmlite") for name in found) == (layer == "accel")
+
+
+def test_every_folder_says_what_it_holds():
+    assert [path for path in PACKAGE.rglob("__init__.py") if not ast.get_docstring(ast.parse(path.read_text()))] == []

@@ -49,7 +49,7 @@ def test_the_parameter_tables_are_those_of_the_declarations():
 
 
 def test_the_troubleshooting_page_names_every_fault_that_a_node_can_report():
-    folders = ("nodes/*.py", "tracking/*.py", "tracking/search/*.py", "recordings/messages.py")
+    folders = ("nodes/**/*.py", "intake/*.py", "tracking/**/*.py", "io/messages/*.py")
     code = "".join(path.read_text(encoding="utf-8") for part in folders for path in ROOT.glob(f"kviff_ros/{part}"))
     kinds = set(re.findall(r'\.report\(\s*"([^"]+)"', code))
     page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from kviff_ros import Parameters, Readings, Tracker
+from kviff_ros.evaluation.scores import omat
 from kviff_ros.scenarios import SCENARIOS
-from kviff_ros.tracking.scores import omat
 
 GRID = np.array([(x, y, 0.0) for y in range(-4, 5, 2) for x in range(-4, 5, 2)], dtype=float)
 IDS = tuple(f"s{number:02d}" for number in range(25))

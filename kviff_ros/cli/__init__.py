@@ -1,1 +1,1 @@
-"""The `kviff` command, a file per subcommand."""
+"""The `kviff` command. It may import everything."""

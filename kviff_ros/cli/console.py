@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from kviff_ros.tracking.faults import Faults
+from kviff_ros.core.faults import Faults
 
 
 def say(message: str) -> None:

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from kviff_ros.cli.console import say
-from kviff_ros.tracking.errors import InputError
+from kviff_ros.core.errors import InputError
 
 COMMANDS = ("demo", "simulate", "calibrate", "track", "compare")
 
@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        module = importlib.import_module(f"kviff_ros.cli.{name}")
+        module = importlib.import_module(f"kviff_ros.cli.commands.{name}")
         # An abbreviation that works today would break when a flag is added.
         command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
         module.add_arguments(command)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from kviff_ros.recordings.output import same_file
+from kviff_ros.io.output import same_file
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +51,7 @@ def add_set(parser: argparse.ArgumentParser) -> None:
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     """The parameters that --set and --sensors change, as text or lists of text."""
-    from kviff_ros.tracking.parameters import DECLARATIONS
+    from kviff_ros.parameters.parameters import DECLARATIONS
 
     values: dict[str, Any] = {}
     for name, text in getattr(arguments, "set", []):

@@ -7,14 +7,14 @@ from itertools import islice
 
 import numpy as np
 
-from kviff_ros.plots.frame import Frame
-from kviff_ros.tracking.scores import Match
-from kviff_ros.tracking.truth import Truth
+from kviff_ros.core.truth import Truth
+from kviff_ros.evaluation.scores import Match
+from kviff_ros.plots.scene.moment import Moment
 
 _BATCH = 64
 
 
-def with_truth(frames: Iterable[Frame], truth: Truth) -> Iterator[Frame]:
+def with_truth(frames: Iterable[Moment], truth: Truth) -> Iterator[Moment]:
     """Put the true positions into frames. They are looked up for several at once, as a look-up scans a whole path."""
     frames = iter(frames)
     while batch := list(islice(frames, _BATCH)):
@@ -32,7 +32,7 @@ class Scorecard:
         self._errors = array("d")
         self._updates = self._right_counts = self._ellipses = self._held = 0
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: Moment) -> None:
         if not frame.truth and not self.span[0] <= frame.time <= self.span[1]:
             return
         self._updates += 1

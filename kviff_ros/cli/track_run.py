@@ -12,19 +12,19 @@ import numpy as np
 from kviff_ros.cli import options
 from kviff_ros.cli.console import print_faults, progress_bar, say
 from kviff_ros.cli.scorecard import Scorecard, with_truth
-from kviff_ros.plots.frame import PARTICLES, Frame
-from kviff_ros.recordings.output import replacing, same_file
-from kviff_ros.recordings.parameter_file import load_parameters, named_sensors_file
-from kviff_ros.recordings.source import read_recording
-from kviff_ros.recordings.truth_file import read_truth
-from kviff_ros.recordings.writers import tracks_writer
-from kviff_ros.tracking.errors import InputError
-from kviff_ros.tracking.faults import Faults
-from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Readings
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Readings
+from kviff_ros.io.formats.parameter_file import load_parameters, named_sensors_file
+from kviff_ros.io.formats.truth import read_truth
+from kviff_ros.io.formats.writers import tracks_writer
+from kviff_ros.io.output import replacing, same_file
+from kviff_ros.io.source import read_recording
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.plots.scene.moment import PARTICLES, Moment
 
 if TYPE_CHECKING:
-    from kviff_ros.tracking.estimate import Estimate
+    from kviff_ros.core.estimate import Estimate
     from kviff_ros.tracking.tracker import Tracker
 
 _VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
@@ -90,9 +90,9 @@ def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator["E
     yield from tracker.flush()
 
 
-def _frame(estimate: "Estimate", parameters: Parameters, drawn: bool) -> Frame:
+def _frame(estimate: "Estimate", parameters: Parameters, drawn: bool) -> Moment:
     sensors = slice(None) if drawn and not parameters["state_model"] else slice(0)
-    return Frame(
+    return Moment(
         estimate.time,
         tuple(target.id for target in estimate.targets),
         np.reshape([target.position for target in estimate.targets], (-1, 2)),
@@ -107,13 +107,13 @@ def _frame(estimate: "Estimate", parameters: Parameters, drawn: bool) -> Frame:
 @contextmanager
 def _picture(
     arguments: argparse.Namespace, parameters: Parameters, inputs: list[Path | None]
-) -> Iterator[Callable[[Frame], None]]:
+) -> Iterator[Callable[[Moment], None]]:
     """Give a function that takes the frames of the picture, which is saved if the block ends well."""
     if not arguments.plot:
         yield lambda frame: None
         return
-    from kviff_ros.plots.movie import Movie
-    from kviff_ros.plots.scene import Scene
+    from kviff_ros.plots.scene.figure import Scene
+    from kviff_ros.plots.scene.movie import Movie
     from kviff_ros.plots.style import STILLS, check_suffix
 
     check_suffix(arguments.plot, (*STILLS, ".gif"))

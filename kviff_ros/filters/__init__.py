@@ -1,1 +1,1 @@
-"""The mathematics: filters for any state-space model. Imports nothing from the rest of the package."""
+"""The mathematics: filters for any state-space model. It imports accel."""

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.compiler import runs_compiled
-from kviff_ros.filters.drift_cpu import corrected_rate
+from kviff_ros.accel.dispatch import runs_compiled
+from kviff_ros.accel.loops.drift import corrected_rate
 
 _KEPT = 0.98  # of the past, at each update
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from kviff_ros.filters import updates
 from kviff_ros.filters.drift import Drift
-from kviff_ros.filters.gaussian import Gaussian, exact_normal, normal
 from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
+from kviff_ros.filters.methods import methods
 from kviff_ros.filters.settings import Settings
+from kviff_ros.filters.stats.gaussian import Gaussian, exact_normal, normal
 from kviff_ros.filters.warm_up import warm_up
 
 
@@ -48,8 +48,8 @@ class Ensemble:
     def propose(self, residual: Residual, near: Gaussian | None = None) -> Posterior:
         likelihood = Likelihood(residual, self.tails)
         if self.settings.method == "kviff":
-            return updates.kviff(self.particles, likelihood, self.settings, self.generator, near)
-        return updates.baseline(self.particles, likelihood, self.settings, self.generator)
+            return methods.kviff(self.particles, likelihood, self.settings, self.generator, near)
+        return methods.baseline(self.particles, likelihood, self.settings, self.generator)
 
     def accept(self, posterior: Posterior) -> None:
         if self._learns_drift:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from kviff_ros.filters.tails import Tails
+from kviff_ros.filters.stats.tails import Tails
 
 Residual = Callable[[Tensor], Tensor]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from kviff_ros.filters.tails import Tails
+from kviff_ros.filters.stats.tails import Tails
 
 _CHOICES = {
     "method": ("kviff", "kviff_paper", "enkf", "pf"),

@@ -1,1 +1,1 @@
-"""Message adapters and thin nodes: the only place that imports rclpy."""
+"""Thin ROS nodes, a folder each: the only place that imports rclpy. It imports all but cli."""

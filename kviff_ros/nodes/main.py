@@ -9,10 +9,16 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
-from kviff_ros.tracking import node_declarations
-from kviff_ros.tracking.declaration import Declaration
-from kviff_ros.tracking.errors import InputError
+from kviff_ros.core.errors import InputError
+from kviff_ros.parameters import node_declarations
+from kviff_ros.parameters.declaration import Declaration
 
+_MODULES = {
+    "tracker": "tracker.node",
+    "simulator": "sources.simulator",
+    "player": "sources.player",
+    "viewer": "viewer.node",
+}
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wait has returned.
 
@@ -67,7 +73,7 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside torch's.
     try:
         require_ros()
-        node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{name}"), f"{name.title()}Node")
+        node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{_MODULES[name]}"), f"{name.title()}Node")
         stop.at_once = False
         _spin(node_class, stop)
     except InputError as error:
@@ -84,7 +90,7 @@ def _spin(node_class: Any, stop: Stop) -> None:
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
-    from kviff_ros.nodes.arguments import Arguments
+    from kviff_ros.nodes.common.arguments import Arguments
 
     arguments = Arguments.split(sys.argv[1:])
     try:

@@ -1,1 +1,1 @@
-"""The pictures, shared by the viewer and the commands."""
+"""Pictures, for the viewer and the commands. It imports up to calibration."""

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
+from kviff_ros.calibration.fitting import residuals
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
-from kviff_ros.tracking.calibration import residuals
 
 if TYPE_CHECKING:
-    from kviff_ros.tracking.calibration.procedure import Calibration
+    from kviff_ros.calibration.procedure import Calibration
 
 _MOST_SENSORS = 36
 _COLUMNS = 6
@@ -33,7 +33,7 @@ def draw_calibration(calibration: "Calibration") -> Figure:
     which = f" (the {len(shown)} worst of {len(fits)} sensors)" if len(shown) < len(fits) else ""
     laws.suptitle(f"Readings, less any other targets' part, and the fitted law{which}", color=INK)
     laws.supxlabel("distance to the nearest target", fontsize=10)
-    laws.supylabel(_UNITS[calibration.fit.survey.scale], fontsize=10)
+    laws.supylabel(_UNITS[calibration.fit.dataset.scale], fontsize=10)
     for sensor, axes in zip(shown, _panels(laws, len(shown)), strict=True):
         _draw_law(axes, calibration, sensor)
     for part in maps:
@@ -47,13 +47,13 @@ def _panels(part: SubFigure, count: int) -> list[Axes]:
 
 
 def _draw_walk(axes: Axes, calibration: "Calibration") -> None:
-    survey = calibration.fit.survey
+    dataset = calibration.fit.dataset
     tidy(axes)
-    axes.plot(*survey.walk.T, ".", color=COLOURS[0], markersize=2, label="truth", rasterized=True)
+    axes.plot(*dataset.walk.T, ".", color=COLOURS[0], markersize=2, label="truth", rasterized=True)
     if calibration.outcome.updates:
         tracked = np.concatenate([points for points, _, _ in calibration.outcome.updates])
         axes.plot(*tracked.T, ".", color=COLOURS[1], markersize=2.5, zorder=1.5, label="tracked, held out")
-    axes.plot(*survey.places[:, :2].T, "^", color=INK, label="sensors")
+    axes.plot(*dataset.places[:, :2].T, "^", color=INK, label="sensors")
     axes.set(title="The walk", xlabel="x", ylabel="y")
     axes.set_aspect("equal", adjustable="datalim")
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -73,7 +73,7 @@ def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
 
 def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
     fit, law = calibration.sensors[sensor], calibration.fit.whole.law
-    own = calibration.fit.survey.take(calibration.fit.survey.rows[sensor])
+    own = calibration.fit.dataset.take(calibration.fit.dataset.rows[sensor])
     tidy(axes)
     verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"
     axes.set_title(f"{plain(fit.id[:26])}\n{verdict}", fontsize=9)
@@ -99,17 +99,17 @@ def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
 
 
 def _draw_maps(part: SubFigure, calibration: "Calibration", shown: list[int]) -> None:
-    survey, gains = calibration.fit.survey, calibration.fit.whole.map
+    dataset, gains = calibration.fit.dataset, calibration.fit.whole.map
     assert gains is not None
     grid, limit = gains.grid, float(np.quantile(np.abs(gains.gain_db), 0.998))
     low, high = grid.origin - grid.spacing / 2, grid.origin + grid.nodes[-1] + grid.spacing / 2
     extent = (low[0], high[0], low[1], high[1])
-    panels, places = _panels(part, len(shown)), survey.places
+    panels, places = _panels(part, len(shown)), dataset.places
     for sensor, axes in zip(shown, panels, strict=True):
         layer = gains.gain_db[sensor].reshape(grid.shape)
         image = axes.imshow(layer, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
         axes.plot(*places[sensor, :2], "^", color=INK, scalex=False, scaley=False)
-        axes.set_title(plain(survey.ids[sensor][:26]), fontsize=9)
+        axes.set_title(plain(dataset.ids[sensor][:26]), fontsize=9)
         axes.set(xticks=[], yticks=[])
     part.suptitle("The map: what each sensor hears above the law from a target at each place", color=INK)
     part.colorbar(image, ax=panels, label="dB", shrink=0.8)

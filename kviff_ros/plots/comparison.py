@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from kviff_ros.core.readings import Array
 from kviff_ros.plots.style import COLOURS, INK, MUTED, tidy
-from kviff_ros.tracking.readings import Array
 
 # A filter and its variants share a colour and differ in their dashes.
 _LINES = {

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 
+from kviff_ros.core.errors import InputError
 from kviff_ros.plots.colours import COLOURS
-from kviff_ros.tracking.errors import InputError
 
 __all__ = ["COLOURS", "GRID", "INK", "MUTED", "PAPER", "STILLS", "check_suffix", "plain", "tidy"]
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from kviff_ros.core.readings import Array
 from kviff_ros.filters.model import Model
 from kviff_ros.scenarios.scenario import Run, Scenario
 from kviff_ros.scenarios.worlds import state_run, trajectory
-from kviff_ros.tracking.readings import Array
 
 DT = 0.1
 
@@ -48,3 +48,32 @@ def _draw(random: np.random.Generator, steps: int) -> Run:
 
 
 SCENARIO = Scenario("cubic", "2D cubic sensor", _draw, 200, view=(-4, -4, 5, 5), baselines=("yau_yau",))
+
+
+def _draw_cauchy(random: np.random.Generator, steps: int) -> Run:
+    return simulate(TOLD_10D, random, random.standard_cauchy((steps, 10)))
+
+
+# The cubic sensor in ten dimensions with Cauchy noise, where the filters are told that it is Gaussian.
+CAUCHY = Scenario(
+    "cubic_cauchy",
+    "10D cubic sensor with Cauchy noise",
+    _draw_cauchy,
+    200,
+    view=(-4, -4, 5, 5),
+    baselines=("pf_student_t",),
+)
+
+
+def _draw_lognormal(random: np.random.Generator, steps: int) -> Run:
+    return simulate(TOLD_10D, random, random.lognormal(size=(steps, 10)), bias=0.3)
+
+
+# The cubic sensor in ten dimensions with log-normal noise and a process bias of 0.3, both hidden from the filters.
+LOGNORMAL = Scenario(
+    "cubic_lognormal",
+    "10D cubic sensor with log-normal noise and a hidden bias",
+    _draw_lognormal,
+    200,
+    view=(-5, -5, 75, 75),
+)

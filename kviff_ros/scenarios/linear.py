@@ -1,13 +1,16 @@
 """The paper's section 4.1: ten weakly coupled dimensions, each read directly."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from kviff_ros.core.readings import Array
 from kviff_ros.filters.model import Model
 from kviff_ros.scenarios.scenario import Run, Scenario
 from kviff_ros.scenarios.worlds import state_run, trajectory
-from kviff_ros.tracking.readings import Array
 
 DT = 0.1
 NOISE_VARIANCE = 0.1
@@ -37,3 +40,25 @@ def draw(random: np.random.Generator, steps: int, bias: float = 0.0, covariance:
 
 
 SCENARIO = Scenario("linear", "10D linear model", draw, 100, view=(-4, -4, 4, 4), baselines=("kalman",))
+
+
+# The linear problem with process noise of mean 0.2, of which the filters know nothing.
+BIAS = replace(
+    SCENARIO,
+    name="linear_bias",
+    summary="10D linear model with a hidden bias",
+    draw=partial(draw, bias=0.2),
+    view=(-1, -1, 9, 9),
+)
+
+
+# The paper puts 0.3 above the diagonal only, which is no covariance.
+COVARIANCE = DT * (np.eye(10) + 0.3 * np.eye(10, k=1) + 0.3 * np.eye(10, k=-1))
+
+# The linear problem with process noise that is correlated between neighbours, of which the filters know nothing.
+CORRELATED = replace(
+    SCENARIO,
+    name="linear_correlated",
+    summary="10D linear model with hidden correlations",
+    draw=partial(draw, covariance=COVARIANCE),
+)

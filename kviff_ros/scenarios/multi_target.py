@@ -1,10 +1,13 @@
 """The paper's section 4.3: four targets in a cellular flow, heard by 25 sensors."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from kviff_ros.core.readings import Array
 from kviff_ros.scenarios.scenario import Run, Scenario
 from kviff_ros.scenarios.worlds import amplitudes, grid, target_run, trajectory
-from kviff_ros.tracking.readings import Array
 
 DT = 0.1
 NOISE = np.sqrt(0.01 * DT)
@@ -38,3 +41,13 @@ def draw(random: np.random.Generator, steps: int, pull: float = 0.0) -> Run:
 
 
 SCENARIO = Scenario("multi_target", "four targets, 25 sensors", draw, 100, view=(-5, -5, 7, 5), runs=20, score="omat")
+
+
+# The four targets with a pull towards the origin, of which the filters know nothing.
+BIAS = replace(
+    SCENARIO,
+    name="multi_target_bias",
+    summary="four targets with a hidden pull to the origin",
+    draw=partial(draw, pull=0.2),
+    view=(-5, -5, 5, 5),
+)

@@ -1,14 +1,15 @@
-"""The scenarios' names, for code that must not wait for torch to load."""
+"""The scenarios' names and where each is defined, for code that must not wait for torch to load."""
 
-NAMES = (
-    "linear",
-    "linear_bias",
-    "linear_correlated",
-    "cubic",
-    "cubic_cauchy",
-    "cubic_lognormal",
-    "multi_target",
-    "multi_target_bias",
-    "acoustic",
-    "come_and_go",
-)
+HOMES = {
+    "linear": "linear:SCENARIO",
+    "linear_bias": "linear:BIAS",
+    "linear_correlated": "linear:CORRELATED",
+    "cubic": "cubic:SCENARIO",
+    "cubic_cauchy": "cubic:CAUCHY",
+    "cubic_lognormal": "cubic:LOGNORMAL",
+    "multi_target": "multi_target:SCENARIO",
+    "multi_target_bias": "multi_target:BIAS",
+    "acoustic": "acoustic:SCENARIO",
+    "come_and_go": "come_and_go:SCENARIO",
+}
+NAMES = tuple(HOMES)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Array, Readings
-from kviff_ros.tracking.truth import Truth
+from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.truth import Truth
+from kviff_ros.parameters.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.truth import Path
+from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.scenarios.scenario import Run
-from kviff_ros.tracking.parameters import Parameters
-from kviff_ros.tracking.readings import Array, Readings
-from kviff_ros.tracking.truth import Path
 
 
 def trajectory(start: Array, step: Callable[[Array], Array], steps: int) -> Array:

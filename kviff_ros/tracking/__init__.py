@@ -1,1 +1,1 @@
-"""Targets and sensors: readings in, estimates out. Free of ROS and of files."""
+"""The Tracker, and the estimators behind its one protocol. It imports up to intake: no ROS and no files."""

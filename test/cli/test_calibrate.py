@@ -9,10 +9,11 @@ from matplotlib.image import imread
 from pytest import approx
 from recording_support import DATA, needs_recordings
 
+from kviff_ros.calibration.fitting import kriging
+from kviff_ros.calibration.tuning import trial
 from kviff_ros.cli.main import main
-from kviff_ros.recordings.writers import write_readings, write_sensors, write_truth
-from kviff_ros.tracking.calibration import kriging, trial
-from kviff_ros.tracking.parameters import Parameters
+from kviff_ros.io.formats.writers import write_readings, write_sensors, write_truth
+from kviff_ros.parameters.parameters import Parameters
 
 
 def kviff(*arguments):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
-from kviff_ros.cli.compare import table
+from kviff_ros.cli.commands.compare import table
 from kviff_ros.cli.main import main
-from kviff_ros.scenarios.trial import run_trial
+from kviff_ros.evaluation.trial import run_trial
 
 
 def test_compares_every_filter_and_writes_the_results_and_a_picture(tmp_path, capsys):

@@ -10,7 +10,7 @@ from PIL import Image
 from ros_support import TIMEOUT
 
 from kviff_ros.cli.main import main
-from kviff_ros.nodes.processes import private_domain
+from kviff_ros.nodes.running.processes import private_domain
 
 DEMO = [sys.executable, "-m", "kviff_ros.cli.main", "demo"]
 

@@ -5,14 +5,14 @@ import threading
 
 import pytest
 
-from kviff_ros.cli import simulate
+from kviff_ros.cli.commands import simulate
 from kviff_ros.cli.main import COMMANDS, main
 
 
 def test_help_and_mistakes_are_answered_without_torch(tmp_path):
     script = f"""
 import contextlib, sys
-from kviff_ros.cli import simulate
+from kviff_ros.cli.commands import simulate
 from kviff_ros.cli.main import main
 for argv in [["--help"], ["track", "--nosuch"], *([name, "--help"] for name in {COMMANDS})]:
     with contextlib.suppress(SystemExit):

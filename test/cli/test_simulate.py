@@ -3,8 +3,8 @@ import pytest
 from recording_support import flat, read
 
 from kviff_ros.cli.main import main
-from kviff_ros.recordings.parameter_file import load_parameters
-from kviff_ros.recordings.truth_file import read_truth
+from kviff_ros.io.formats.parameter_file import load_parameters
+from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.scenarios import SCENARIOS
 
 

@@ -13,8 +13,8 @@ import pytest
 from PIL import Image
 
 from kviff_ros.cli.main import main
+from kviff_ros.evaluation.scores import omat
 from kviff_ros.scenarios import SCENARIOS
-from kviff_ros.tracking.scores import omat
 from kviff_ros.tracking.tracker import Tracker
 
 STEPS = 12

@@ -7,9 +7,9 @@ from torch.overrides import TorchFunctionMode
 from tracking_support import errors, paper_run, track
 
 from kviff_ros import Tracker
-from kviff_ros.filters.flow import flow, paper_flow
+from kviff_ros.evaluation.trial import run_trial
+from kviff_ros.filters.updates.flow import flow, paper_flow
 from kviff_ros.scenarios import SCENARIOS
-from kviff_ros.scenarios.trial import run_trial
 
 READ_BACKS = {"cpu", "item", "tolist", "__float__", "__int__", "__bool__", "__index__", "nonzero", "__array__"}
 MAPPED = {

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from kviff_ros.filters.flow import flow, paper_flow
+from kviff_ros.filters.updates.flow import flow, paper_flow
 
 
 def sample(n, d, seed=0):

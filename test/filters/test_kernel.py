@@ -8,8 +8,8 @@ import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from tracking_support import errors, paper_run, track
 
-from kviff_ros.filters import kernel
-from kviff_ros.filters.kernel import attention_sum, kernel_sum
+from kviff_ros.filters.updates import kernel
+from kviff_ros.filters.updates.kernel import attention_sum, kernel_sum
 
 
 def exact(points, sources, weights):
@@ -79,7 +79,7 @@ print(tracker.status().kernel, errors(estimates, path).mean() < 0.1)
 def test_with_a_numba_that_cannot_compile_a_loop_the_tracker_runs_and_says_so(monkeypatch):
     monkeypatch.setattr(kernel.compiler, "UNAVAILABLE", "")
     monkeypatch.setattr(kernel.compiler, "uncached", [])
-    monkeypatch.setattr("kviff_ros.filters.flow.flow_in_blocks", kernel.compiler.compiled(lambda *_: object()))
+    monkeypatch.setattr("kviff_ros.filters.updates.flow.flow_in_blocks", kernel.compiler.compiled(lambda *_: object()))
     parameters, readings, path = paper_run(0, 5)
     estimates, tracker = track(parameters, readings)
     assert tracker.status().kernel.startswith("attention (Numba cannot compile the loops: TypingError")

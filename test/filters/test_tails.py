@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from kviff_ros.filters.tails import Tails
+from kviff_ros.filters.stats.tails import Tails
 
 LAWS = [
     (Tails(), stats.norm.pdf),

@@ -3,9 +3,9 @@ from contextlib import closing
 import pytest
 from ros_support import Graph
 
-from kviff_ros.nodes import health
-from kviff_ros.nodes.listener import Listener
-from kviff_ros.nodes.processes import private_domain
+from kviff_ros.nodes.running.listener import Listener
+from kviff_ros.nodes.running.processes import private_domain
+from kviff_ros.nodes.tracker import diagnostics
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +16,7 @@ def listener():
 
 @pytest.fixture
 def graph(listener, monkeypatch):
-    monkeypatch.setattr(health, "PERIOD", 0.05)  # So that tests of in-process nodes do not wait a second a report.
+    monkeypatch.setattr(diagnostics, "PERIOD", 0.05)  # So that tests of in-process nodes do not wait a second a report.
     with Graph(listener) as graph:
         yield graph
 

@@ -2,7 +2,7 @@
 
 from ros_support import Rig
 
-from kviff_ros.nodes.simulator import SimulatorNode
+from kviff_ros.nodes.sources.simulator import SimulatorNode
 
 TOPICS = {
     "amplitudes": "sensor_msgs/msg/PointCloud2",

@@ -13,12 +13,13 @@ from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.cli.main import main
-from kviff_ros.nodes import health, source
-from kviff_ros.nodes.player import PlayerNode
-from kviff_ros.nodes.scenario_file import write_scenario_file
-from kviff_ros.nodes.simulator import SimulatorNode
-from kviff_ros.nodes.tracker import TrackerNode
-from kviff_ros.recordings.parameter_file import write_parameters
+from kviff_ros.io.formats.parameter_file import write_parameters
+from kviff_ros.nodes.sources import source
+from kviff_ros.nodes.sources.player import PlayerNode
+from kviff_ros.nodes.sources.scenario_file import write_scenario_file
+from kviff_ros.nodes.sources.simulator import SimulatorNode
+from kviff_ros.nodes.tracker import diagnostics
+from kviff_ros.nodes.tracker.node import TrackerNode
 from kviff_ros.scenarios.names import NAMES
 from kviff_ros.tracking.tracker import Tracker
 
@@ -63,7 +64,7 @@ def test_a_simulator_that_waits_for_the_truths_listeners_gives_late_ones_the_fir
 
 def test_a_tracker_is_waited_for_beyond_the_grace_of_other_listeners(graph, monkeypatch):
     monkeypatch.setattr(source, "_GRACE", 0.0)
-    monkeypatch.setattr(health, "PERIOD", 0.5)
+    monkeypatch.setattr(diagnostics, "PERIOD", 0.5)
     graph.start(SimulatorNode, {"rate": 100})
     rig = Rig(graph, site={})
     assert rig.diagnosed()["messages"] == "0"  # Its first report, which tells the simulator that it has been found.
@@ -107,7 +108,7 @@ def table(odometry):
 
 def test_a_recording_through_the_player_process_gives_the_tracks_of_kviff_track(graph, walk, monkeypatch):
     # The player shares the machine with other tests, and a stall of its own must not look like the end of a window.
-    monkeypatch.setattr("kviff_ros.nodes.inputs.WINDOW_MARGIN", 2.0)
+    monkeypatch.setattr("kviff_ros.nodes.tracker.inputs.WINDOW_MARGIN", 2.0)
     recording, parameters, expected = walk
     graph.start(TrackerNode, {}, "--params-file", parameters)
     odometry = graph.collect(Odometry, "kviff_tracker/target_0/odom")

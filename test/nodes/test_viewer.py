@@ -5,10 +5,10 @@ from PIL import Image
 from ros_support import SENSORS, SOURCE, Rig, cloud
 from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.nodes.markers import truth_markers
-from kviff_ros.nodes.messages import point
-from kviff_ros.nodes.viewer import ViewerNode
-from kviff_ros.plots.scene import Scene
+from kviff_ros.nodes.common.markers import truth_markers
+from kviff_ros.nodes.common.messages import point
+from kviff_ros.nodes.viewer.node import ViewerNode
+from kviff_ros.plots.scene.figure import Scene
 
 
 def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_path, monkeypatch):

@@ -3,10 +3,10 @@ import pytest
 from matplotlib.colors import to_rgb
 from PIL import Image
 
-from kviff_ros.plots import movie
 from kviff_ros.plots.colours import target_colour
-from kviff_ros.plots.frame import Frame
-from kviff_ros.plots.scene import Scene
+from kviff_ros.plots.scene import movie
+from kviff_ros.plots.scene.figure import Scene
+from kviff_ros.plots.scene.moment import Moment
 
 SENSORS = np.array([(x, y) for x in (-4.0, 0.0, 4.0) for y in (-4.0, 0.0, 4.0)])
 
@@ -17,7 +17,7 @@ def frame(time, ids, origin=(0, 0)):
     particles = [np.random.default_rng(int(time * 10)).normal(position, 0.005, (200, 2)) for position in positions]
     covariances = np.tile(0.005**2 * np.eye(2), (len(ids), 1, 1))
     truth = {str(i): position + 0.003 for i, position in zip(ids, positions, strict=True)}
-    return Frame(time, ids, positions, covariances, particles, SENSORS + origin, np.arange(9.0), truth=truth)
+    return Moment(time, ids, positions, covariances, particles, SENSORS + origin, np.arange(9.0), truth=truth)
 
 
 def widths(image, targets):
@@ -57,7 +57,7 @@ def test_names_are_not_taken_for_formulas(tmp_path):
 def test_nothing_at_all_and_a_collapsed_cloud_can_be_drawn(tmp_path):
     scene = Scene()
     scene.save(tmp_path / "empty.png")
-    scene.add(Frame(0.0, [0], np.zeros((1, 2)), np.zeros((1, 2, 2)), [np.zeros((5, 2))], SENSORS, np.full(9, np.nan)))
+    scene.add(Moment(0.0, [0], np.zeros((1, 2)), np.zeros((1, 2, 2)), [np.zeros((5, 2))], SENSORS, np.full(9, np.nan)))
     scene.save(tmp_path / "point.png")
     assert widths(Image.open(tmp_path / "empty.png"), [0]) == [0] != widths(Image.open(tmp_path / "point.png"), [0])
 

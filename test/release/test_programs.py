@@ -11,9 +11,9 @@ import yaml
 
 import kviff_ros
 from kviff_ros.cli.main import main
-from kviff_ros.scenarios import NAMES
-from kviff_ros.tracking.node_declarations import PLAYER, SIMULATOR, VIEWER
-from kviff_ros.tracking.parameters import DECLARATIONS
+from kviff_ros.parameters.node_declarations import PLAYER, SIMULATOR, VIEWER
+from kviff_ros.parameters.parameters import DECLARATIONS
+from kviff_ros.scenarios.names import NAMES
 
 STORED = Path(__file__).with_name("version_1")
 RELEASED = json.loads((STORED / "surface.json").read_text())

@@ -6,7 +6,7 @@ import torch
 from tracking_support import NOISE, errors, frames, paper_run, positions, signal, site, track, walk
 
 from kviff_ros import InputError, Readings, Tracker
-from kviff_ros.tracking.motion import Motion
+from kviff_ros.models.motion import Motion
 
 
 def test_the_hamiltonian_model_is_the_papers_and_takes_a_step_per_period():

@@ -1,0 +1,1 @@
+"""Every Numba loop, behind `dispatch`. No other folder imports Numba, and this one imports none of them."""

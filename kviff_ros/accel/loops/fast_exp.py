@@ -1,0 +1,20 @@
+"""exp(−x² / 2) in float32, to 2e-7, as 2ⁿ times a polynomial. Unlike the C library's, it vectorises."""
+
+import numpy as np
+
+from kviff_ros.accel.dispatch import inlined
+
+f32 = np.float32
+TO_POWER = -0.7213475204444817  # −1 / (2 ln 2)
+LEAST_POWER = -60.0  # Keeps denormals out of the sums.
+EXP2 = (1.327647196e-3, 9.675541334e-3, 5.550713274e-2, 2.402211972e-1, 6.931469671e-1, 1.000000072)  # on ±0.5
+
+
+@inlined
+def fast_gaussian(squared: np.float32) -> np.float32:
+    power = max(squared * f32(TO_POWER), f32(LEAST_POWER))
+    whole = np.floor(power + f32(0.5))
+    t = power - whole
+    series = f32(EXP2[2]) + t * (f32(EXP2[1]) + t * f32(EXP2[0]))
+    series = f32(EXP2[5]) + t * (f32(EXP2[4]) + t * (f32(EXP2[3]) + t * series))
+    return series * np.int32((np.int32(whole) + np.int32(127)) << np.int32(23)).view(np.float32)

@@ -1,0 +1,121 @@
+"""The fitted sensors, and the same fit made without each part of the walk, by which every choice is judged."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kviff_ros.calibration.data.dataset import Dataset, Index
+from kviff_ros.calibration.fitting import residuals
+from kviff_ros.calibration.fitting.kriging import Grid
+from kviff_ros.calibration.fitting.law import Law
+from kviff_ros.core.readings import Array
+
+BLOCKS = 10
+FOLDS = 5
+
+
+def folds_of(dataset: Dataset) -> Index:
+    """(n,) each reading's fold. Folds are long stretches, since neighbouring readings share their errors."""
+    return dataset.blocks(BLOCKS) % FOLDS
+
+
+def rounded(values: Array | float, digits: int = 5) -> Any:
+    """Plain floats with few digits, for a file that people read."""
+    if isinstance(values, np.ndarray):
+        return [rounded(value, digits) for value in values]
+    return float(f"{values:.{digits}g}")
+
+
+@dataclass(frozen=True, eq=False)
+class GainMap:
+    """(S, nodes) gains in dB on a grid, and (nodes,) factors on the noise where the walk left them in doubt."""
+
+    grid: Grid
+    gain_db: Array
+    noise_factor: Array
+
+    def values(self) -> dict[str, Any]:
+        factor = self.noise_factor.round(3)
+        return {
+            "map.origin": self.grid.origin.tolist(),
+            "map.spacing": self.grid.spacing,
+            "map.shape": list(self.grid.shape),
+            "map.gain_db": (self.gain_db.ravel().round(1) + 0.0).tolist(),  # Adding 0 turns -0.0 into 0.0.
+            **({"map.noise_factor": factor.tolist()} if np.ptp(factor) else {}),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class SensorModel:
+    """The law, and the map if there is one."""
+
+    law: Law
+    map: GainMap | None = None
+
+    def amplitudes(self, dataset: Dataset) -> Array:
+        return self.law.amplitudes(dataset, self.map.grid.read(self.map.gain_db, dataset) if self.map else 0.0)
+
+    def noise_factors(self, dataset: Dataset) -> Array:
+        """(n,) the mean over the targets present."""
+        if self.map is None:
+            return np.ones(len(dataset))
+        factors = self.map.grid.read(np.broadcast_to(self.map.noise_factor, self.map.gain_db.shape), dataset)
+        return factors.mean(axis=1, where=dataset.present)
+
+    def values(self) -> dict[str, Any]:
+        """As parameters. The median sensor has gain 1, and the targets' geometric mean strength is 1."""
+        law = self.law
+        amplitude = float(np.median(law.gains))
+        return {
+            "signal.amplitude": rounded(amplitude * np.exp(law.log_strengths.mean())),
+            "signal.exponent": rounded(law.exponent),
+            "signal.offset": rounded(law.offset),
+            "targets.height": rounded(law.height, 6),
+            "sensors.gain": rounded((law.gains / amplitude).clip(1e-30, 1e30)),
+            "sensors.background": rounded(law.backgrounds, 8),
+            **(self.map.values() if self.map else {}),
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """A model of the whole survey, and for each fold a model that has not seen it."""
+
+    dataset: Dataset
+    whole: SensorModel
+    without: list[SensorModel]
+
+    @cached_property
+    def held_out(self) -> tuple[Array, Array]:
+        """(n,) each reading's error and noise factor under the model that has not seen it."""
+        misses, factors = np.empty((2, len(self.dataset)))
+        folds = folds_of(self.dataset)
+        for fold, model in enumerate(self.without):
+            part = self.dataset.take(folds == fold)
+            misses[folds == fold] = residuals.errors(part, model.amplitudes(part))
+            factors[folds == fold] = model.noise_factors(part)
+        return misses, factors
+
+    @cached_property
+    def noise(self) -> Array:
+        """(S,) the held-out errors' spread where the noise factor is 1."""
+        misses, factors = self.held_out
+        return residuals.spread(self.dataset, misses / factors)
+
+    @cached_property
+    def losses(self) -> Array:
+        """(n,) held-out negative log-likelihoods."""
+        misses, factors = self.held_out
+        deviations = self.noise[self.dataset.sensors] * factors
+        return residuals.losses(misses / deviations) + np.log(deviations)
+
+    @property
+    def memory(self) -> float:
+        """How many successive held-out errors of a sensor are worth one independent error."""
+        misses, factors = self.held_out
+        return residuals.memory(self.dataset, misses / factors / self.noise[self.dataset.sensors])
+
+    def beats(self, other: "CrossFit") -> bool:
+        return residuals.clearly_better(self.dataset, other.losses - self.losses)

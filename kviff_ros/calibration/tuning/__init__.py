@@ -1,0 +1,1 @@
+"""The motion and the noise, judged by how the tracker does with them."""

@@ -1,0 +1,87 @@
+"""Chooses the motion and the noise by how the tracker does with them on held-out stretches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+from kviff_ros.calibration.fitting.search import descend
+from kviff_ros.calibration.fitting.sensor_model import rounded
+from kviff_ros.calibration.tuning.motion_fit import MotionFit
+from kviff_ros.calibration.tuning.trial import Outcome
+from kviff_ros.core.readings import Array
+
+_HONEST = 0.9  # A walk has too few independent errors to tell this from 0.95.
+_WIDEST = 3.0  # Past this factor the tracker is lost, not overconfident.
+_CLEAR = 0.06  # A change must lower the error by this share. Less may be luck.
+_SPARE_STRENGTH = 0.7  # 3 dB
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Settings to try.
+
+    Attributes:
+        widening: The factor on all noise. The filter takes errors to be independent, so where they last for several
+            readings it needs larger ones. Scaling the motion too widens the ellipses and leaves the tracks alone.
+    """
+
+    motion: MotionFit
+    strength_std: float
+    widening: float = 1.0
+
+    def values(self, noise: Array) -> dict[str, Any]:
+        return {
+            **self.motion.values(self.widening),
+            "sensors.noise": rounded(noise * self.widening, 3),
+            "targets.strength_std": rounded(self.strength_std, 2),
+        }
+
+
+def tune(
+    motion_fits: list[MotionFit], strength_std: float, memory: float, attempt: Callable[[Choice], Outcome]
+) -> tuple[Choice, Outcome]:
+    """Start from what the walk itself measures, and depart from that only for a clear reason.
+
+    Args:
+        paces: The motion models to consider, the likeliest first.
+        memory: How many successive readings of a sensor are worth one independent reading.
+    """
+    # A filter that averaged for ever would need the square root. One that follows a target forgets, and needs less.
+    outcome, widening = cache(attempt), min(memory ** (1 / 3), _WIDEST)
+    first, *others = (Choice(motion, strength_std, widening) for motion in motion_fits)
+    if not outcome(first).updates:
+        return first, outcome(first)
+    best = _with_best_motion_noise(first, outcome)
+    for other in others:
+        if outcome(other).cost < outcome(best).cost - _CLEAR:
+            best = _with_best_motion_noise(other, outcome)
+    # A strength that hardly varies need not be estimated. One that does may vary more with the next source.
+    other = replace(best, strength_std=0.0 if strength_std < 0.1 else max(strength_std, _SPARE_STRENGTH))
+    if outcome(other).cost < outcome(best).cost + _CLEAR:
+        best = other
+    best = _honest(best, outcome)  # Last, so that the sensors are not blamed for a poor motion model.
+    return best, outcome(best)
+
+
+def _with_best_motion_noise(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
+    """Double or halve the motion noise. Halving is charged for, as it loses a target that is faster than this one."""
+    powers = range(-5, 3)
+    ladder = [
+        replace(choice, motion=replace(choice.motion, noise=choice.motion.noise * 2.0**power)) for power in powers
+    ]
+
+    def cost(rung: int) -> float:
+        return outcome(ladder[rung]).cost + 1.5 * _CLEAR * max(-powers[rung], 0)
+
+    (best,) = descend(cost, (powers.index(0),), (len(ladder),), _CLEAR)
+    return ladder[best]
+
+
+def _honest(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:
+    """Widen the noise as far as the 95% ellipses need to hold the truth."""
+    tried, widening = outcome(choice), choice.widening
+    if tried.held() < _HONEST:
+        while widening < _WIDEST and tried.held(widening / choice.widening) < _HONEST + 0.03:
+            widening *= 1.07
+    return replace(choice, widening=min(widening, _WIDEST))

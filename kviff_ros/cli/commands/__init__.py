@@ -1,0 +1,1 @@
+"""A file per subcommand. Each imports its heavy parts only when it runs."""

@@ -1,0 +1,77 @@
+"""`kviff calibrate`: from a walk with known positions to a parameter file."""
+
+import argparse
+from contextlib import ExitStack
+from pathlib import Path
+
+from kviff_ros.cli import options
+from kviff_ros.cli.console import print_faults, progress_bar, say
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.output import replacing
+
+SUMMARY = "Fit the sensors, the motion and the area to a walk with known positions."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_recording(parser)
+    parser.add_argument(
+        "--truth",
+        metavar="FILE",
+        type=Path,
+        required=True,
+        help="a CSV file with time,target,x,y: where the targets were, on the readings' clock",
+    )
+    parser.add_argument(
+        "--scale",
+        choices=("linear", "db", "counts"),
+        required=True,
+        help="what a reading is: an amplitude or power, decibels (such as RSSI), or a Poisson count",
+    )
+    parser.add_argument(
+        "--out", metavar="FILE", type=Path, required=True, help="the parameter file for kviff track and the node"
+    )
+    parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the fit to a .png, .svg, .pdf or .jpg file")
+    options.add_set(parser)
+    parser.epilog = (
+        "A value given with --set is kept, and the rest is fitted around it: --set targets.height=1.8. "
+        "--set map.gain_db= asks for no residual map."
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from kviff_ros.io.formats.parameter_file import inline_sensors, write_parameters
+    from kviff_ros.io.formats.truth import read_truth
+    from kviff_ros.io.source import read_recording
+    from kviff_ros.parameters.parameters import Parameters
+
+    given = options.overrides(arguments)
+    if given.setdefault("sensors.scale", arguments.scale) != arguments.scale:
+        raise InputError(f"--set sensors.scale contradicts --scale {arguments.scale}")
+    inputs = [arguments.readings, arguments.truth, given.get("sensors.file") or None]
+    given = inline_sensors(given, Path())
+    parameters, faults = Parameters(given), Faults()
+    with ExitStack() as stack:
+        out = stack.enter_context(replacing(arguments.out, inputs))
+        if arguments.plot:
+            from kviff_ros.plots.style import STILLS, check_suffix
+
+            check_suffix(arguments.plot, STILLS)
+            picture = stack.enter_context(replacing(arguments.plot, [*inputs, arguments.out]))
+        truth = read_truth(arguments.truth, options.truth_columns(arguments), faults)
+
+        from kviff_ros.calibration.procedure import calibrate
+        from kviff_ros.calibration.report import describe
+
+        with progress_bar("calibrating") as progress:
+            recording = read_recording(arguments.readings, parameters, faults, arguments.columns)
+            calibration = calibrate(recording, truth, given, faults, progress)
+        write_parameters(out, calibration.values)
+        if arguments.plot:
+            from kviff_ros.plots.calibration import draw_calibration
+
+            draw_calibration(calibration).savefig(picture, dpi=110, facecolor="white")
+    print(describe(calibration))
+    print_faults(faults)
+    for warning in calibration.warnings:
+        say(f"warning: {warning}")

@@ -1,0 +1,38 @@
+"""kviff demo: the simulator, the tracker and the viewer as real nodes."""
+
+import argparse
+
+from kviff_ros.cli.options import whole_number
+from kviff_ros.scenarios.names import NAMES
+
+SUMMARY = "Run the simulator, the tracker and the viewer as ROS 2 nodes on this host, and print the error and latency."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario",
+        metavar="SCENARIO",
+        nargs="?",
+        default="multi_target",
+        choices=NAMES,
+        help=f"one of {', '.join(NAMES)} (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--seed", metavar="N", type=whole_number(0, 2**32 - 1), default=0, help="which run (default: 0)"
+    )
+    parser.add_argument("--headless", action="store_true", help="open no window, even if there is a display")
+    parser.add_argument(
+        "--save",
+        metavar="FILE",
+        default="",
+        help="write the last frame as a .png, or the whole run as a .gif (default with no window: kviff.png)",
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from kviff_ros.nodes.main import require_ros
+
+    require_ros()
+    from kviff_ros.nodes.running.demo import run_demo
+
+    return run_demo(arguments.scenario, arguments.seed, arguments.headless, arguments.save)

@@ -1,0 +1,89 @@
+"""`kviff simulate`: a scenario's run as files."""
+
+import argparse
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kviff_ros.cli.console import say
+from kviff_ros.cli.options import whole_number
+from kviff_ros.core.errors import InputError
+from kviff_ros.scenarios.names import NAMES
+
+if TYPE_CHECKING:
+    from kviff_ros.scenarios.scenario import Run
+
+SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv and params.yaml."
+MOST_STEPS = 1_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("scenario", metavar="SCENARIO", choices=NAMES, help="one of " + ", ".join(NAMES))
+    parser.add_argument(
+        "--seed",
+        metavar="N",
+        type=whole_number(0, 2**32 - 1),
+        default=0,
+        help="the same seed gives the same run (default: 0)",
+    )
+    parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder, which is made if need be")
+    parser.add_argument(
+        "--steps", metavar="N", type=whole_number(1, MOST_STEPS), help="the number of frames (default: as published)"
+    )
+    parser.add_argument(
+        "--bag",
+        nargs="?",
+        const="mcap",
+        choices=("mcap", "sqlite3"),
+        help="also write the readings as a ROS 2 bag, DIR/bag, in this storage format (default: mcap)",
+    )
+    parser.epilog = "Example: kviff simulate multi_target --seed 1 --out run"
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from kviff_ros.io.formats import writers
+    from kviff_ros.io.formats.parameter_file import write_parameters
+    from kviff_ros.io.output import replacing
+    from kviff_ros.scenarios import SCENARIOS
+
+    folder = arguments.out
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--out needs a folder, but {folder} is a file")
+    if arguments.bag and (folder / "bag").exists():
+        raise InputError(f"{folder / 'bag'} exists, and a bag is never overwritten; remove it or choose another --out")
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        sensors, readings, truth, parameters = (
+            stack.enter_context(replacing(folder / name))
+            for name in ("sensors.csv", "readings.csv", "truth.csv", "params.yaml")
+        )
+        simulated = SCENARIOS[arguments.scenario].simulate(arguments.seed, arguments.steps)
+        writers.write_sensors(sensors, simulated.parameters)
+        writers.write_readings(readings, simulated.readings)
+        writers.write_truth(truth, simulated.truth)
+        write_parameters(parameters, _own_values(simulated))
+        if arguments.bag:
+            _write_bag(folder / "bag", simulated, arguments.bag)
+    say(
+        f"Wrote {len(simulated.readings)} frames to {folder}. To track them:\n  kviff track {folder / 'readings.csv'} "
+        f"--params {folder / 'params.yaml'} --truth {folder / 'truth.csv'} --out {folder / 'tracks.csv'}"
+    )
+
+
+def _own_values(simulated: "Run") -> dict[str, object]:
+    """The parameters that differ from the defaults, with the layout left to sensors.csv."""
+    from kviff_ros.parameters.parameters import DECLARATIONS
+
+    layout = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")
+    values = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in layout}
+    return values | {"sensors.file": "sensors.csv"}
+
+
+def _write_bag(path: Path, simulated: "Run", storage: str) -> None:
+    from kviff_ros.io.bag import write_bag
+
+    with tempfile.TemporaryDirectory(prefix=".kviff-", dir=path.parent) as scratch:
+        written = Path(scratch) / path.name
+        write_bag(written, simulated.readings, simulated.parameters["global_frame_id"], storage)
+        written.rename(path)

@@ -1,0 +1,1 @@
+"""Scores, baselines, and the comparison of filters. It imports up to scenarios."""

@@ -1,0 +1,1 @@
+"""Gaussians, their mixtures, noise laws and importance weights."""

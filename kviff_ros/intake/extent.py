@@ -1,0 +1,58 @@
+"""How far the site reaches, as the parameters and the sensors' positions tell."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.core.area import Area
+from kviff_ros.core.readings import Array
+from kviff_ros.parameters.parameters import Parameters
+
+_FAR = 100.0  # site sizes
+_NEVER_FAR = 1e4  # So that one parked receiver, whose fix jitters by centimetres, does not set the size of the site.
+_ENOUGH = 8  # distinct positions, to trust what they span
+
+
+@np.errstate(over="ignore")
+def far_off(positions: Array) -> NDArray[np.bool_]:
+    """Which of (n, 2 or 3) positions are not finite or nowhere near the others, like a GPS fix at 0°, 0°."""
+    bad = ~(np.abs(positions[:, :2]).max(axis=1) < 1e15)
+    distinct = np.unique(positions[~bad, :2], axis=0)
+    if len(distinct) < 3:
+        return bad
+    centre = np.median(distinct, axis=0)
+    usual = np.median(np.hypot(*(distinct - centre).T))
+    return bad | (np.hypot(*(positions[:, :2] - centre).T) > max(_FAR * usual, _NEVER_FAR))
+
+
+class Extent:
+    """Keeps the `area`: the one given, or else one that grows with the places that sensors report from."""
+
+    def __init__(self, parameters: Parameters, declared: Array) -> None:
+        self._places = declared[~far_off(declared), :2]
+        self._fixed = bool(parameters["area"])
+        self._trusted = self._fixed or len(self._places) > 0
+        self._last: tuple[bytes, NDArray[np.bool_]] = (b"", np.zeros(0, bool))
+        self.area: Area | None = Area.around(self._places) if len(self._places) else None
+        if self._fixed:
+            self.area = Area(*np.reshape(parameters["area"], (2, 2)))
+
+    def strays(self, positions: Array) -> NDArray[np.bool_]:
+        """Which of (m, 3) positions cannot be on this site. The rest are taken into it."""
+        if positions.tobytes() != self._last[0]:  # Most networks stand still.
+            bad = self._judge(positions[:, :2]) | ~(np.abs(positions[:, 2]) < 1e9)
+            self._last = (positions.tobytes(), bad)
+        return self._last[1]
+
+    @np.errstate(over="ignore")
+    def _judge(self, xy: Array) -> NDArray[np.bool_]:
+        places = np.vstack([self._places, xy])
+        if self.area is not None and self._trusted:
+            bad = ~(np.hypot(*(places - self.area.centre).T) < max(_FAR * self.area.diagonal, _NEVER_FAR))
+        else:  # Too little is known of the site, so the positions judge each other.
+            bad = far_off(places)
+        if not self._fixed and not bad.all():
+            good = np.unique(places[~bad], axis=0)
+            self._trusted |= len(good) >= _ENOUGH
+            self._places = np.stack([good.min(axis=0), good.max(axis=0)]) if self._trusted else good
+            self.area = Area.around(good)
+        return bad[-len(xy) :]

@@ -1,0 +1,138 @@
+"""Which sensors there are, and which of them a reading belongs to."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import cKDTree
+
+from kviff_ros.core import limits
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.scan import Scan
+from kviff_ros.parameters.parameters import Parameters
+
+_FLOAT32 = 2.0**-23  # Clouds round positions by up to this share.
+
+
+class SensorRegistry:
+    """The sensors of the parameters, followed by those that have joined since.
+
+    Attributes:
+        ids: By row.
+        positions: (n, 3) as declared; NaN for a sensor that only its readings can place.
+        declared: How many rows the parameters gave.
+    """
+
+    def __init__(self, parameters: Parameters, faults: Faults) -> None:
+        self._faults = faults
+        self.ids: list[str] = list(parameters["sensors.ids"] or map(str, range(len(parameters["sensors.x"]))))
+        self.declared = len(self.ids)
+        self.positions = np.full((self.declared, 3), np.nan)
+        for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
+            self.positions[:, axis] = parameters[name] or np.nan
+        self._tree = cKDTree(self.positions[:, :2]) if parameters["sensors.x"] else None
+        self._needs_positions = not parameters["state_model"]
+        self._rows: dict[str | int, int] = dict(self._numbers())
+        self._rows.update({name: row for row, name in enumerate(self.ids)})
+        self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
+        self._messages = 0
+        self.tune(parameters)
+
+    def tune(self, parameters: Parameters) -> None:
+        """Set `gain`, `background` and `noise` by row. Sensors that join get the median of each."""
+        lists = [parameters[f"sensors.{name}"] for name in ("gain", "background", "noise")]
+        self.gain, self.background, self.noise = (
+            np.append(given, np.full(limits.SENSORS - len(given), np.median(given))) for given in lists
+        )
+        self._takes_named = parameters["sensors.accept_new"] or not self.declared
+        # Where sensors differ, one that is known only by a new position may be any of them, so it cannot be used.
+        self._takes_unnamed = self._takes_named or not (parameters["map.shape"] or max(map(len, lists)) > 1)
+
+    def match(self, readings: Readings) -> Scan | None:
+        """The readings of known sensors. The rest are reported and left out."""
+        values = np.asarray(readings.values, dtype=np.float64).reshape(-1)
+        problem = self._malformed(readings, len(values))
+        if problem:
+            self._faults.report("wrong length", problem)
+            return None
+        self._messages += 1
+        given = np.full((len(values), 3), np.nan)
+        if readings.positions is not None:
+            given[:, : np.shape(readings.positions)[1]] = readings.positions
+        if readings.ids is not None:
+            rows = np.array([self._rows.get(name, -1) for name in readings.ids], np.intp)
+            for index in np.flatnonzero(rows < 0):
+                rows[index] = self._named(readings.ids[index], given[index])
+        else:
+            rows = np.arange(len(values)) if readings.positions is None else self._placed(given)
+        known = rows >= 0
+        rows, values, given = rows[known], values[known], given[known]
+        self._heard[rows] = self._messages
+        declared = self.positions[rows]
+        positions = np.where(
+            np.isnan(given) | (np.abs(given - declared) <= _FLOAT32 * np.abs(declared)), declared, given
+        )
+        positions[:, 2] = np.where(np.isnan(positions[:, 2]), 0.0, positions[:, 2])
+        return Scan(readings.time, rows, values, positions, np.ones(len(rows))) if len(rows) else None
+
+    def _malformed(self, readings: Readings, m: int) -> str:
+        if not 0 < m <= limits.POINTS_PER_MESSAGE:
+            return f"{m} values in one message; expected 1 to {limits.POINTS_PER_MESSAGE}"
+        if readings.ids is not None and len(readings.ids) != m:
+            return f"{m} values but {len(readings.ids)} ids"
+        if readings.positions is not None and np.shape(readings.positions) not in ((m, 2), (m, 3)):
+            return f"{m} values but positions of shape {np.shape(readings.positions)}"
+        if readings.ids is None and readings.positions is None and m != self.declared:
+            return f"an array of {m} values; expected {self.declared}, one per sensor of the layout"
+        return ""
+
+    def _numbers(self) -> dict[str | int, int]:
+        """What a numeric id stands for: the id of that value, but a row first where not all ids are numbers."""
+        by_value: dict[str | int, int] = {int(name): row for row, name in enumerate(self.ids) if name.isdecimal()}
+        return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
+
+    def _named(self, name: str | int, position: Array) -> int:
+        if str(name) in self._rows:
+            return self._rows[str(name)]
+        placed = bool(np.isfinite(position[:2]).all())
+        if self._takes_named and placed and len(str(name)) <= limits.ID_LENGTH:
+            return self._join(str(name))
+        some = ", ".join(self.ids[:5]) + (", …" if len(self.ids) > 5 else "")
+        expected = f"expected one of {some}" if some else "give a layout (sensors.file), or positions with the readings"
+        hint = " (sensors.accept_new takes new ones)" if placed and some else ""
+        self._faults.report("unknown sensor", f"sensor {name!r:.60} is not in the layout; {expected}{hint}")
+        return -1
+
+    def _placed(self, given: Array) -> NDArray[np.intp]:
+        """Rows for points without ids: the declared sensor at that place, or else one named after the place."""
+        rows, finite = np.full(len(given), -1, np.intp), np.abs(given[:, :2]).max(axis=1) < 1e15
+        if self._tree is not None and finite.any():
+            distances, nearest = self._tree.query(given[finite, :2], k=[1, 2, 3, 4])
+            slack = 1e-3 * np.ptp(self._tree.data, axis=0).max() + 2 * _FLOAT32 * np.abs(self._tree.data).max() + 1e-9
+            close = distances <= np.minimum(slack, 2 * distances[:, :1] + 1e-9)
+            # Sensors on one mast differ only in height.
+            heights = np.nan_to_num(self.positions[nearest.clip(max=self.declared - 1), 2] - given[finite, 2:])
+            best = np.where(close, np.hypot(distances, heights), np.inf).argmin(axis=1)
+            rows[finite] = np.where(close.any(axis=1), nearest[np.arange(len(best)), best], -1)
+        for index in np.flatnonzero(rows < 0):
+            name = "({:.8g}, {:.8g}, {:.8g})".format(*given[index])
+            if finite[index] and self._takes_unnamed and self._needs_positions:
+                rows[index] = self._rows[name] if name in self._rows else self._join(name)
+            else:
+                self._faults.report("unknown sensor", f"no sensor of the layout is at {name}; give the points an id")
+        return rows
+
+    def _join(self, name: str) -> int:
+        """A row for a new sensor. Moving sensors without ids never stop joining, so the longest unheard makes room."""
+        row = len(self.ids)
+        if row < limits.SENSORS:
+            self.ids.append(name)
+            self.positions = np.vstack([self.positions, np.full(3, np.nan)])
+        else:
+            row = self.declared + int(self._heard[self.declared :].argmin()) if self.declared < row else -1
+            if row < 0 or self._heard[row] == self._messages:
+                self._faults.report("too many sensors", f"sensor {name} is past the limit of {limits.SENSORS}")
+                return -1
+            del self._rows[self.ids[row]]
+            self.ids[row] = name
+        self._rows[name], self._heard[row] = row, self._messages
+        return row

@@ -1,0 +1,121 @@
+"""ROS 2 bags, in MCAP or SQLite, read and written without ROS."""
+
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosbags.rosbag2 import Reader, StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Readings
+from kviff_ros.io.formats.ordering import Progress
+from kviff_ros.io.messages.cloud import encode_cloud
+from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs, to_readings
+from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
+from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+
+_STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every release, and old bags do not define them.
+
+
+def read_bag(
+    path: Path, parameters: Parameters, faults: Faults, progress: Progress | None = None
+) -> Generator[Readings, None, None]:
+    """The readings on the `topics.*` topics in the order recorded, which is how a live node saw them."""
+    if path.is_dir() and not (path / "metadata.yaml").exists():
+        raise InputError(f"{path} is a folder without metadata.yaml, so not a bag; give a CSV, .mcap or .db3 file")
+    store = get_typestore(_STORE)
+    with _opened(path) as reader:
+        sources = _match(path, {c.topic: c.msgtype for c in reader.connections}, inputs(parameters), faults)
+        connections = [connection for connection in reader.connections if connection.topic in sources]
+        total = sum(connection.msgcount for connection in connections)
+        for done, (connection, recorded, data) in enumerate(_messages(path, reader, connections), 1):
+            if progress is not None:
+                progress(done, total)
+            source = sources[connection.topic]
+            try:
+                message = store.deserialize_cdr(data, source.type)
+            except Exception:  # Whatever the generated decoder runs into.
+                faults.report("bad message", f"{path}: a message on {connection.topic} is not a {source.type}")
+                continue
+            readings = to_readings(message, source, to_seconds(0, recorded), parameters["global_frame_id"], faults)
+            if readings is not None:
+                yield readings
+
+
+def write_bag(path: Path, frames: Iterable[Readings], frame_id: str, storage: str = "mcap") -> None:
+    """Write readings as clouds on /amplitudes into a new folder. `storage` is "mcap" or "sqlite3"."""
+    store = get_typestore(_STORE)
+    types: Any = store.types
+    with Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()]) as writer:
+        connection = writer.add_connection("/amplitudes", CLOUD, typestore=store)
+        for readings in frames:
+            sec, nanosec = to_stamp(readings.time)
+            fields, step, data = encode_cloud(readings)
+            cloud = types[CLOUD](
+                header=types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](sec, nanosec), frame_id),
+                height=1,
+                width=len(readings.values),
+                fields=[types["sensor_msgs/msg/PointField"](*field) for field in fields],
+                is_bigendian=False,
+                point_step=step,
+                row_step=len(data),
+                data=np.frombuffer(data, np.uint8),
+                is_dense=False,
+            )
+            writer.write(connection, sec * NANOSECONDS + nanosec, store.serialize_cdr(cloud, CLOUD))
+
+
+@contextmanager
+def _damage_reported(path: Path) -> Iterator[None]:
+    """A damaged bag fails in rosbags, SQLite, a decompressor or `struct`, each with errors of its own."""
+    try:
+        yield
+    except Exception as error:
+        raise InputError(f"cannot read the bag {path}: {' '.join(str(error).split()):.300}") from None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Reader]:
+    with _damage_reported(path):
+        reader = Reader(path)
+        reader.open()
+    try:
+        yield reader
+    finally:
+        reader.close()
+
+
+def _messages(path: Path, reader: Reader, connections: list[Any]) -> Iterator[tuple[Any, int, bytes]]:
+    with _damage_reported(path):
+        yield from reader.messages(connections)
+
+
+def _match(path: Path, recorded: dict[str, str], wanted: list[Input], faults: Faults) -> dict[str, Input]:
+    """The input that each recorded topic is. A relative name is found in whichever one namespace has it."""
+    names = {kind: name for name, kind in TYPES.items()}
+    sources, missing = {}, []
+    for source in wanted:
+        ending = "/" + source.topic.removeprefix("~/").lstrip("/")
+        topics = [topic for topic, kind in recorded.items() if kind == source.type]
+        found = [topic for topic in topics if "/" + topic.lstrip("/") == ending]
+        if not found and not source.topic.startswith("/"):
+            found = [topic for topic in topics if topic.endswith(ending)]
+        if len(found) > 1:
+            raise InputError(f"{path} has {', '.join(found):.200}; choose with --set {names[source.type]}={found[0]}")
+        if found:
+            sources[found[0]] = source
+        elif source.topic not in DECLARATIONS[names[source.type]].default:
+            missing.append(f"{source.topic} of type {source.type}")
+    if not sources:
+        usable = [f"--set {names[kind]}={topic}" for topic, kind in recorded.items() if kind in names]
+        remedy = (
+            f"its readings may be on {' or '.join(usable):.400}" if usable else "it has no clouds, arrays or floats"
+        )
+        raise InputError(f"{path} has none of the topics {', '.join(s.topic for s in wanted):.200}; {remedy}")
+    if missing:
+        faults.report("missing topic", f"{path} has no {', '.join(missing):.400}", len(missing))
+    return sources

@@ -1,0 +1,180 @@
+"""ROS parameter files, in and out."""
+
+import json
+import re
+import sys
+import textwrap
+from collections.abc import Mapping, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.formats.sensors import follows_layout, join_layout, read_sensors
+from kviff_ros.io.formats.yaml_text import Entry, read_entries
+from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.declarations import FORMAT_VERSION
+from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+
+_MARKER = "ros__parameters"
+_NODE = "kviff_tracker"
+_OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer")
+_OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrides")
+
+
+def load_parameters(
+    path: Path | str | None,
+    overrides: Mapping[str, Any] | None = None,
+    node: str | None = None,
+    faults: Faults | None = None,
+) -> Parameters:
+    """The parameters in a file, if one is given, with the sensor layout inline.
+
+    Args:
+        overrides: Values that replace the file's. A `sensors.file` among them is relative to the working folder.
+        node: As in `read_parameter_values`.
+        faults: Told of sensors that the sensors file adds to a calibration.
+    """
+    values, overrides = read_parameter_values(path, node) if path else {}, overrides or {}
+    folder = Path(path or "").parent
+    if "sensors.file" not in overrides:
+        return Parameters(inline_sensors({**values, **overrides}, folder, faults))
+    if not values.get("sensors.ids") and follows_layout(values):
+        values = inline_sensors(values, folder)  # Only the file's own sensors file says whose value is whose.
+    return Parameters(inline_sensors({**values, **overrides}, Path(), faults))
+
+
+def named_sensors_file(path: Path | str, node: str | None = None) -> Path | None:
+    """The sensors file that a parameter file names, if any."""
+    name = read_parameter_values(path, node).get("sensors.file") if Path(path).is_file() else None
+    return Path(path).parent / Path(name).expanduser() if name else None
+
+
+def read_parameter_values(
+    path: Path | str, node: str | None = None, extra: Sequence[Declaration] = ()
+) -> dict[str, Any]:
+    """The checked values that a file gives, by dotted name. As in ROS, the last of several for one name counts.
+
+    Args:
+        node: The full name of the node whose sections are read. By default, the file's one tracker.
+        extra: Parameters that the node has besides the tracker's.
+    """
+    entries = read_entries(path)
+    if not entries:
+        raise InputError(f"{path} holds no parameters")
+    if any(_MARKER in entry.keys for entry in entries):
+        entries = _of_node(path, entries, node)
+    named = {".".join(entry.keys): entry for entry in entries if entry.keys}
+    known = DECLARATIONS | {declaration.name: declaration for declaration in extra}
+    groups = {name.rpartition(".")[0] for name in known}
+    values = {}
+    # A newer version is the reason for whatever else is unknown, so it is checked first.
+    for name, entry in sorted(named.items(), key=lambda pair: pair[0] != "format_version"):
+        if name not in known and (name.split(".")[0] in _OF_EVERY_NODE or (name in groups and entry.value is None)):
+            continue
+        try:
+            values[name] = _checked(name, entry.value, known)
+        except InputError as error:
+            raise InputError(f"{path}, line {entry.line}: {error}") from None
+    return values
+
+
+def inline_sensors(values: Mapping[str, Any], folder: Path, faults: Faults | None = None) -> dict[str, Any]:
+    """The values with `sensors.file`, which is relative to `folder`, replaced by the layout in that file."""
+    values = dict(values)
+    if not (name := DECLARATIONS["sensors.file"].check(values.pop("sensors.file", ""))):
+        return values
+    path = folder / Path(name).expanduser()
+    return join_layout(values, read_sensors(path), path, faults or Faults())
+
+
+def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
+    """Write values under `/**`, so that ROS, `load_parameters` and any YAML library read the same."""
+    checked = {name: _checked(name, value) for name, value in {**values, "format_version": FORMAT_VERSION}.items()}
+    tree: dict[str, Any] = {}
+    for name, declaration in DECLARATIONS.items():
+        if name in checked and (checked[name] != () or declaration.default):
+            *groups, leaf = name.split(".")
+            branch = tree
+            for group in groups:
+                branch = branch.setdefault(group, {})
+            branch[leaf] = checked[name]
+    Path(path).write_text("".join(_lines({"/**": {_MARKER: tree}}, "")), encoding="utf-8")
+
+
+def _checked(name: str, value: Any, known: Mapping[str, Declaration] = DECLARATIONS) -> Any:
+    if name not in known:
+        Parameters({name: value})  # Raises, with the nearest name.
+    if name == "format_version" and re.fullmatch(r"\d{1,9}", str(value)) and int(value) > FORMAT_VERSION:
+        raise InputError(f"format_version {value} needs a newer kviff_ros; this one reads up to {FORMAT_VERSION}")
+    return known[name].check("" if value is None else value)
+
+
+def _of_node(path: Path | str, entries: list[Entry], node: str | None) -> list[Entry]:
+    """The entries of the sections that apply to a node, with their keys cut down to the parameter's name."""
+    placed = []
+    for entry in entries:
+        if _MARKER not in entry.keys:
+            raise InputError(f"{path}, line {entry.line}: {entry.keys[-1]:.60} must be indented under {_MARKER}")
+        cut = entry.keys.index(_MARKER)
+        section = "/" + "/".join(key.strip("/") for key in entry.keys[:cut])
+        placed.append((section, Entry(entry.keys[cut + 1 :], entry.value, entry.line)))
+    name = "/" + node.strip("/") if node else _only_tracker(path, placed)
+    chosen = [entry for section, entry in placed if section == name or _matches(section.split("/"), name.split("/"))]
+    if not chosen:
+        sections = ", ".join(dict.fromkeys(section for section, _ in placed))
+        raise InputError(f"{path} has no parameters for the node {name}, only for {sections:.200}")
+    return chosen
+
+
+def _only_tracker(path: Path | str, placed: list[tuple[str, Entry]]) -> str:
+    """The name of the one section, other than those for every node, that is a tracker's."""
+    trackers = dict.fromkeys(
+        section
+        for section, entry in placed
+        if section != "/**"
+        and not section.endswith(_OTHER_NODES)
+        and (section.endswith(_NODE) or ("." in (name := ".".join(entry.keys)) and name in DECLARATIONS))
+    )
+    named = [section for section in trackers if "*" not in section] or list(trackers)[:1]
+    if len(named) > 1:
+        raise InputError(f"{path} has parameters for {', '.join(named):.200}; choose one with --node")
+    return named[0] if named else "/" + _NODE
+
+
+def _matches(pattern: list[str], name: list[str]) -> bool:
+    """ROS's wildcards: * stands for one part of a name, and ** for any number of them."""
+    reached = {0}
+    for part in pattern:
+        if part == "**":
+            reached = set(range(min(reached, default=len(name) + 1), len(name) + 1))
+        else:
+            reached = {i + 1 for i in reached if i < len(name) and fnmatchcase(name[i], part)}
+    return len(name) in reached
+
+
+def _lines(tree: Mapping[str, Any], indent: str) -> list[str]:
+    lines = []
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            lines += [f"{indent}{key}:\n", *_lines(value, indent + "  ")]
+        elif isinstance(value, tuple) and value:
+            # Lines are broken at spaces, so those inside a text are hidden behind a character that none holds.
+            flat = ", ".join(_scalar(element).replace(" ", "\0") for element in value)
+            rows = textwrap.wrap(flat, 100, break_long_words=False, break_on_hyphens=False)
+            lines.append(f"{indent}{key}: [" + f"\n{indent}  ".join(rows).replace("\0", " ") + "]\n")
+        else:
+            lines.append(f"{indent}{key}: {_scalar('' if value == () else value)}\n")  # ROS cannot type an empty list.
+    return lines
+
+
+def _scalar(value: bool | int | float | str) -> str:
+    if isinstance(value, str):
+        quoted = json.dumps(value, ensure_ascii=False)
+        return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in quoted)
+    if isinstance(value, float):
+        # ROS takes a subnormal number for text, and YAML 1.1 does the same to an exponent without a point.
+        text = repr(value if abs(value) >= sys.float_info.min else 0.0)
+        return text if "." in text else text.replace("e", ".0e")
+    return str(value).lower()

@@ -1,0 +1,60 @@
+"""The CSV files that are written. Every number has the digits that read back to the same float."""
+
+import csv
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.truth import Truth
+from kviff_ros.io.tables.cells import write_name
+from kviff_ros.parameters.parameters import Parameters
+
+
+@contextmanager
+def tracks_writer(path: Path) -> Iterator[Callable[[float, Sequence[int], Array, Array], None]]:
+    """Give a function that writes a time's k targets from their ids, (k, 2) positions and (k, 2, 2) covariances."""
+    with _rows_of(path, "time,target,x,y,var_x,cov_xy,var_y") as write:
+
+        def add(time: float, ids: Sequence[int], positions: Array, covariances: Array) -> None:
+            for target, position, covariance in zip(ids, positions, covariances, strict=True):
+                write(time, int(target), *position, covariance[0, 0], covariance[0, 1], covariance[1, 1])
+
+        yield add
+
+
+def write_sensors(path: Path, parameters: Parameters) -> None:
+    axes = [axis for axis in "xyz" if parameters[f"sensors.{axis}"]]
+    with _rows_of(path, ",".join(["id", *axes])) as write:
+        for row in zip(parameters["sensors.ids"], *(parameters[f"sensors.{axis}"] for axis in axes), strict=True):
+            write(*row)
+
+
+def write_readings(path: Path, frames: Iterable[Readings]) -> None:
+    """Write readings that have ids, without their positions."""
+    with _rows_of(path, "time,sensor,value") as write:
+        for readings in frames:
+            for sensor, value in zip(readings.ids or (), readings.values, strict=True):
+                write(readings.time, sensor, value)
+
+
+def write_truth(path: Path, truth: Truth) -> None:
+    rows = [(t, name, *point) for name, p in truth.items() for t, point in zip(p.times, p.positions, strict=True)]
+    with _rows_of(path, "time,target,x,y") as write:
+        for row in sorted(rows, key=lambda row: row[0]):
+            write(*row)
+
+
+@contextmanager
+def _rows_of(path: Path, heading: str) -> Iterator[Callable[..., None]]:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(heading + "\n")
+        writer = csv.writer(file, lineterminator="\n")
+        yield lambda *cells: writer.writerow(map(_cell, cells))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return write_name(value)
+    return str(value) if isinstance(value, int) else repr(float(value))

@@ -1,0 +1,1 @@
+"""What ROS messages mean, for rclpy's and a bag's alike."""

@@ -1,0 +1,71 @@
+"""Which column of a table holds what."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from kviff_ros.io.tables.times import ORDERS, SERIAL, UNITS
+
+Roles = Mapping[str, tuple[str, ...]]
+"""The names that a column of each role may have. The first is the documented one, and wins over the others."""
+
+TIME = ("time", "t", "timestamp", "time stamp", "stamp", "datetime", "date time", "seconds", "date")
+SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id")
+TARGET = ("target", "target id", "targetid", "beacon", "tag", "transmitter")
+MARKS = ("point", "comma")
+SKIPPED = ("", "-", "_")
+
+_SYNONYMS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms", "μs": "us"}
+_SYNONYMS |= {"usec": "us", "microseconds": "us", "nsec": "ns", "nanoseconds": "ns"}
+_FORMS = (*UNITS, SERIAL, *ORDERS, *MARKS)
+_HARMLESS = ("m", "metres", "meters", "db", "dbm", "utc", "iso", "unix", "epoch")
+# Taking these for seconds or for the other files' lengths would go unnoticed, so such a column is not recognised.
+_OTHER_UNITS = ("min", "minutes", "h", "hours", "days", "mm", "cm", "km", "ft", "feet", "in", "deg", "degrees", "px")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's place, its name without decoration, and the unit, date order or decimal mark that it states."""
+
+    index: int
+    name: str
+    form: str = ""
+
+
+def find_columns(names: Sequence[str], roles: Roles) -> dict[str, list[Column]]:
+    """The columns that have each role. More than one is a tie."""
+    columns = [_column(index, name) for index, name in enumerate(names)]
+    found = {}
+    for role, spellings in roles.items():
+        matches = [column for column in columns if column.name in spellings]
+        best = [column for column in matches if column.name == spellings[0]]
+        if matches:
+            found[role] = best or matches
+    return found
+
+
+def fold(name: str) -> str:
+    """A name without capitals, spaces or a unit in brackets, to compare a header with a sensor's id."""
+    return re.sub(r"[(\[][^(\[]*[)\]]$|[\s_]", "", name.casefold())
+
+
+def stated_mark(name: str) -> str:
+    """The decimal mark that a sensor's column states, as in `door:comma`."""
+    return next((mark for mark in MARKS if name.endswith(":" + mark)), "")
+
+
+def without_mark(name: str) -> str:
+    return name.removesuffix(":" + stated_mark(name)) if stated_mark(name) else name
+
+
+def _column(index: int, text: str) -> Column:
+    """`Time (ms)`, `time_ms` and `time:ms` are all the column `time` in the form `ms`."""
+    name, bracket, note = re.sub(r"[\[{]", "(", text[:200].casefold()).partition("(")
+    words, notes = re.findall(r"[^\W_]+", name), re.findall(r"[^\W_]+", note)
+    while len(words) > 1 and _SYNONYMS.get(words[-1], words[-1]) in (*_FORMS, *_HARMLESS):
+        notes.append(words.pop())
+    notes = [_SYNONYMS.get(word, word) for word in notes]
+    form = next((word for word in notes if word in _FORMS), "")
+    if bracket and not form and any(word in _OTHER_UNITS for word in notes) and words != ["value"]:
+        return Column(index, text)
+    return Column(index, " ".join(words), form)

@@ -1,0 +1,191 @@
+"""A table of named columns, read from a text file as people save them."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import TypeVar
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.tables import header
+from kviff_ros.io.tables.cells import Ambiguous, Unreadable, decimal_mark, read_name, read_number
+from kviff_ros.io.tables.dialect import Start, find_start, is_remark, read_lines, split_line, split_rows
+from kviff_ros.io.tables.header import Column, Roles
+from kviff_ros.io.tables.text import open_text
+from kviff_ros.io.tables.times import date_order, is_time, may_be_serial, read_time
+
+T = TypeVar("T")
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 200_000
+
+
+@contextmanager
+def open_table(
+    path: Path | str, roles: Roles, option: str = "", columns: str | None = None, ids: Collection[str] = ()
+) -> Iterator["Table"]:
+    """Open a table.
+
+    Args:
+        roles: The columns to look for.
+        option: The flag through which the user can name this file's columns, for messages.
+        columns: What that flag says: the names in order, with commas between. They replace any header.
+        ids: Further names by which the header can be told from a title.
+    """
+    with open_text(path) as text:
+        yield Table(Path(path), read_lines(Path(path), text), roles, option, columns, ids)
+
+
+class Table:
+    """The columns of a file, and one pass over its rows. Its habits are learnt from the first lines.
+
+    Attributes:
+        names: Every column's name as written.
+    """
+
+    def __init__(
+        self, path: Path, lines: Iterator[str], roles: Roles, option: str, columns: str | None, ids: Collection[str]
+    ) -> None:
+        self.path, self._roles, self._option = path, roles, option
+        sample = _take_sample(lines)
+        if not any(line.strip() for line in sample):
+            raise InputError(f"{path} is empty")
+        given = [name.strip() for name in split_line(columns, ",")] if columns else []
+        start = self._first_row(sample, given) if given else self._header(sample, ids)
+        self.names, self._heading = given or start.cells, [] if given else start.cells
+        self._found = header.find_columns(self.names, roles)
+        self._date = next(iter(header.find_columns(self.names, {"date": ("date",)}).get("date", [])), None)
+        rows = [split_line(line, start.delimiter) for line in sample]
+        first = next((i for i in range(start.index) if self._is_data(rows[i], start)), start.index + (not given))
+        self._sample = [cells for cells in rows[first:] if any(cells)]
+        self._width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
+        self._width = max(self._width, len(self.names))
+        self._rows = split_rows(path, chain(sample[first:], lines), start.delimiter, first, self._width)
+        self._mark = decimal_mark(chain(*self._sample)) or ("comma" if start.delimiter == ";" else "")
+
+    def has(self, role: str) -> bool:
+        return role in self._found
+
+    def column(self, role: str) -> Column:
+        """The one column of a role."""
+        matches = self._found.get(role, [])
+        if role == "time" and len(matches) == 2 and self._date in matches:
+            matches = [column for column in matches if column != self._date]
+        if len(matches) != 1:
+            problem = f"{len(matches)} columns that could be" if matches else "no column"
+            raise self.refusal(f"has {problem} {self._roles[role][0]!r} among {', '.join(self.names):.200}")
+        return matches[0]
+
+    def refusal(self, problem: str) -> InputError:
+        """An error about the columns, with the way to set them right."""
+        remedy = (
+            f"name the columns in order with {self._option}, or in the header" if self._option else "mend the header"
+        )
+        return InputError(f"{self.path} {problem}; {remedy}")
+
+    def names_in(self, column: Column) -> Callable[[list[str]], str]:
+        """A function that reads a row's name from a column. `numbers_in` and `times` are alike."""
+        return lambda cells: read_name(cells[column.index])
+
+    def numbers_in(self, column: Column) -> Callable[[list[str]], float]:
+        mark = self._mark_of(column)
+        return self._settled(column, lambda cells: read_number(cells[column.index], mark))
+
+    def times(self) -> Callable[[list[str]], float]:
+        column, date = self.column("time"), self._date
+
+        def text(cells: list[str]) -> str:
+            clock = cells[column.index]
+            return f"{cells[date.index]} {clock}" if date and ":" in clock[:3] else clock
+
+        mark = self._mark_of(column)
+        sample = [text(cells) for cells in self._sample if len(cells) >= len(self.names)]
+        form = column.form or (date.form if date else "") or date_order(sample)
+        if not form and may_be_serial(sample, mark):
+            raise self.refusal(f"has times such as {sample[0]}: a spreadsheet's days (time:excel) or seconds (time:s)")
+        return self._settled(column, lambda cells: read_time(text(cells), form, mark))
+
+    def read(self, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
+        """Parse each row. One that is Unreadable is left out and counted, unless many are or there is no tally."""
+        good, bad, first_problem = 0, 0, ""
+        for number, cells in self._rows:
+            try:
+                if cells == self._heading or cells[0].startswith(("# ", "//")):  # Joined files repeat the header.
+                    continue
+                if any(cells[self._width :]):
+                    raise Unreadable(f"the row has {len(cells)} cells, not {self._width}; is a decimal comma unquoted?")
+                result = parse(cells + [""] * (self._width - len(cells)))
+                good += 1
+                yield result
+            except Ambiguous as error:
+                raise InputError(f"{self.path}, line {number}: {error}") from None
+            except Unreadable as error:
+                if sorted(cells) == sorted(self._heading):
+                    problem = "the header comes again with its columns in another order; split the file here"
+                    raise InputError(f"{self.path}, line {number}: {problem}") from None
+                if is_remark(cells, first=not good + bad):
+                    continue
+                bad, first_problem = bad + 1, first_problem or f"{self.path}, line {number}: {error}"
+                if faults is None or bad > good + _SAMPLE_LINES:
+                    raise InputError(first_problem) from None
+        if bad > max(3, good / 4) or (bad and not good):
+            raise InputError(f"{first_problem} ({bad} of {good + bad} rows cannot be read)")
+        if bad and faults is not None:
+            faults.report("unreadable row", first_problem, bad)
+
+    def _header(self, sample: list[str], ids: Collection[str]) -> Start:
+        known = set(map(header.fold, ids))
+
+        def score(cells: list[str]) -> int:
+            roles = len(header.find_columns(cells, self._roles))
+            return roles + sum(header.fold(cell) in known for cell in cells) if roles else 0
+
+        if (start := find_start(sample, score)) is None:
+            raise self.refusal(f"has no header: no line names a column {next(iter(self._roles))!r}")
+        return start
+
+    def _first_row(self, sample: list[str], given: list[str]) -> Start:
+        self.names, self._found, self._date = given, header.find_columns(given, self._roles), None
+        index = self._found["time"][0].index if self.has("time") else self.column("time").index
+        if start := find_start(sample, lambda cells: len(cells) >= len(given) and is_time(cells[index])):
+            return start
+        raise InputError(
+            f"{self.path} has no row with {len(given)} cells and a time in cell {index + 1}, as {self._option} says"
+        )
+
+    def _is_data(self, cells: list[str], start: Start) -> bool:
+        """Whether a line above the start is a row all the same: a damaged one, or one sorted in before the header."""
+        if not self.has("time") or len(cells) != len(start.cells):
+            return False
+        return sum(map(is_time, cells)) > (1 if self._heading else 0)
+
+    def _mark_of(self, column: Column) -> str:
+        if column.form in header.MARKS:
+            return column.form
+        cells = [row[column.index] for row in self._sample if len(row) > column.index]
+        mark = decimal_mark(cells) or self._mark
+        # A semicolon alone does not turn 1.234 into a thousand: that takes a decimal comma somewhere.
+        return "" if mark == "comma" and not any("," in cell for row in self._sample for cell in row) else mark
+
+    def _settled(self, column: Column, read: Callable[[list[str]], float]) -> Callable[[list[str]], float]:
+        """Make an ambiguous cell say what settles it."""
+
+        def settled(cells: list[str]) -> float:
+            try:
+                return read(cells)
+            except Ambiguous as error:
+                choice = " or ".join(f"{column.name}:{form}" for form in error.forms)
+                where = f"in {self._option} or in the header" if self._option else "in the header"
+                raise Ambiguous(f"{error}; call the column {choice} {where}", error.forms) from None
+
+        return settled
+
+
+def _take_sample(lines: Iterator[str]) -> list[str]:
+    sample, characters = [], 0
+    for line in lines:
+        sample.append(line)
+        characters += len(line)
+        if len(sample) >= _SAMPLE_LINES or (characters >= _SAMPLE_CHARACTERS and len(sample) > 3):
+            break
+    return sample

@@ -1,0 +1,92 @@
+"""The one place where a file's bytes become text."""
+
+import codecs
+import io
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import TextIO
+
+from kviff_ros.core.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (*(f"cp{n}" for n in (*range(1250, 1259), 437, 850, 866, 874, 932, 936, 949, 950)), "mac_roman")
+_LEGACY = "kviff_ros.legacy"
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or a zip archive; save or unpack it as text",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it first, or give the folder if it is part of a bag",
+    b"\x89MCAP": "an MCAP bag, which can only hold readings and needs a name that ends in .mcap",
+    b"SQLite format 3": "an SQLite bag, which can only hold readings and needs a name that ends in .db3",
+    b"#ROSBAG V": "a ROS 1 bag; convert it with rosbags-convert",
+}
+
+
+@contextmanager
+def open_text(path: Path | str) -> Iterator[TextIO]:
+    """Open UTF-8, UTF-16 or UTF-32 text, or a pipe that gives it. Every kind of line end reads as a newline.
+
+    Bytes that are not UTF-8 are read as Windows-1252. No code page differs from it in digits, signs or delimiters.
+    """
+    try:
+        binary = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with binary:
+        start = binary.peek(512)[:512]
+        for magic, what in _NOT_TEXT.items():
+            if start.startswith(magic):
+                raise InputError(f"{path} is {what}")
+        encoding = _encoding(start)
+        errors = _LEGACY if encoding == "utf-8-sig" else "replace"
+        with io.TextIOWrapper(binary, encoding, errors) as text:
+            yield text
+
+
+def name_matcher(known: Iterable[str]) -> Callable[[str], str]:
+    """A function that gives a name as `known` spells it, where one of the two was saved in a legacy code page."""
+    names = set(known)
+    by_misreading = {misread: name for name in sorted(names) for misread in _misreadings(name)}
+
+    @lru_cache(maxsize=8192)
+    def match(name: str) -> str:
+        if name in names:
+            return name
+        return by_misreading.get(name) or min(_misreadings(name) & names, default=name)
+
+    return match
+
+
+def _misreadings(name: str) -> set[str]:
+    """What `open_text` makes of a name in each code page that can hold it."""
+    saved = {name.encode(page, "replace") for page in _CODE_PAGES} if not name.isascii() else set()
+    whole = [data for data in saved if data.count(b"?") == name.count("?")]
+    return {unicodedata.normalize("NFC", data.decode("utf-8", _LEGACY)).strip() for data in whole}
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:  # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _as_legacy(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_LEGACY, _as_legacy)

@@ -1,0 +1,1 @@
+"""What the nodes share: arguments, parameters, and messages built from estimates."""

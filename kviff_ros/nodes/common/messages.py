@@ -1,0 +1,105 @@
+"""Estimates and readings as standard messages."""
+
+import array
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, Pose, PoseArray, TransformStamped, Vector3
+from nav_msgs.msg import Odometry
+from numpy.typing import NDArray
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
+
+from kviff_ros.core.readings import Array, Readings
+from kviff_ros.io.messages.cloud import encode_cloud
+from kviff_ros.io.messages.stamps import to_stamp
+from kviff_ros.plots.colours import target_colour
+
+if TYPE_CHECKING:  # The player and the viewer do without torch.
+    from kviff_ros.core.estimate import Target
+
+# The height is given and a target has no heading. A small variance keeps the matrices invertible for other filters.
+_FIXED_VARIANCE = 1e-9
+PARTICLE = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<u4"), ("target", "<u4")])
+SENSOR = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f8")])
+_FIELD_TYPES = {"<f4": PointField.FLOAT32, "<f8": PointField.FLOAT64, "<u4": PointField.UINT32}
+
+
+def stamp_of(time: float) -> Time:
+    sec, nanosec = to_stamp(time)
+    return Time(sec=sec, nanosec=nanosec)
+
+
+def readings_cloud(readings: Readings, frame: str) -> PointCloud2:
+    """An `amplitudes` message. Time 0 goes out as one nanosecond, because a zero stamp means "no stamp"."""
+    stamp = stamp_of(readings.time)
+    if not (stamp.sec or stamp.nanosec):
+        stamp.nanosec = 1
+    fields, point_step, data = encode_cloud(readings)
+    described = [PointField(**field._asdict()) for field in fields]
+    return _cloud(Header(stamp=stamp, frame_id=frame), described, point_step, data)
+
+
+def particle_cloud(header: Header, ids: Sequence[int], particles: Array, height: float) -> PointCloud2:
+    """(targets, particles, 2) positions, coloured and numbered by target."""
+    points = np.empty(particles.shape[:2], PARTICLE)
+    points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], height
+    points["rgb"] = np.array([int(target_colour(i)[1:], 16) for i in ids])[:, None]
+    points["target"] = np.array(ids)[:, None]
+    return _table_cloud(header, points)
+
+
+def sensor_cloud(header: Header, sensors: Array) -> PointCloud2:
+    """(m, 4) rows of x, y, z and the latest value."""
+    return _table_cloud(header, np.ascontiguousarray(sensors, "<f8").view(SENSOR))
+
+
+def point(position: Array, height: float) -> Point:
+    return Point(x=float(position[0]), y=float(position[1]), z=height)
+
+
+def pose_array(header: Header, positions: Iterable[Array], height: float) -> PoseArray:
+    return PoseArray(header=header, poses=[Pose(position=point(position, height)) for position in positions])
+
+
+def positions_of(message: PoseArray) -> Array:
+    return np.array([(pose.position.x, pose.position.y) for pose in message.poses]).reshape(-1, 2)
+
+
+def odometry(header: Header, frame: str, target: "Target", height: float) -> Odometry:
+    """The target's frame is parallel to the global one, so the twist is the same in both."""
+    message = Odometry(header=header, child_frame_id=frame)
+    message.pose.pose.position = point(target.position, height)
+    message.pose.covariance = _six_by_six(target.covariance)
+    message.twist.twist.linear = Vector3(x=float(target.velocity[0]), y=float(target.velocity[1]))
+    message.twist.covariance = _six_by_six(target.velocity_covariance)
+    return message
+
+
+def transform(header: Header, frame: str, position: Array, height: float) -> TransformStamped:
+    message = TransformStamped(header=header, child_frame_id=frame)
+    message.transform.translation = Vector3(x=float(position[0]), y=float(position[1]), z=height)
+    return message
+
+
+def _six_by_six(planar: Array) -> Array:
+    covariance = np.eye(6) * _FIXED_VARIANCE
+    covariance[:2, :2] = planar
+    return covariance.ravel()
+
+
+def _table_cloud(header: Header, points: NDArray[np.void]) -> PointCloud2:
+    fields = [
+        PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.str], count=1)
+        for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
+    ]
+    return _cloud(header, fields, points.itemsize, points.tobytes())
+
+
+def _cloud(header: Header, fields: list[PointField], point_step: int, data: bytes) -> PointCloud2:
+    cloud = PointCloud2(header=header, height=1, width=len(data) // point_step, fields=fields)
+    cloud.point_step, cloud.row_step = point_step, len(data)
+    cloud.data = array.array("B", data)  # rclpy checks any other sequence byte by byte.
+    return cloud

@@ -1,0 +1,1 @@
+"""Starting nodes together: from launch files, and as child processes."""

@@ -1,0 +1,85 @@
+"""What the launch files share. Only they import this, since the ROS wheels have no launch."""
+
+import atexit
+import shutil
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
+from launch.actions import LogInfo, Shutdown
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.io.formats.parameter_file import load_parameters
+from kviff_ros.nodes.running.rviz import fitted_configuration, site_view
+
+
+def shipped(name: str) -> Path:
+    return Path(get_package_share_directory("kviff_ros")) / "config" / name
+
+
+def scratch(name: str) -> Path:
+    """A file that lasts as long as the launch."""
+    folder = tempfile.mkdtemp(prefix="kviff-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder) / name
+
+
+def text(context: Any, argument: str) -> str:
+    return str(LaunchConfiguration(argument).perform(context))
+
+
+def is_true(context: Any, argument: str) -> bool:
+    return bool(IfCondition(LaunchConfiguration(argument)).evaluate(context))
+
+
+def existing_file(context: Any, argument: str) -> Path:
+    """launch_ros would pass over a missing parameter file, and start the node with the defaults."""
+    path = Path(text(context, argument)).expanduser().absolute()
+    if not path.exists():
+        raise InputError(f"{argument}: there is no file {path}")
+    return path
+
+
+def node(name: str, parameters: Sequence[Path | Mapping[str, Any]], namespace: str = "", last: bool = True) -> Node:
+    """kviff_<name>. If it is the `last` thing of interest, the launch ends with it; otherwise only if it fails."""
+    return Node(
+        package="kviff_ros",
+        executable=f"kviff_{name}",
+        namespace=namespace or None,
+        parameters=list(parameters),
+        output="screen",
+        sigterm_timeout="15",  # The viewer may be saving.
+        on_exit=lambda event, context: [Shutdown()] if (last or event.returncode) and not context.is_shutdown else [],
+    )
+
+
+def display_of_file(context: Any, file: Path, namespace: str, sim_time: bool) -> list[Any]:
+    """A display of the site that a tracker's parameter file describes."""
+    if not is_true(context, "rviz"):
+        return []
+    parameters = load_parameters(file, node=f"{namespace.strip('/')}/kviff_tracker")
+    return display(context, site_view(parameters), parameters["global_frame_id"], namespace, sim_time)
+
+
+def display(
+    context: Any, view: Sequence[float] | None, frame: str, namespace: str = "", sim_time: bool = False, **viewer: str
+) -> list[Any]:
+    """If the argument `rviz` is true: RViz, or kviff_viewer where that is not installed."""
+    if not is_true(context, "rviz"):
+        return []
+    try:
+        get_package_prefix("rviz2")
+    except PackageNotFoundError:
+        shown = {**viewer, "area": [float(edge) for edge in view]} if view else viewer
+        instead = node("viewer", [shown] if shown else [], namespace, last=False)
+        return [LogInfo(msg="rviz2 is not installed; kviff_viewer draws instead"), instead]
+    file = scratch("kviff.rviz")
+    file.write_text(yaml.safe_dump(fitted_configuration(shipped("kviff.rviz"), view, frame)), encoding="utf-8")
+    options = {"arguments": ["-d", str(file)], "parameters": [{"use_sim_time": sim_time}]}
+    return [Node(package="rviz2", executable="rviz2", namespace=namespace or None, **options)]

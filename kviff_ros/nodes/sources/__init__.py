@@ -1,0 +1,1 @@
+"""The nodes that publish readings: kviff_simulator and kviff_player."""

@@ -1,0 +1,28 @@
+"""The tracker's parameter file for a simulated run."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kviff_ros.io.formats.parameter_file import write_parameters
+from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.parameters import DECLARATIONS
+from kviff_ros.scenarios.names import NAMES
+
+if TYPE_CHECKING:
+    from kviff_ros.scenarios.scenario import Run, Scenario
+
+SCENARIO = Declaration("scenario", str, "multi_target", "", choices=tuple(NAMES))
+
+
+def write_scenario_file(
+    path: Path, name: str, seed: int | str, changes: Mapping[str, Any] | None = None
+) -> tuple["Scenario", "Run"]:
+    """Write all that a filter is told of a run, which depends on the seed where the start is drawn at random."""
+    name, seed = SCENARIO.check(name), Declaration("seed", int, 0, "", 0, 2**32 - 1).check(seed)
+    from kviff_ros.scenarios import SCENARIOS  # Imports torch.
+
+    run = SCENARIOS[name].simulate(int(seed))
+    parameters = run.parameters.updated(changes or {})
+    write_parameters(path, {key: value for key, value in parameters.items() if value != DECLARATIONS[key].default})
+    return SCENARIOS[name], run

@@ -1,0 +1,116 @@
+"""What the simulator and the player share: wait for the listeners, then publish readings on time."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.context import Context
+from rclpy.qos import ReliabilityPolicy
+from sensor_msgs.msg import PointCloud2
+
+from kviff_ros.core.readings import Readings
+from kviff_ros.nodes.common import settings
+from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.common.base import BaseNode
+from kviff_ros.nodes.common.messages import readings_cloud
+from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
+from kviff_ros.nodes.tracker.inputs import DEPTH
+from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.parameters import DECLARATIONS
+
+_TICK = 0.02  # The longest sleep between two looks at the time.
+_GRACE = 3.0  # Seconds given to a listener that is no tracker, and so cannot say that it has found us.
+_DISCOVERY = 10.0  # Seconds given to a best-effort listener, as a tracker is: nothing is sent to it twice.
+_LINGER = 1.0  # Seconds between the last reading and the exit, or the next round.
+
+
+class SourceNode(BaseNode):
+    """Publishes the readings of `schedule` on `amplitudes`.
+
+    A best-effort subscriber drops all that comes before it has discovered the publisher, which can be seconds after
+    the publisher has discovered it. A tracker's diagnostics say when it has, so no frame is lost at start-up.
+    """
+
+    def __init__(self, name: str, arguments: Arguments, context: Context | None, own: tuple[Declaration, ...]) -> None:
+        super().__init__(name, arguments, context)
+        self.values = settings.declare(self, arguments, own)
+        self.frame = self.values.get("global_frame_id", DECLARATIONS["global_frame_id"].default)
+        self._topic = self.resolve_topic_name("amplitudes")
+        self._amplitudes = self.create_publisher(PointCloud2, "amplitudes", DEPTH)
+        self._diagnostics = self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+        self._found_by: set[str] = set()
+        self._unheard = time.monotonic()
+        self._start: float | None = None
+        self._pending: Iterator[tuple[float, Readings]] = iter(())
+        self._next: tuple[float, Readings] | None = None
+        self._sent = 0
+        self._last_sent = 0.0
+        self._timer: Any = self.create_steady_timer(_TICK, self._tick)
+
+    def schedule(self) -> Iterator[tuple[float, Readings]]:
+        """Each reading of one round, with the seconds after the round's start at which it is due."""
+        raise NotImplementedError
+
+    def send(self, readings: Readings) -> None:
+        self._amplitudes.publish(readings_cloud(readings, self.frame))
+
+    def may_start(self) -> bool:
+        """Whether all is ready for the first reading, apart from its listeners."""
+        return True
+
+    def between(self, seconds: float) -> None:
+        """Called when all readings due up to these seconds after the round's start have gone out."""
+
+    def closing_time(self) -> float:
+        """The seconds that a tracker may wait after the last reading, before it uses it. A launch ends with us."""
+        return 0.0
+
+    def prepare(self) -> None:
+        """Open a round, so that a bad file is refused before anything waits for it."""
+        self._pending = self.schedule()
+        self._next = next(self._pending, None)
+        if not self._sent:
+            self.get_logger().info(f"waiting for a subscriber to {self._topic}")
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            seen = {entry.key: entry.value for entry in status.values}.get(PUBLISHERS_ON + self._topic)
+            if seen == str(self.count_publishers(self._topic)):
+                self._found_by.add(status.name)
+
+    def _heard(self, now: float) -> bool:
+        """Whether there are listeners, and each has said that it has found us or has had the time to."""
+        if not (listeners := self._amplitudes.get_subscription_count()):
+            self._unheard = now
+            return False
+        policies = [entry.qos_profile.reliability for entry in self.get_subscriptions_info_by_topic(self._topic)]
+        patience = _DISCOVERY if len(self._found_by) < policies.count(ReliabilityPolicy.BEST_EFFORT) else _GRACE
+        return len(self._found_by) >= listeners or now - self._unheard >= patience
+
+    def _tick(self) -> None:
+        now = time.monotonic()
+        if self._start is None:
+            if not (self._heard(now) and self.may_start()):
+                return
+            self.destroy_subscription(self._diagnostics)
+            self._start = now
+        # Bounded in time, so that a signal gets its turn at any speed.
+        while self._next is not None and self._next[0] <= now - self._start and time.monotonic() < now + _TICK:
+            self.send(self._next[1])
+            self._sent, self._last_sent = self._sent + 1, time.monotonic()
+            self._next = next(self._pending, None)
+        due = self._next[0] if self._next else now - self._start + _TICK
+        self.between(min(now - self._start, due))
+        if self._next is None and now - self._last_sent > _LINGER + self.closing_time():
+            self._end_round(now)
+        self._timer.timer_period_ns = int(1e9 * min(max(self._start + due - time.monotonic(), 1e-5), _TICK))
+        self._timer.reset()
+
+    def _end_round(self, now: float) -> None:
+        if self.values["loop"]:
+            self.prepare()
+            self._start = now
+        elif not self.finished:
+            self.get_logger().info(f"published {self._sent} messages")
+            self.finished = True

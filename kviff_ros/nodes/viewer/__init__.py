@@ -1,0 +1,1 @@
+"""kviff_viewer."""

@@ -1,0 +1,107 @@
+"""kviff_viewer: a tracker's topics drawn with Matplotlib, for people without RViz."""
+
+import time
+from collections.abc import Set
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rclpy.context import Context
+from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import MarkerArray
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.io.output import replacing
+from kviff_ros.nodes.common import settings
+from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.common.base import BaseNode, queued
+from kviff_ros.nodes.tracker.outputs import DEPTH
+from kviff_ros.nodes.viewer.assembler import PARTS, Assembler
+from kviff_ros.parameters.node_declarations import VIEWER
+from kviff_ros.plots.scene.figure import Scene
+from kviff_ros.plots.scene.movie import Movie
+from kviff_ros.plots.style import STILLS, check_suffix
+
+_TICK = 0.05
+_VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
+
+
+class ViewerNode(BaseNode):
+    """Draws in a window if one can be had, and saves a file when it finishes."""
+
+    def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
+        super().__init__("kviff_viewer", arguments, context)
+        values = settings.declare(self, arguments, VIEWER)
+        self._window = None if values["headless"] else self._open_window()
+        self._path = values["save"] or (str(Path("kviff.png").absolute()) if self._window is None else "")
+        if self._path:
+            check_picture_path(self._path)
+        label, view = _VALUE_LABELS[values.get("sensors.scale", "linear")], values.get("area", ())
+        self._scene = Scene(values["title"], values["unit"], view if len(view) == 4 else None, label, self._window)
+        self._sink: Movie | Scene = Movie(self._scene) if self._path.lower().endswith(".gif") else self._scene
+        self._assembler = Assembler()
+        tracker = self.resolve(values["tracker"], "tracker")
+        self._topics = {part: f"{tracker}/{part}" for part in ("markers", "particles", "sensors")}
+        self._topics["truth"] = "truth_markers"
+        self._sources = {
+            part: self.create_subscription(kind, self._topics[part], partial(self._on_message, part), DEPTH)
+            for part, kind in zip(self._topics, (MarkerArray, PointCloud2, PointCloud2, MarkerArray), strict=True)
+        }
+        self._frames = self._drawn = 0
+        self._next_drawing = 0.0
+        if self._window is not None:
+            self.create_steady_timer(_TICK, self._draw)
+
+    def finish(self) -> None:
+        self._window = None
+        for part, subscription in self._sources.items():
+            for message, _ in queued(subscription, DEPTH):
+                self._assembler.add(part, message)
+        self._take_frames(expected=set())
+        if self._path and not self._frames:
+            self.get_logger().warning(f"nothing came on {self._topics['markers']}, so {self._path} was not written")
+        elif self._path:
+            with replacing(self._path) as temporary:
+                self._sink.save(temporary)
+            self.get_logger().info(f"saved {self._frames} frames as {self._path}")
+
+    def _open_window(self) -> Any:
+        from matplotlib import pyplot
+
+        with suppress(ImportError):  # MPLBACKEND names a toolkit that is not installed, or finds no display.
+            figure = pyplot.figure("kviff", figsize=Scene.SIZE, dpi=90)
+            if figure.canvas.required_interactive_framework:
+                figure.canvas.mpl_connect("close_event", lambda _: setattr(self, "finished", True))
+                figure.show()
+                return figure
+        self.get_logger().info("no window can be opened (no display, or no Tk or Qt); the picture is saved instead")
+        return None
+
+    def _on_message(self, part: str, message: Any) -> None:
+        self._assembler.add(part, message)
+        self._take_frames({part for part in PARTS if self.count_publishers(self._topics[part])})
+
+    def _take_frames(self, expected: Set[str]) -> None:
+        for frame in self._assembler.frames(expected):
+            self._sink.add(frame)
+            self._frames += 1
+
+    def _draw(self) -> None:
+        if self._window is None or self.finished:
+            return
+        if self._drawn < self._frames and (started := time.monotonic()) >= self._next_drawing:
+            self._drawn = self._frames
+            self._scene.draw()
+            self._window.canvas.draw()
+            # Resting for half as long as a drawing takes lets the messages that came meanwhile be read.
+            self._next_drawing = started + 1.5 * (time.monotonic() - started)
+        self._window.canvas.flush_events()
+
+
+def check_picture_path(path: str) -> None:
+    """Refuse a file that could not be written, before the run instead of after it."""
+    check_suffix(path, (*STILLS, ".gif"))
+    if not Path(path).parent.is_dir() or Path(path).is_dir():
+        reason = "it is a folder" if Path(path).is_dir() else f"there is no folder {Path(path).parent}"
+        raise InputError(f"cannot write {path}: {reason}")

@@ -1,0 +1,97 @@
+"""A checked, unchanging set of parameter values."""
+
+import difflib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from kviff_ros.core import limits
+from kviff_ros.core.errors import InputError
+from kviff_ros.parameters.declarations import TRACKER
+from kviff_ros.parameters.node_declarations import NODE
+
+DECLARATIONS = {declaration.name: declaration for declaration in (*TRACKER, *NODE)}
+
+
+class Parameters(Mapping[str, Any]):
+    """Every parameter by its dotted name, with defaults for those not given. Lists are tuples.
+
+    Raises:
+        InputError: A name is unknown, a value is out of range, or two values contradict each other.
+    """
+
+    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+        self._values = {name: declaration.default for name, declaration in DECLARATIONS.items()}
+        for name, value in (values or {}).items():
+            if name not in DECLARATIONS:
+                raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {_nearest(name)}")
+            self._values[name] = DECLARATIONS[name].check(value)
+        for check in (_check_forms, _check_layout, _check_map):
+            check(self)
+
+    def updated(self, changes: Mapping[str, Any]) -> "Parameters":
+        """A copy with some values changed."""
+        return Parameters({**self._values, **changes})
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def require_length(parameters: Parameters, name: str, lengths: set[int], reason: str) -> None:
+    """Refuse a list whose length is none of `lengths`."""
+    if len(parameters[name]) not in lengths:
+        expected = " or ".join(map(str, sorted(lengths)))
+        raise InputError(f"{name} has {len(parameters[name])} values but needs {expected}: {reason}")
+
+
+def _nearest(name: str) -> str:
+    name = str(name)[:200].lower()
+    same_ending = [known for known in DECLARATIONS if known.endswith("." + name.rsplit(".", 1)[-1])]
+    return difflib.get_close_matches(name, same_ending or list(DECLARATIONS), n=1, cutoff=0.0)[0]
+
+
+def _check_forms(p: Parameters) -> None:
+    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", p["filter.device"]):
+        raise InputError(f"filter.device must be auto, cpu, cuda or cuda:N, not {p['filter.device']!r:.60}")
+    require_length(p, "area", {0, 4}, "x_min, y_min, x_max, y_max")
+    if p["area"] and not (p["area"][0] < p["area"][2] and p["area"][1] < p["area"][3]):
+        raise InputError(f"area must be x_min, y_min, x_max, y_max with each minimum below its maximum: {p['area']}")
+    require_length(p, "targets.strength", {1, p["targets.count"] or 1}, "one for all targets, or one each")
+    if p["sensors.scale"] != "linear" and min(p["sensors.background"], default=0.0) < 0:
+        raise InputError(f"sensors.background is a linear amplitude, so at least 0 for {p['sensors.scale']} readings")
+
+
+def _check_layout(p: Parameters) -> None:
+    ids = p["sensors.ids"]
+    count = len(ids) or len(p["sensors.x"])
+    if len(set(ids)) < len(ids):
+        raise InputError(f"sensors.ids names {next(i for i in ids if ids.count(i) > 1)!r:.60} twice")
+    if any(not 0 < len(i) <= limits.ID_LENGTH for i in ids):
+        raise InputError(f"each value of sensors.ids must have 1 to {limits.ID_LENGTH} characters")
+    if p["sensors.file"] and not p["sensors.x"]:
+        return  # The lists are checked once the file has been read in.
+    require_length(p, "sensors.x", {0, count}, "one per sensor")
+    require_length(p, "sensors.y", {len(p["sensors.x"])}, "as many as sensors.x")
+    require_length(p, "sensors.z", {0, count}, "one per sensor")
+    for name in ("sensors.gain", "sensors.background", "sensors.noise"):
+        require_length(p, name, {1, count or 1}, "one for all sensors, or one per sensor of the layout")
+
+
+def _check_map(p: Parameters) -> None:
+    if not any(p[f"map.{part}"] for part in ("origin", "shape", "gain_db", "noise_factor")):
+        return
+    require_length(p, "map.origin", {2}, "x, y")
+    require_length(p, "map.shape", {2}, "rows, columns")
+    cells = p["map.shape"][0] * p["map.shape"][1]
+    if not p["sensors.ids"]:
+        raise InputError("a map needs sensors.ids, which says whose layer is whose")
+    if cells * len(p["sensors.ids"]) > limits.MAP_VALUES:
+        raise InputError(f"map.shape gives {cells} cells a sensor; the limit is {limits.MAP_VALUES} for all sensors")
+    require_length(p, "map.gain_db", {cells * len(p["sensors.ids"])}, "one per sensor and node")
+    require_length(p, "map.noise_factor", {0, cells}, "one per node")

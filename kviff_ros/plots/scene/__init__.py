@@ -1,0 +1,1 @@
+"""A tracked site, as a still or a movie."""

@@ -1,1 +1,0 @@
-"""CSV files, bags and parameter files, in and out."""

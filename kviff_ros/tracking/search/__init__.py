@@ -1,1 +1,0 @@
-"""Finding targets from one frame: where they are, and how many."""

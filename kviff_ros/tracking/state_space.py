@@ -1,0 +1,46 @@
+"""Following a whole state-space model, whose channels are the sensors."""
+
+from dataclasses import asdict
+
+import numpy as np
+from torch.nn.functional import pad
+
+from kviff_ros.core.area import Area
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import Target
+from kviff_ros.core.scan import Scan
+from kviff_ros.filters.filter import Filter
+from kviff_ros.filters.model import Model
+from kviff_ros.filters.settings import Settings
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.parameters.plugins import load
+from kviff_ros.tracking.summary import Summary, fetch, moments, prepare_moments
+
+_MOST_STEPS = 100
+
+
+class StateSpaceEstimator:
+    """One step of the model is one `motion.period`. The state's first two dimensions are shown as a target."""
+
+    def __init__(self, parameters: Parameters, settings: Settings, channels: int) -> None:
+        model = load("state_model", parameters["state_model"])
+        if not isinstance(model, Model):
+            raise InputError(f"state_model must name a kviff_ros.Model, not a {type(model).__name__}")
+        self._period, self._channels = parameters["motion.period"], channels
+        try:
+            self._filter = Filter(model, **asdict(settings))
+            self._filter.update(np.full(channels, np.nan))
+        except ValueError as error:
+            raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
+        prepare_moments(self._filter.particles.device)
+
+    def update(self, scan: Scan, dt: float, area: Area | None) -> Summary:
+        for _ in range(min(round(dt / self._period), _MOST_STEPS)):
+            self._filter.predict()
+        reading, declared = np.full(self._channels, np.nan), scan.rows < self._channels
+        reading[scan.rows[declared]] = scan.values[declared]
+        self._filter.update(reading)
+        shown = pad(self._filter.particles[:, :2], (0, 1))[:, None, :2]
+        state, mean, covariance = fetch(self._filter.mean, *moments(shown))
+        target = Target(0, mean[0], covariance[0], np.zeros(2), np.zeros((2, 2)))
+        return Summary((target,), state, self._filter.ess, self._filter.fit, False, shown, np.zeros(len(scan.rows)))

@@ -1,0 +1,1 @@
+"""Anonymous targets whose signals add up, in one joint ensemble."""

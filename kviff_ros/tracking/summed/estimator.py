@@ -1,0 +1,160 @@
+"""Following targets: predict, update, and search when the readings do not fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kviff_ros.core.area import Area
+from kviff_ros.core.estimate import Target
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Array
+from kviff_ros.core.scan import Scan
+from kviff_ros.filters.likelihood import Posterior
+from kviff_ros.filters.settings import Settings
+from kviff_ros.filters.stats.gaussian import Gaussian
+from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.models.measurement import GainMap, ScanLikelihood, prepare_signal
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.tracking.summary import Summary, fetch, moments, prepare_moments
+from kviff_ros.tracking.summed.labels import aligned, overlapping
+from kviff_ros.tracking.summed.search.arrangements import losses
+from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisition
+from kviff_ros.tracking.summed.search.rounds import LOST, misfit
+from kviff_ros.tracking.summed.track_set import TrackSet
+
+_FAINT = 25.0  # A target is in doubt if the frame's cost rises by less than this without it.
+_SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings, and may leave the area.
+
+
+class SummedEstimator:
+    """Runs one update of the population. The other methods than `kviff` run as published, with no recovery."""
+
+    def __init__(
+        self, parameters: Parameters, settings: Settings, registry: SensorRegistry, faults: Faults, first_id: int
+    ) -> None:
+        self._parameters, self._registry, self._faults = parameters, registry, faults
+        self.tracks = TrackSet(parameters, settings, first_id)
+        self._ensemble, self._state_layout = self.tracks.ensemble, self.tracks.state_layout
+        self._map = GainMap(parameters, self._ensemble.device) if parameters["map.shape"] else None
+        self._reacquisition = Reacquisition(parameters)
+        self._count, self._kviff = parameters["targets.count"], settings.method == "kviff"
+        prepare_signal(self._ensemble.device)
+        prepare_moments(self._ensemble.device)
+
+    def tune(self, parameters: Parameters, settings: Settings) -> None:
+        self.tracks.motion.tune(parameters)
+        if any(parameters[name] != self._parameters[name] for name in ("sensors.tails", "sensors.dof")):
+            self._ensemble.tails = settings.first_tails()
+        self._parameters = parameters
+
+    def update(self, scan: Scan, dt: float, area: Area | None) -> Summary:
+        assert area is not None  # The sensors of a frame always span one.
+        tracks, motion = self.tracks, self.tracks.motion
+        paused = dt > max(self._parameters["sensors.timeout"], 20 * motion.period)
+        if paused:
+            self._faults.report("pause", f"no readings for {dt:.1f} s; looking for the targets again")
+        dt = min(dt, motion.horizon(area.diagonal / 3))
+        tracks.predict(dt)
+        likelihood = ScanLikelihood(scan, self._registry, self._parameters, self._map, tracks.targets[:32, :, :2])
+        posterior = self._propose(likelihood)
+        summary = self._summary(posterior)
+
+        jumped = False
+        if len(tracks.ids) < self._count or self._search_due(likelihood, posterior, summary, area, paused):
+            posterior, jumped = self._search(likelihood, area, dt, posterior, summary.misfit)
+            summary = self._summary(posterior)
+        if tracks.ids:
+            self._ensemble.accept(posterior)
+            if self._tidy(summary.targets, area):
+                summary = self._summary(replace(posterior, particles=self._ensemble.particles))
+        return replace(summary, searching=True) if paused or jumped else summary
+
+    def _propose(self, likelihood: ScanLikelihood, near: Gaussian | None = None) -> Posterior:
+        def residual(particles: Tensor) -> Tensor:
+            targets = self._state_layout.split(particles)
+            return likelihood.evidence(targets[..., :2], self._state_layout.strengths(targets))
+
+        if self.tracks.ids:
+            posterior, m = self._ensemble.propose(residual, near), likelihood.positions.shape[0]
+            held = self._state_layout.bounded(posterior.particles)
+            return replace(posterior, particles=held, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
+        of_nothing = residual(self._ensemble.particles[:1])[0]
+        return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
+
+    def _search_due(
+        self, likelihood: ScanLikelihood, posterior: Posterior, summary: Summary, area: Area, paused: bool
+    ) -> bool:
+        due = (
+            self._reacquisition.due(summary.misfit, int((_radii(summary.targets) > _SHARP * area.diagonal).sum()))
+            or paused
+        )
+        if self._count or due:
+            return due and (self._kviff or not self._count)
+        mean = self._state_layout.split(posterior.particles).mean(0)
+        signals = likelihood.decay(mean[:, :2]) * self._state_layout.strengths(mean[None]).T
+        without, together = (losses(likelihood.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
+        return bool((without - together < _FAINT).any())
+
+    def _search(
+        self, likelihood: ScanLikelihood, area: Area, dt: float, posterior: Posterior, badness: float
+    ) -> tuple[Posterior, bool]:
+        """Update again from what a search finds. Also says whether a target had jumped."""
+        tracks, sought = self.tracks, self._state_layout.sought
+        mean, covariance, updated = fetch(
+            *moments(tracks.targets), self._state_layout.split(posterior.particles).mean(0)
+        )
+        std, step = np.sqrt(covariance.diagonal(axis1=1, axis2=2)), float(self._state_layout.noise_root(dt)[0, 0])
+        prediction = Prediction(tracks.ids, mean[:, sought], std[:, sought], updated[:, sought], badness, step)
+        finding = self._reacquisition.find(likelihood, area, prediction)
+        jumped = [tracks.ids[slot] for slot in finding.slots[~finding.tied] if slot >= 0]
+        if jumped:
+            self._faults.report("target jumped", f"target {jumped[0]} was not where it was predicted; found again")
+        changed = len(finding.slots) != len(tracks.ids) or not finding.tied.all() or finding.strayed.any()
+        first = not tracks.ids
+        if changed:
+            tracks.rearrange(finding, area)
+        if first and len(tracks.ids) == 1 and (20 * finding.spread[0, :2] > area.size).any():
+            # One vague frame would commit the target to one of several modes. The whole area keeps them all.
+            tracks.scatter(area)
+            return self._propose(likelihood), False
+        second = self._propose(likelihood, tracks.around(finding) if tracks.ids else None)
+        if changed or bool(losses(second.residual)[0].sum() < losses(posterior.residual)[0].sum() - 2):
+            return second, bool(jumped)
+        return posterior, False
+
+    def _tidy(self, targets: tuple[Target, ...], area: Area) -> bool:
+        """Keep vague clouds inside the area and overlapping ones apart. Returns whether there was anything to do."""
+        means, radii = np.array([target.position for target in targets]), _radii(targets)
+        pairs = overlapping(means, radii) if self._kviff and self._state_layout.exchangeable else []
+        if pairs:
+            self._ensemble.particles = aligned(self.tracks.targets, pairs).flatten(1)
+        if len(self._state_layout.start):  # Who gives the start need not have thought about an area.
+            return bool(pairs)
+        at_edge = (np.abs(means - area.centre) + 3 * radii[:, None] > area.size / 2).any(axis=1)
+        vague = np.flatnonzero(at_edge & (radii > _SHARP * area.diagonal))
+        if len(vague):
+            self.tracks.confine(vague, area)
+        return bool(pairs or len(vague))
+
+    def _summary(self, posterior: Posterior) -> Summary:
+        targets, motion = self._state_layout.split(posterior.particles), self.tracks.motion
+        states = targets[..., : motion.size]
+        shown = torch.cat(
+            [states[..., :2], motion.velocity(states), self._state_layout.strengths(targets)[..., None]], 2
+        )
+        means, covariances, ess, residual, surprise = fetch(
+            *moments(shown), posterior.ess, posterior.residual, posterior.surprise
+        )
+        found = tuple(
+            Target(number, mean[:2], covariance[:2, :2], mean[2:4], covariance[2:4, 2:4], float(mean[4]))
+            for number, mean, covariance in zip(self.tracks.ids, means, covariances, strict=True)
+        )
+        state: Array = means[:, : motion.size].ravel()
+        fit, lost = float(residual @ residual) / len(residual), bool(misfit(residual) >= LOST)
+        return Summary(found, state, float(ess), fit, lost, states[..., :2], surprise, float(misfit(residual, 100.0)))
+
+
+def _radii(targets: tuple[Target, ...]) -> Array:
+    return np.sqrt([target.covariance[0, 0] + target.covariance[1, 1] for target in targets])

@@ -1,0 +1,1 @@
+"""Finding targets from one scan: where they are, and how many."""

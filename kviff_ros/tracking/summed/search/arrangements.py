@@ -1,0 +1,141 @@
+"""Guesses at where the targets are, fitted to one frame side by side."""
+
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from kviff_ros.filters.stats.gaussian import cholesky
+from kviff_ros.models.measurement import ScanLikelihood
+
+_DOF = 4.0  # of the Student-t loss
+
+
+@dataclass(frozen=True, eq=False)
+class Arrangements:
+    """B guesses over S slots. A slot holds x, y and the logarithm of a strength.
+
+    Attributes:
+        states: (B, S, 3).
+        present: (B, S) whether the slot holds a target.
+        tied: (B, S) whether it is held by its own prediction, rather than free to be anywhere in the area.
+    """
+
+    states: Tensor
+    present: Tensor
+    tied: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Arrangements):
+    """Arrangements at their nearest optimum.
+
+    Attributes:
+        spread: (B, S, 3) standard deviations.
+        residuals: (B, m).
+        losses: (B, m) each reading's part of the cost.
+        cost: (B,) minus the log evidence, by Laplace's approximation: a target must earn its freedom.
+    """
+
+    spread: Tensor
+    residuals: Tensor
+    losses: Tensor
+    cost: Tensor
+
+    def __getitem__(self, chosen: Tensor | slice) -> "Fitted":
+        return Fitted(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def __add__(self, other: "Fitted") -> "Fitted":
+        return Fitted(*(torch.cat([getattr(part, field.name) for part in (self, other)]) for field in fields(self)))
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """(S, 3) means and standard deviations of each slot when tied and when free.
+
+    A free slot also stays between the (3,) `low` and `high`. `width` is 2 where strengths are known, else 3.
+    """
+
+    width: int
+    tied_mean: Tensor
+    tied_std: Tensor
+    free_mean: Tensor
+    free_std: Tensor
+    low: Tensor
+    high: Tensor
+
+
+def totals(likelihood: ScanLikelihood, states: Tensor, present: Tensor) -> Tensor:
+    return likelihood.total(states[..., :2], states[..., 2].exp() * present)
+
+
+def losses(residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """A Student-t loss and least-squares weight for each of (..., m) residuals.
+
+    The noise is widened to what most readings miss by. So a guess far from the truth still feels every sensor, and
+    one that fits is not moved by a faulty sensor.
+    """
+    squared = residuals.square()
+    width = squared.median(-1, keepdim=True).values.clamp_(min=1.0)
+    ratio = squared.div_(width * _DOF).add_(1)
+    return ratio.log().mul_((_DOF + 1) / 2).add_(width.log(), alpha=0.5), (1 + 1 / _DOF) / ratio.mul_(width)
+
+
+def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, iterations: int) -> Fitted:
+    """Levenberg-Marquardt on all guesses at once, for a fixed number of iterations."""
+    width, states, present = priors.width, guesses.states, guesses.present
+    mean = torch.where(guesses.tied[..., None], priors.tied_mean, priors.free_mean)
+    std = torch.where(guesses.tied[..., None], priors.tied_std, priors.free_std)[..., :width]
+
+    def judge(states: Tensor) -> tuple[Tensor, Tensor]:
+        """Each guess's distance from its priors, in their standard deviations, and its cost."""
+        offsets = ((states - mean)[..., :width] / std * present[..., None]).flatten(1)
+        loss = losses(likelihood.residual(totals(likelihood, states, present)))[0]
+        return offsets, loss.sum(1).add_(offsets.square().sum(1), alpha=0.5)
+
+    offsets, cost = judge(states)
+    damping = torch.full_like(cost, 0.03)
+    for remaining in reversed(range(iterations + 1)):
+        residuals, slopes = _linearised(likelihood, states, present, std)
+        loss, weights = losses(residuals)
+        weighted = slopes * weights[:, None]
+        curvature = weighted @ slopes.mT
+        diagonal = curvature.diagonal(dim1=1, dim2=2).add_(1)
+        if not remaining:
+            break
+        diagonal.mul_(1 + damping[:, None])
+        gradient = (weighted @ residuals[..., None]).add_(offsets[..., None])
+        trial = states.clone()
+        trial[..., :width] -= torch.cholesky_solve(gradient, cholesky(curvature), upper=True).view_as(std) * std
+        trial = torch.where(guesses.tied[..., None], trial, trial.clamp(priors.low, priors.high))
+        trial_offsets, trial_cost = judge(trial)
+        better = trial_cost < cost
+        states = torch.where(better[:, None, None], trial, states)
+        offsets, cost = torch.where(better[:, None], trial_offsets, offsets), torch.where(better, trial_cost, cost)
+        damping = torch.where(better, damping / 5, (damping * 8).clamp_(min=0.01))
+
+    root = cholesky(curvature)
+    inverse = torch.linalg.solve_triangular(root, torch.ones_like(diagonal).diag_embed(), upper=True)
+    spread = torch.zeros_like(states)
+    spread[..., :width] = inverse.norm(dim=2).view_as(std) * std
+    cost = (cost + root.diagonal(dim1=1, dim2=2).log().sum(1)).nan_to_num_(nan=1e30)
+    return Fitted(**vars(replace(guesses, states=states)), spread=spread, residuals=residuals, losses=loss, cost=cost)
+
+
+def _linearised(likelihood: ScanLikelihood, states: Tensor, present: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, m) residuals and their (B, S · width, m) slopes per prior standard deviation.
+
+    Finite differences serve any law and map. Signals add up, so three evaluations give every target's slopes.
+    """
+    nudge = 1e-5
+    where = states[:, :, None, :2].repeat(1, 1, 3, 1)
+    where[:, :, 1:].diagonal(dim1=2, dim2=3).add_(std[..., :2], alpha=nudge)
+    signals = likelihood.decay(where).mul_((states[..., 2].exp() * present)[..., None, None])
+    own = signals[:, :, :1]
+    slopes = (signals[:, :, 1:] - own).div_(nudge)
+    if std.shape[2] == 3:
+        slopes = torch.cat([slopes, own * std[..., 2:, None]], 2)
+    total = own.sum((1, 2))
+    step = total * nudge + 1e-300
+    residuals, nudged = likelihood.residual(torch.stack([total, total + step]))
+    return residuals, slopes.flatten(1, 2).mul_(((nudged - residuals) / step)[:, None])

@@ -1,0 +1,100 @@
+"""The targets that are being followed: their ids, and one joint ensemble of their states."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kviff_ros.core.area import Area
+from kviff_ros.core.readings import Array
+from kviff_ros.filters.ensemble import Ensemble
+from kviff_ros.filters.model import matrix_root
+from kviff_ros.filters.settings import Settings
+from kviff_ros.filters.stats.gaussian import Gaussian
+from kviff_ros.models.motion import Motion
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.tracking.summary import fetch
+from kviff_ros.tracking.summed.search.reacquisition import Finding
+from kviff_ros.tracking.summed.state_layout import StateLayout
+
+
+class TrackSet:
+    """`ids` rise, and the ensemble's state holds the targets in that order. `ids_used` is the next free id."""
+
+    def __init__(self, parameters: Parameters, settings: Settings, first_id: int) -> None:
+        self.ensemble = Ensemble(settings)
+        self.motion = Motion(parameters, self.ensemble.device)
+        self.state_layout = StateLayout(parameters, self.motion, self.ensemble.device)
+        start = self.state_layout.start
+        self.ids = list(range(first_id, first_id + len(start)))
+        self.ids_used = first_id + len(start)
+        if len(start):
+            self._replace(self._drawn(start, np.tile(self.state_layout.spread(found=False), (len(start), 1))))
+
+    @property
+    def targets(self) -> Tensor:
+        """The particles as (N, K, size)."""
+        return self.state_layout.split(self.ensemble.particles)
+
+    def predict(self, dt: float) -> None:
+        if self.ids:
+            moved = self.state_layout.moved(self.targets, dt).flatten(1)
+            self.ensemble.predict(moved, self._tensor(self.state_layout.noise_root(dt)), dt)
+
+    def move_nearest(self, position: Array, covariance: Array) -> None:
+        targets, centre = self.targets.clone(), self._tensor(position)
+        slot = int((targets[..., :2].mean(0) - centre).norm(dim=1).argmin())
+        root = matrix_root((covariance + covariance.T) / 2 + self.motion.covariance(self.motion.period)[:2, :2])
+        targets[:, slot, :2] = centre + self.ensemble.draws(2) @ self._tensor(root)
+        self._replace(targets)
+
+    def confine(self, slots: np.ndarray, area: Area) -> None:
+        """Fold the particles of some targets back into the area, as at a mirror."""
+        targets, (low, high) = self.targets.clone(), self._tensor(np.stack([area.low, area.high]))
+        for slot in slots.tolist():
+            positions = targets[:, slot, :2]
+            positions.copy_((2 * positions.clamp(low, high) - positions).clamp(low, high))
+        self.ensemble.particles = targets.flatten(1)
+
+    def rearrange(self, finding: Finding, area: Area) -> None:
+        """Take on what a search found: keep the prediction of each target that stayed, and draw the others anew."""
+        state_layout, count = self.state_layout, len(finding.slots)
+        targets = self.targets[:, :0]
+        if count:
+            mean, std = np.zeros((count, state_layout.size)), np.tile(state_layout.spread(found=True), (count, 1))
+            mean[:, state_layout.sought] = finding.states[:, : len(state_layout.sought)]
+            # Far wider than what this frame allows, because the update is about to use the frame again.
+            widest = np.append(area.size / 4, std[0, -1])
+            std[:, state_layout.sought] = np.minimum(5 * finding.spread, widest)[:, : len(state_layout.sought)]
+            targets = self._drawn(mean, std)
+        for index in np.flatnonzero(finding.tied):
+            targets[:, index] = self.targets[:, finding.slots[index]]
+            if finding.strayed[index]:  # It keeps its velocity.
+                targets[:, index, :2] += self._tensor(finding.states[index, :2]) - targets[:, index, :2].mean(0)
+        new = int((finding.slots < 0).sum())
+        self.ids = [self.ids[slot] for slot in finding.slots if slot >= 0] + [self.ids_used + n for n in range(new)]
+        self.ids_used += new
+        self._replace(targets)
+
+    def scatter(self, area: Area) -> None:
+        """Spread the one target evenly over the area."""
+        targets, (low, size) = self.targets.clone(), self._tensor(np.stack([area.low, area.size]))
+        targets[:, 0, :2] = low + size * torch.special.ndtr(self.ensemble.draws(2))
+        self._replace(targets)
+
+    def around(self, finding: Finding) -> Gaussian:
+        """A small cloud at the finding, from which an update can reach the mode that the search reached."""
+        sought = self.state_layout.sought
+        centre, spread = fetch(self.targets.mean(0), self.targets.std(0) + 1e-12)
+        centre[:, sought], spread[:, sought] = finding.states[:, : len(sought)], finding.spread[:, : len(sought)] / 3
+        return Gaussian(self._tensor(centre.ravel()), self._tensor(np.diag(spread.ravel())))
+
+    def _replace(self, targets: Tensor) -> None:
+        moves = np.tile(np.arange(self.state_layout.size) < self.motion.size, targets.shape[1])
+        self.ensemble.replace(targets.flatten(1), drifting=self._tensor(moves.astype(float)))
+
+    def _drawn(self, mean: Array, std: Array) -> Tensor:
+        """(N, K, size) around (K, size) means."""
+        return self.state_layout.split(self.ensemble.draws(mean.size)) * self._tensor(std) + self._tensor(mean)
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.as_tensor(values, device=self.ensemble.device)

@@ -1,0 +1,49 @@
+import numpy as np
+from calibration_walks import Walk
+from pytest import approx
+
+from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data.dataset import Dataset
+from kviff_ros.calibration.fitting.search import descend
+
+
+def stamped(stamps):
+    """A survey in which each sensor reports at its own list of times."""
+    times = np.concatenate(stamps)
+    sensors = np.repeat(np.arange(len(stamps)), [len(own) for own in stamps])
+    ids, zeros = tuple(map(str, range(len(stamps)))), np.zeros((len(times), 3))
+    return Dataset(ids, "db", times, zeros[:, 0], sensors, zeros, zeros[:, None, :2]).take(np.argsort(times))
+
+
+def test_the_window_spans_a_burst_and_not_the_next():
+    timing = setting.timing(stamped([np.arange(100.0) + 0.02 * sensor for sensor in range(6)]))
+    assert timing["motion.period"] == 1.0
+    assert 0.1 < timing["sensors.window"] <= 0.5
+
+
+def test_sensors_on_their_own_clocks_are_grouped_into_windows_of_half_their_period():
+    timing = setting.timing(stamped([2 * np.arange(100.0) + sensor / 4 for sensor in range(8)]))
+    assert timing["sensors.window"] == timing["motion.period"] == 1.0
+
+
+def test_the_timeout_allows_for_the_slowest_sensor_but_not_for_a_pause():
+    fast = np.arange(0, 100, 0.1)
+    timing = setting.timing(stamped([np.append(times, times + 5000) for times in (fast, fast, fast[::40])]))
+    assert timing["motion.period"] == approx(0.1)
+    assert 8 < timing["sensors.timeout"] < 40
+
+
+def test_the_area_holds_the_walk_and_the_sensors_with_a_margin():
+    assert setting.area(Walk(frames=100).dataset()) == approx([-0.5, -0.5, 10.5, 10.5])
+
+
+def test_targets_that_come_and_go_leave_the_count_to_the_tracker():
+    walk = Walk(frames=100, strengths=(1.0, 1.0))
+    assert setting.target_count(walk.dataset()) == {"targets.count": 2}
+    walk.paths[1][50:] = np.nan
+    assert setting.target_count(walk.dataset())["targets.count"] == 0
+
+
+def test_descent_finds_the_bottom_of_a_bowl_and_ignores_gains_within_the_margin():
+    assert descend(lambda i, j: (i - 1) ** 2 + (j - 6) ** 2, (3, 2), (5, 9)) == (1, 6)
+    assert descend(lambda i: -0.01 * i, (3,), (9,), margin=0.05) == (3,)
