@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.declarations import TRACKER
-from kviff_ros.parameters.node_declarations import NODE, PLAYER, SIMULATOR, VIEWER
+from kviff_ros.parameters.node_declarations import PLAYER, SIMULATOR, VIEWER
+from kviff_ros.parameters.parameters import NODE, TRACKER
 
 PAGE = Path(__file__).with_name("interface.md")
 TABLES = {"tracker": TRACKER, "node": NODE, "simulator": SIMULATOR, "player": PLAYER, "viewer": VIEWER}

@@ -9,8 +9,8 @@ import kviff_ros
 
 PACKAGE = Path(kviff_ros.__file__).parent
 LAYERS = (
-    *("core", "parameters", "accel", "filters", "models", "intake", "tracking", "scenarios", "evaluation"),
-    *("calibration", "io", "plots", "nodes", "cli"),
+    *("core", "parameters", "accel", "filters", "models", "io", "intake", "tracking", "scenarios", "evaluation"),
+    *("calibration", "plots", "nodes", "cli"),
 )
 
 

@@ -67,14 +67,14 @@ def track(arguments: argparse.Namespace) -> None:
             f"{first:.1f} to {last:.1f} s, so nothing is scored; do they share a clock and a time zone?"
         )
     elif scores:
-        print("\n".join(scores.lines(counting=parameters["targets.count"] == 0)))
+        print("\n".join(scores.lines(counting=parameters.targets.count == 0)))
 
 
 def _checked(readings: Iterator[Readings], parameters: Parameters, path: Path, faults: Faults) -> Iterator[Readings]:
     """Read ahead to the first readings, by when most that can be wrong with a recording has shown."""
     if (first := next(readings, None)) is None:
         raise _nothing_usable(path, faults)
-    if first.positions is None and not parameters["sensors.x"] and not parameters["state_model"]:
+    if first.positions is None and not parameters.sensors.x and not parameters.state_model:
         raise InputError(f"neither {path} nor the parameters say where the sensors are; give a file with --sensors")
     return chain([first], readings)
 
@@ -91,7 +91,7 @@ def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator["E
 
 
 def _frame(estimate: "Estimate", parameters: Parameters, drawn: bool) -> Moment:
-    sensors = slice(None) if drawn and not parameters["state_model"] else slice(0)
+    sensors = slice(None) if drawn and not parameters.state_model else slice(0)
     return Moment(
         estimate.time,
         tuple(target.id for target in estimate.targets),
@@ -117,10 +117,10 @@ def _picture(
     from kviff_ros.plots.style import STILLS, check_suffix
 
     check_suffix(arguments.plot, (*STILLS, ".gif"))
-    unit = "" if parameters["state_model"] else "m"
+    unit = "" if parameters.state_model else "m"
     recording = arguments.readings.absolute()
     title = recording.parent.name if recording.stem in ("readings", "bag") else recording.name
-    scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters["sensors.scale"]])
+    scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters.sensors.scale])
     picture = Movie(scene) if arguments.plot.suffix.lower() == ".gif" else scene
     with replacing(arguments.plot, inputs) as path:
         yield picture.add

@@ -1,11 +1,18 @@
 """What comes out of the tracker."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import repeat
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
+from numpy.typing import NDArray
 
 from kviff_ros.core.readings import Array
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +26,9 @@ class Target:
         velocity: (2,) mean; the motion model's own velocity where the state holds none.
         velocity_covariance: (2, 2).
         strength: The emitted amplitude as a multiple of `signal.amplitude`.
+        name: Its tag, or None.
+        time: The stamp of its newest reading.
+        room, room_probability: The most probable of `floor.rooms`; None outside all of them.
     """
 
     id: int
@@ -26,7 +36,43 @@ class Target:
     covariance: Array
     velocity: Array
     velocity_covariance: Array
-    strength: float = 1.0
+    strength: float
+    name: str | None
+    time: float
+    room: str | None
+    room_probability: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class TargetTable:
+    """The fields of K `Target`s as columns, for code that handles thousands. A column that is None is None for all."""
+
+    ids: NDArray[np.int64]
+    positions: Array
+    covariances: Array
+    velocities: Array
+    velocity_covariances: Array
+    strengths: Array
+    names: Sequence[str] | None
+    times: Array
+    rooms: Sequence[str | None] | None = None
+    room_probabilities: Array | None = None
+
+    @classmethod
+    def of(
+        cls, ids: Any, means: Array, covariances: Array, times: Any, names: Sequence[str] | None = None
+    ) -> "TargetTable":
+        """From (K, 5) means of x, y, vx, vy and the strength, and the covariances of at least the first four."""
+        position, velocity = (means[:, :2], covariances[:, :2, :2]), (means[:, 2:4], covariances[:, 2:4, 2:4])
+        return cls(np.array(ids, np.int64), *position, *velocity, means[:, 4], names, np.full(len(means), times))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def rows(self) -> tuple[Target, ...]:
+        columns = (getattr(self, column.name) for column in fields(self))
+        plain = (repeat(None) if c is None else c.tolist() if getattr(c, "ndim", 0) == 1 else c for c in columns)
+        return tuple(map(Target, *plain))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +81,40 @@ class Estimate:
 
     Attributes:
         time: The stamp of the newest reading used.
-        targets: In order of id.
+        table: `targets` as columns.
         state: The whole mean state, target after target.
         ess: The share of particles that carried weight, from 0 to 1.
         fit: The mean squared residual in units of the noise: about 1 when the model explains the readings.
         searching: The readings do not fit the targets, or one was just found again somewhere else.
+        ensemble, origin: (N, K, s) equally weighted states on the filter's device: x and y counted from the (2,)
+            `origin`, then the rest of the motion model's state. Nothing changes them later.
+        surprise: (m,) each reading's distance from what the others and the prediction imply, in standard deviations.
         sensor_ids, sensor_positions, sensor_values: The m readings used; positions are (m, 3).
+        gone: The ids of the tags that have timed out since the last estimate.
+        mobility: (K,) the share of the motion model's movement that each target was given since its last update: 0
+            for one at rest. None is 1 for all.
     """
 
     time: float
-    targets: tuple[Target, ...]
+    table: TargetTable
     state: Array
     ess: float
     fit: float
     searching: bool
-    sensor_ids: tuple[str, ...]
-    sensor_positions: Array
-    sensor_values: Array
-    _particles: Tensor
+    ensemble: "Tensor"
+    surprise: Array
+    sensor_ids: tuple[str, ...] = ()
+    sensor_positions: Array = field(default_factory=lambda: np.empty((0, 3)))
+    sensor_values: Array = field(default_factory=lambda: np.empty(0))
+    origin: Array = field(default_factory=lambda: np.zeros(2))
+    gone: tuple[int, ...] = ()
+    mobility: Array | None = None
+
+    @cached_property
+    def targets(self) -> tuple[Target, ...]:
+        """In order of id. Of tags, those that this update heard."""
+        return self.table.rows()
 
     def particles(self, most: int | None = None) -> Array:
         """Fetch up to `most` particles of each target from the filter's device, as (targets, particles, 2)."""
-        return np.array(self._particles[:most].transpose(0, 1).cpu().numpy())
+        return self.ensemble[:most, :, :2].transpose(0, 1).cpu().numpy() + self.origin

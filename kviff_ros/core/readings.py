@@ -22,9 +22,11 @@ class Readings:
             Without ids, sensors are recognised by position; without positions too, `values` is the whole layout
             in order.
         positions: (m, 3) where the sensors were. A row of NaN, or a NaN height, means "as in the layout".
+        tags: Each reading's transmitter, where those name themselves. A number stands for its digits.
     """
 
     time: float
     values: Array
     ids: tuple[str | int, ...] | None = None
     positions: Array | None = None
+    tags: tuple[str | int, ...] | None = None

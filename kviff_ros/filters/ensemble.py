@@ -5,9 +5,9 @@ from torch import Tensor
 
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
-from kviff_ros.filters.methods import methods
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian, exact_normal, normal
+from kviff_ros.filters.updates import methods
 from kviff_ros.filters.warm_up import warm_up
 
 

@@ -1,1 +1,1 @@
-"""From raw readings to a scan: sensor registry, gates, windows and sensor monitor. It imports up to models."""
+"""From raw readings to a scan: sensor registry, gates, windows and sensor monitor. It imports up to io."""

@@ -29,12 +29,12 @@ class Extent:
 
     def __init__(self, parameters: Parameters, declared: Array) -> None:
         self._places = declared[~far_off(declared), :2]
-        self._fixed = bool(parameters["area"])
+        self._fixed = bool(parameters.area)
         self._trusted = self._fixed or len(self._places) > 0
         self._last: tuple[bytes, NDArray[np.bool_]] = (b"", np.zeros(0, bool))
         self.area: Area | None = Area.around(self._places) if len(self._places) else None
         if self._fixed:
-            self.area = Area(*np.reshape(parameters["area"], (2, 2)))
+            self.area = Area(*np.reshape(parameters.area, (2, 2)))
 
     def strays(self, positions: Array) -> NDArray[np.bool_]:
         """Which of (m, 3) positions cannot be on this site. The rest are taken into it."""

@@ -39,7 +39,7 @@ class SensorMonitor:
         self._gave[scan.rows[np.isfinite(scan.values)]] = scan.time
 
     def expected(self) -> NDArray[np.intp]:
-        """The rows that a whole frame has."""
+        """The rows that a whole scan has."""
         return np.flatnonzero(self._spoke[: len(self._registry.ids)] >= self._now - self._timeout)
 
     def silent(self) -> tuple[str, ...]:

@@ -24,28 +24,22 @@ class SensorRegistry:
 
     def __init__(self, parameters: Parameters, faults: Faults) -> None:
         self._faults = faults
-        self.ids: list[str] = list(parameters["sensors.ids"] or map(str, range(len(parameters["sensors.x"]))))
+        self.ids: list[str] = list(parameters.sensors.ids or map(str, range(len(parameters.sensors.x))))
         self.declared = len(self.ids)
         self.positions = np.full((self.declared, 3), np.nan)
         for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
             self.positions[:, axis] = parameters[name] or np.nan
-        self._tree = cKDTree(self.positions[:, :2]) if parameters["sensors.x"] else None
-        self._needs_positions = not parameters["state_model"]
+        self._tree = cKDTree(self.positions[:, :2]) if parameters.sensors.x else None
+        self._needs_positions = not parameters.state_model
         self._rows: dict[str | int, int] = dict(self._numbers())
         self._rows.update({name: row for row, name in enumerate(self.ids)})
         self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
         self._messages = 0
-        self.tune(parameters)
-
-    def tune(self, parameters: Parameters) -> None:
-        """Set `gain`, `background` and `noise` by row. Sensors that join get the median of each."""
-        lists = [parameters[f"sensors.{name}"] for name in ("gain", "background", "noise")]
-        self.gain, self.background, self.noise = (
-            np.append(given, np.full(limits.SENSORS - len(given), np.median(given))) for given in lists
-        )
-        self._takes_named = parameters["sensors.accept_new"] or not self.declared
+        sensors = parameters.sensors
+        lists = (sensors.gain, sensors.background, sensors.noise)
+        self._takes_named = parameters.sensors.accept_new or not self.declared
         # Where sensors differ, one that is known only by a new position may be any of them, so it cannot be used.
-        self._takes_unnamed = self._takes_named or not (parameters["map.shape"] or max(map(len, lists)) > 1)
+        self._takes_unnamed = self._takes_named or not (parameters.map.shape or max(map(len, lists)) > 1)
 
     def match(self, readings: Readings) -> Scan | None:
         """The readings of known sensors. The rest are reported and left out."""

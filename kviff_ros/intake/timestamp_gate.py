@@ -11,7 +11,7 @@ _CREDIBLE = 30 * 86400.0  # A lone step forward up to this long is believed once
 
 
 class Stamped(NamedTuple):
-    """A frame to use. `restart`: time began again before it. `rewound`: the stamp before it was too late."""
+    """A scan to use. `restart`: time began again before it. `rewound`: the stamp before it was too late."""
 
     scan: Scan
     restart: bool = False

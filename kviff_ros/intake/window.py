@@ -21,7 +21,7 @@ class Window:
         return bool(self._parts)
 
     def ends_before(self, time: float) -> bool:
-        # The margin keeps rounding from merging frames that are exactly one window apart.
+        # The margin keeps rounding from merging scans that are exactly one window apart.
         return bool(self._parts) and time - self._start > self._length * 0.999
 
     def holds(self, rows: NDArray[np.intp]) -> bool:
@@ -36,7 +36,7 @@ class Window:
             self._parts = [_merged(self._parts)]
 
     def close(self) -> Scan:
-        """Empty the window into one frame of its usable readings, stamped with the newest of them."""
+        """Empty the window into one scan of its usable readings, stamped with the newest of them."""
         parts, self._parts, self._rows = self._parts, [], set()
         return _merged(parts)
 

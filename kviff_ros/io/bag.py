@@ -41,7 +41,7 @@ def read_bag(
             except Exception:  # Whatever the generated decoder runs into.
                 faults.report("bad message", f"{path}: a message on {connection.topic} is not a {source.type}")
                 continue
-            readings = to_readings(message, source, to_seconds(0, recorded), parameters["global_frame_id"], faults)
+            readings = to_readings(message, source, to_seconds(0, recorded), parameters.global_frame_id, faults)
             if readings is not None:
                 yield readings
 

@@ -39,25 +39,25 @@ class Motion:
     """The model and its noise, for one target's state of `size` numbers: x, y or x, y, vx, vy."""
 
     def __init__(self, parameters: Parameters, device: torch.device) -> None:
-        name = parameters["motion.model"]
+        name = parameters.motion.model
         if name not in _BUILT_IN and ":" not in name:
             nearest = difflib.get_close_matches(name, _BUILT_IN, n=1, cutoff=0.0)[0]
             raise InputError(f"motion.model must be {', '.join(_BUILT_IN)} or module:name; the nearest is {nearest}")
         self._step: Callable[[Tensor, float], Tensor] = _BUILT_IN.get(name) or load("motion.model", name)
         self._own = name not in _BUILT_IN
         self.size: int = 4 if self._step is constant_velocity else getattr(self._step, "size", 2)
-        self.period: float = parameters["motion.period"]
-        self._damping = parameters["motion.damping"] if self._step is constant_velocity else 0.0
+        self.period: float = parameters.motion.period
+        self._damping = parameters.motion.damping if self._step is constant_velocity else 0.0
         if self._own:
             self._try_out(name, device)
         self.tune(parameters)
 
     def tune(self, parameters: Parameters) -> None:
         require_length(parameters, "motion.covariance", {0, self.size**2}, f"a {self.size} × {self.size} matrix")
-        given = np.reshape(parameters["motion.covariance"], (-1, self.size))
+        given = np.reshape(parameters.motion.covariance, (-1, self.size))
         if given.size and not (is_covariance(given) and given.diagonal().min() > 0):
             raise InputError("motion.covariance must be symmetric and positive semi-definite, with a positive diagonal")
-        self._given, self._noise = given, parameters["motion.noise"]
+        self._given, self._noise = given, parameters.motion.noise
         self._usual = self.covariance(self.period)
         self._usual_root = matrix_root(self._usual)
 

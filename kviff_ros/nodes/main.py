@@ -12,6 +12,7 @@ from typing import Any
 from kviff_ros.core.errors import InputError
 from kviff_ros.parameters import node_declarations
 from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.parameters import NODE
 
 _MODULES = {
     "tracker": "tracker.node",
@@ -24,7 +25,7 @@ _SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wa
 
 
 def tracker() -> int:
-    return _main("tracker", "Track targets from amplitude readings.", node_declarations.NODE)
+    return _main("tracker", "Track targets from amplitude readings.", NODE)
 
 
 def simulator() -> int:

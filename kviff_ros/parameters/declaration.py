@@ -1,8 +1,9 @@
 """How a parameter is declared, and how a value from YAML, ROS or `--set` is checked against that."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, get_args
 
 import numpy as np
 
@@ -81,3 +82,30 @@ class Declaration:
         if not self.low <= number <= self.high or (self.kind is int and number != math.floor(number)):
             return None
         return self.kind(number)
+
+
+def declared(default: Any, help: str, *bounds: float, **options: Any) -> Any:
+    """A section's field. Its name and its annotation complete the `Declaration`."""
+    return field(default=default, metadata={"arguments": (help, *bounds), "options": options})
+
+
+def declarations_of(section: Any, prefix: str = "") -> Iterator[Declaration]:
+    """Every parameter in a section and in those within it."""
+    for part in fields(section):
+        if is_dataclass(part.default):
+            yield from declarations_of(part.default, f"{prefix}{part.name}.")
+        else:
+            kind: Any = (*get_args(part.type), part.type)[0]
+            yield Declaration(
+                prefix + part.name, kind, part.default, *part.metadata["arguments"], **part.metadata["options"]
+            )
+
+
+def filled(section: Any, values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The fields of a section, from values by dotted name."""
+    return {
+        part.name: type(part.default)(**filled(part.default, values, f"{prefix}{part.name}."))  # type: ignore[misc]
+        if is_dataclass(part.default)
+        else values[prefix + part.name]
+        for part in fields(section)
+    }

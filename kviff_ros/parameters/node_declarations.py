@@ -1,25 +1,8 @@
-"""The parameters of the nodes. They stand here because one file serves the node and `kviff track` alike."""
+"""The parameters of the simulator, the player and the viewer."""
 
-from kviff_ros.core import limits
 from kviff_ros.parameters.declaration import Declaration as D
 
 # fmt: off
-NODE = (
-    D("global_frame_id", str, "map", "The frame of the sensors' positions and of every output."),
-    D("autostart", bool, True, "Configure and activate without waiting for a lifecycle manager."),
-    D("max_delay", float, 1.0, "Seconds that a message may wait for the filter. Older ones are dropped if newer ones "
-      "are waiting.", 1e-3, 1e6),
-    D("topics.clouds", str, ("amplitudes",), "PointCloud2 topics with a point per sensor.", longest=limits.SENSORS),
-    D("topics.float32_arrays", str, (), "Float32MultiArray topics that carry the whole layout in order.",
-      longest=limits.SENSORS),
-    D("topics.float64_arrays", str, (), "Float64MultiArray topics that carry the whole layout in order.",
-      longest=limits.SENSORS),
-    D("topics.float32", str, (), "A Float32 topic per sensor, in layout order. An empty name skips a sensor.",
-      longest=limits.SENSORS),
-    D("topics.float64", str, (), "A Float64 topic per sensor, in layout order. An empty name skips a sensor.",
-      longest=limits.SENSORS),
-)
-
 _LOOP = D("loop", bool, False, "Start again at the end, instead of exiting. The tracker then resets.")
 
 SIMULATOR = (

@@ -7,14 +7,20 @@ from typing import Any
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
-from kviff_ros.parameters.declarations import TRACKER
-from kviff_ros.parameters.node_declarations import NODE
+from kviff_ros.parameters.declaration import declarations_of, filled
+from kviff_ros.parameters.sections.node import NodeSection
+from kviff_ros.parameters.sections.tracker import TrackerSection
 
+TRACKER, NODE = tuple(declarations_of(TrackerSection)), tuple(declarations_of(NodeSection))
 DECLARATIONS = {declaration.name: declaration for declaration in (*TRACKER, *NODE)}
+PATHS = ("sensors.file", "floor.map", "floor.rooms")
+"""The parameters that name a file."""
 
 
-class Parameters(Mapping[str, Any]):
+class Parameters(Mapping[str, Any], TrackerSection, NodeSection):
     """Every parameter by its dotted name, with defaults for those not given. Lists are tuples.
+
+    The package's own code reads the typed sections instead, as in `parameters.motion.noise`.
 
     Raises:
         InputError: A name is unknown, a value is out of range, or two values contradict each other.
@@ -26,8 +32,11 @@ class Parameters(Mapping[str, Any]):
             if name not in DECLARATIONS:
                 raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {_nearest(name)}")
             self._values[name] = DECLARATIONS[name].check(value)
+        vars(self).update(filled(TrackerSection, self._values), **filled(NodeSection, self._values))
         for check in (_check_forms, _check_layout, _check_map):
             check(self)
+
+    __hash__ = None  # type: ignore[assignment]
 
     def updated(self, changes: Mapping[str, Any]) -> "Parameters":
         """A copy with some values changed."""
@@ -57,41 +66,53 @@ def _nearest(name: str) -> str:
 
 
 def _check_forms(p: Parameters) -> None:
-    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", p["filter.device"]):
-        raise InputError(f"filter.device must be auto, cpu, cuda or cuda:N, not {p['filter.device']!r:.60}")
+    if not re.fullmatch(r"auto|cpu|cuda(:\d{1,3})?", p.filter.device):
+        raise InputError(f"filter.device must be auto, cpu, cuda or cuda:N, not {p.filter.device!r:.60}")
     require_length(p, "area", {0, 4}, "x_min, y_min, x_max, y_max")
-    if p["area"] and not (p["area"][0] < p["area"][2] and p["area"][1] < p["area"][3]):
-        raise InputError(f"area must be x_min, y_min, x_max, y_max with each minimum below its maximum: {p['area']}")
-    require_length(p, "targets.strength", {1, p["targets.count"] or 1}, "one for all targets, or one each")
-    if p["sensors.scale"] != "linear" and min(p["sensors.background"], default=0.0) < 0:
-        raise InputError(f"sensors.background is a linear amplitude, so at least 0 for {p['sensors.scale']} readings")
+    if p.area and not (p.area[0] < p.area[2] and p.area[1] < p.area[3]):
+        raise InputError(f"area must be x_min, y_min, x_max, y_max with each minimum below its maximum: {p.area}")
+    require_length(p, "targets.strength", {1, p.targets.count or 1}, "one for all targets, or one each")
+    require_length(p, "site.origin", {0, 2}, "latitude, longitude")
+    if p.site.origin and abs(p.site.origin[0]) > 90:
+        raise InputError(f"site.origin is latitude, longitude, and a latitude is at most 90: {p.site.origin}")
+    require_length(p, "targets.shard", {0, 2}, "k, n")
+    if p.targets.shard and p.targets.shard[0] >= p.targets.shard[1]:
+        raise InputError(f"targets.shard is k, n with k from 0 to n − 1, not {p.targets.shard}")
+    require_length(p, "sensors.fading", {0, 2}, "a share and a distance")
+    if p.sensors.fading and not (p.sensors.fading[0] <= 0.99 and p.sensors.fading[1] > 0):
+        raise InputError(f"sensors.fading is a share up to 0.99 and a distance above 0, not {p.sensors.fading}")
+    if p.floor.map and p.floor.topic:
+        raise InputError("floor.map and floor.topic each give a floor plan; leave one of them empty")
+    if p.sensors.scale != "linear" and min(p.sensors.background, default=0.0) < 0:
+        raise InputError(f"sensors.background is a linear amplitude, so at least 0 for {p.sensors.scale} readings")
 
 
 def _check_layout(p: Parameters) -> None:
-    ids = p["sensors.ids"]
-    count = len(ids) or len(p["sensors.x"])
+    ids = p.sensors.ids
+    count = len(ids) or len(p.sensors.x)
     if len(set(ids)) < len(ids):
         raise InputError(f"sensors.ids names {next(i for i in ids if ids.count(i) > 1)!r:.60} twice")
     if any(not 0 < len(i) <= limits.ID_LENGTH for i in ids):
         raise InputError(f"each value of sensors.ids must have 1 to {limits.ID_LENGTH} characters")
-    if p["sensors.file"] and not p["sensors.x"]:
+    if p.sensors.file and not p.sensors.x:
         return  # The lists are checked once the file has been read in.
     require_length(p, "sensors.x", {0, count}, "one per sensor")
-    require_length(p, "sensors.y", {len(p["sensors.x"])}, "as many as sensors.x")
+    require_length(p, "sensors.y", {len(p.sensors.x)}, "as many as sensors.x")
     require_length(p, "sensors.z", {0, count}, "one per sensor")
-    for name in ("sensors.gain", "sensors.background", "sensors.noise"):
+    for name in ("sensors.gain", "sensors.background", "sensors.noise", "sensors.delay"):
         require_length(p, name, {1, count or 1}, "one for all sensors, or one per sensor of the layout")
 
 
 def _check_map(p: Parameters) -> None:
-    if not any(p[f"map.{part}"] for part in ("origin", "shape", "gain_db", "noise_factor")):
+    if not any(p[f"map.{part}"] for part in ("origin", "shape", "gain_db", "noise_factor", "visits")):
         return
     require_length(p, "map.origin", {2}, "x, y")
     require_length(p, "map.shape", {2}, "rows, columns")
-    cells = p["map.shape"][0] * p["map.shape"][1]
-    if not p["sensors.ids"]:
+    cells = p.map.shape[0] * p.map.shape[1]
+    if not p.sensors.ids:
         raise InputError("a map needs sensors.ids, which says whose layer is whose")
-    if cells * len(p["sensors.ids"]) > limits.MAP_VALUES:
+    if cells * len(p.sensors.ids) > limits.MAP_VALUES:
         raise InputError(f"map.shape gives {cells} cells a sensor; the limit is {limits.MAP_VALUES} for all sensors")
-    require_length(p, "map.gain_db", {cells * len(p["sensors.ids"])}, "one per sensor and node")
+    require_length(p, "map.gain_db", {cells * len(p.sensors.ids)}, "one per sensor and node")
     require_length(p, "map.noise_factor", {0, cells}, "one per node")
+    require_length(p, "map.visits", {0, cells}, "one per node")

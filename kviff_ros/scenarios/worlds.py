@@ -1,4 +1,4 @@
-"""Turning simulated states and readings into a run. The sensor formulas here share no code with the tracker's."""
+"""Turning simulated states and readings into a run."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.truth import Path
+from kviff_ros.models.signal_law import SignalLaw
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.scenarios.scenario import Run
 
@@ -26,7 +27,7 @@ def grid(coordinates: Array) -> Array:
 
 def amplitudes(targets: Array, sensors: Array) -> Array:
     """The (T, m) noise-free readings Σ 10 / (r + 0.1) of (T, K, 2) targets; a NaN target is absent."""
-    return np.nansum(10 / (np.linalg.norm(targets[:, :, None] - sensors, axis=3) + 0.1), axis=1)
+    return np.nansum(SignalLaw(1.0, 0.1).received(10, np.linalg.norm(targets[:, :, None] - sensors, axis=3)), axis=1)
 
 
 def target_run(told: Mapping[str, Any], sensors: Array, targets: Array, values: Array) -> Run:
@@ -34,7 +35,7 @@ def target_run(told: Mapping[str, Any], sensors: Array, targets: Array, values: 
     ids = tuple(map(str, range(len(sensors))))
     parameters = Parameters({**told, "sensors.ids": ids, "sensors.x": sensors[:, 0], "sensors.y": sensors[:, 1]})
     # Whole nanoseconds, so that a ROS stamp gives the same number back.
-    times = np.array([round(k * parameters["motion.period"], 9) for k in range(1, len(values) + 1)])
+    times = np.array([round(k * parameters.motion.period, 9) for k in range(1, len(values) + 1)])
     positions = np.column_stack([sensors, np.zeros(len(sensors))])
     readings = [Readings(float(time), frame, ids, positions) for time, frame in zip(times, values, strict=True)]
     present = ~np.isnan(targets[:, :, 0]).T

@@ -1,1 +1,1 @@
-"""The Tracker, and the estimators behind its one protocol. It imports up to intake: no ROS and no files."""
+"""The Tracker, and the estimators behind its one protocol. It imports up to intake, and no ROS."""

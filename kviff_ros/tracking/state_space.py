@@ -7,14 +7,15 @@ from torch.nn.functional import pad
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import Target
+from kviff_ros.core.estimate import Estimate, TargetTable
+from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.filter import Filter
 from kviff_ros.filters.model import Model
 from kviff_ros.filters.settings import Settings
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
-from kviff_ros.tracking.summary import Summary, fetch, moments, prepare_moments
+from kviff_ros.tracking.moments import fetch, moments, prepare_moments
 
 _MOST_STEPS = 100
 
@@ -22,11 +23,13 @@ _MOST_STEPS = 100
 class StateSpaceEstimator:
     """One step of the model is one `motion.period`. The state's first two dimensions are shown as a target."""
 
+    next_id = 0
+
     def __init__(self, parameters: Parameters, settings: Settings, channels: int) -> None:
-        model = load("state_model", parameters["state_model"])
+        model = load("state_model", parameters.state_model)
         if not isinstance(model, Model):
             raise InputError(f"state_model must name a kviff_ros.Model, not a {type(model).__name__}")
-        self._period, self._channels = parameters["motion.period"], channels
+        self._period, self._channels = parameters.motion.period, channels
         try:
             self._filter = Filter(model, **asdict(settings))
             self._filter.update(np.full(channels, np.nan))
@@ -34,13 +37,23 @@ class StateSpaceEstimator:
             raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
         prepare_moments(self._filter.particles.device)
 
-    def update(self, scan: Scan, dt: float, area: Area | None) -> Summary:
+    def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
         for _ in range(min(round(dt / self._period), _MOST_STEPS)):
             self._filter.predict()
         reading, declared = np.full(self._channels, np.nan), scan.rows < self._channels
         reading[scan.rows[declared]] = scan.values[declared]
         self._filter.update(reading)
-        shown = pad(self._filter.particles[:, :2], (0, 1))[:, None, :2]
-        state, mean, covariance = fetch(self._filter.mean, *moments(shown))
-        target = Target(0, mean[0], covariance[0], np.zeros(2), np.zeros((2, 2)))
-        return Summary((target,), state, self._filter.ess, self._filter.fit, False, shown, np.zeros(len(scan.rows)))
+        whole = pad(self._filter.particles, (0, max(0, 2 - self._filter.particles.shape[1])))[:, None]
+        state, mean, covariance = fetch(self._filter.mean, *moments(whole[..., :2]))
+        table = TargetTable.of(
+            [0], np.append(mean, [0.0, 0.0, 1.0])[None], np.pad(covariance, [(0, 0), (0, 2), (0, 2)]), scan.time
+        )
+        return Estimate(
+            scan.time, table, state, self._filter.ess, self._filter.fit, False, whole, np.zeros(len(scan.rows))
+        )
+
+    def retune(self, parameters: Parameters) -> None:
+        raise InputError("the noise of a state_model is the model's own, and cannot be changed while running")
+
+    def move_nearest(self, position: Array, covariance: Array) -> bool:
+        return False

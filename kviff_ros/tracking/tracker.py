@@ -1,7 +1,7 @@
 """Readings in, estimates out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,15 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.updates.kernel import kernel_path
 from kviff_ros.intake.monitor import SensorMonitor
 from kviff_ros.intake.reading_gate import ReadingGate
 from kviff_ros.intake.registry import SensorRegistry
 from kviff_ros.intake.timestamp_gate import Stamped, TimestampGate
 from kviff_ros.intake.window import Window
+from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+from kviff_ros.tracking.estimator import Estimator, settings_of
 from kviff_ros.tracking.state_space import StateSpaceEstimator
 from kviff_ros.tracking.summed.estimator import SummedEstimator
 
@@ -45,28 +46,31 @@ class Tracker:
     """
 
     def __init__(self, parameters: Parameters, faults: Faults | None = None) -> None:
-        if parameters["sensors.file"] and not (parameters["sensors.x"] or parameters["sensors.ids"]):
+        if parameters.sensors.file and not (parameters.sensors.x or parameters.sensors.ids):
             raise InputError("sensors.file has not been read in; get the parameters from load_parameters")
         self.parameters, self.faults = parameters, faults or Faults()
         self.registry = SensorRegistry(parameters, self.faults)
         _check_size(parameters, self.registry.declared)
-        torch.set_num_threads(parameters["filter.threads"])
-        self._estimator: SummedEstimator | StateSpaceEstimator | None = None
-        self.reset()
+        torch.set_num_threads(parameters.filter.threads)
+        self._model = MeasurementModel(parameters)
+        self._start(first_id=0)
 
     def reset(self) -> None:
         """Start again, as if no reading had come."""
+        self._start(self._estimator.next_id)
+
+    def _start(self, first_id: int) -> None:
         p = self.parameters
-        self._timestamp_gate = TimestampGate(max(0.5, 2 * p["sensors.window"], 3 * p["motion.period"]), self.faults)
-        self._reading_gate = ReadingGate(p, self.registry, self.faults)
-        self._restart()
+        self._timestamp_gate = TimestampGate(max(0.5, 2 * p.sensors.window, 3 * p.motion.period), self.faults)
+        self._reading_gate = ReadingGate(p, self.registry, self._model, self.faults)
+        self._restart(first_id)
 
     def feed(self, readings: Readings) -> list[Estimate]:
         """Take in readings, and return an estimate for each window that they complete."""
-        frame = self.registry.match(readings)
-        if frame is None:
+        scan = self.registry.match(readings)
+        if scan is None:
             return []
-        return [estimate for stamped in self._timestamp_gate.admit(frame) for estimate in self._gather(stamped)]
+        return [estimate for stamped in self._timestamp_gate.admit(scan) for estimate in self._gather(stamped)]
 
     def flush(self) -> list[Estimate]:
         """No more readings are coming for now: use those that are waiting."""
@@ -84,12 +88,11 @@ class Tracker:
         if not (np.abs(position) < 1e12).all() or not (np.abs(covariance) < 1e24).all():
             self.faults.report("bad pose", f"the pose {position} or its covariance is not finite; ignored")
             return False
-        if not isinstance(self._estimator, SummedEstimator) or not self._estimator.tracks.ids:
-            self.faults.report("bad pose", "there is no target to move; ignored")
-            return False
         with torch.inference_mode():
-            self._estimator.tracks.move_nearest(position, covariance)
-        return True
+            moved = self._estimator.move_nearest(position, covariance)
+        if not moved:
+            self.faults.report("bad pose", "there is no target to move; ignored")
+        return moved
 
     def retune(self, changes: Mapping[str, Any]) -> None:
         """Change noise parameters while running. On InputError nothing has changed."""
@@ -97,77 +100,60 @@ class Tracker:
         for name in changes:
             if parameters[name] != self.parameters[name] and not DECLARATIONS[name].live:
                 raise InputError(f"{name} can only be set at the start")
-        if isinstance(self._estimator, SummedEstimator):
-            self._estimator.tune(parameters, _settings(parameters))
-        elif parameters != self.parameters:
-            raise InputError("the noise of a state_model is the model's own, and cannot be changed while running")
-        self.registry.tune(parameters)
+        if parameters != self.parameters:
+            self._estimator.retune(parameters)
+            self._model.retune(parameters)
         self.parameters = parameters
 
     def status(self) -> Status:
-        device = _settings(self.parameters).torch_device()
+        device = settings_of(self.parameters).torch_device()
         return Status(str(device), kernel_path(device), self._monitor.silent(), self._monitor.faulty())
 
     @torch.inference_mode()
-    def _restart(self) -> None:
+    def _restart(self, first_id: int) -> None:
         p = self.parameters
-        self._window = Window(p["sensors.window"])
-        self._monitor = SensorMonitor(self.registry, p["sensors.timeout"], self.faults)
+        self._window = Window(p.sensors.window)
+        self._monitor = SensorMonitor(self.registry, p.sensors.timeout, self.faults)
         self._time: float | None = None
-        if p["state_model"]:
-            self._estimator = StateSpaceEstimator(p, _settings(p), self.registry.declared)
-        else:
-            # Targets that come and go get fresh ids after a restart too: one output may hold both runs.
-            used = (
-                self._estimator.tracks.ids_used
-                if isinstance(self._estimator, SummedEstimator) and not p["targets.count"]
-                else 0
-            )
-            self._estimator = SummedEstimator(p, _settings(p), self.registry, self.faults, first_id=used)
+        self._estimator: Estimator = (
+            StateSpaceEstimator(p, settings_of(p), self.registry.declared)
+            if p.state_model
+            else SummedEstimator(p, settings_of(p), self._model, self.faults, first_id)
+        )
 
     def _gather(self, stamped: Stamped) -> list[Estimate]:
-        frame, jumped = stamped.frame, stamped.restart or stamped.rewound
-        estimates = self._close() if jumped or self._window.ends_before(frame.time) else []
+        scan, jumped = stamped.scan, stamped.restart or stamped.rewound
+        estimates = self._close() if jumped or self._window.ends_before(scan.time) else []
         if stamped.restart:
-            self._restart()
+            self._restart(self._estimator.next_id)
         elif stamped.rewound:
-            self._time = frame.time - self.parameters["motion.period"]
-        frame = self._reading_gate.clean(frame)
-        self._monitor.hear(frame)
-        self._window.add(frame)
+            self._time = scan.time - self.parameters.motion.period
+        scan = self._reading_gate.clean(scan)
+        self._monitor.hear(scan)
+        self._window.add(scan)
         return estimates + self._close() if self._window.holds(self._monitor.expected()) else estimates
 
     @torch.inference_mode()
     def _close(self) -> list[Estimate]:
         if not self._window:
             return []
-        frame = self._monitor.without_stuck(self._window.close())
-        if not len(frame.rows):
+        scan = self._monitor.without_stuck(self._window.close())
+        if not len(scan.rows):
             return []
-        ids = [self.registry.ids[row] for row in frame.rows]
+        ids = [self.registry.ids[row] for row in scan.rows]
         # In order of id, so that the order of the layout or of a message changes nothing.
-        frame = frame.only(np.array(sorted(range(len(ids)), key=ids.__getitem__)))
-        dt = self.parameters["motion.period"] if self._time is None else max(frame.time - self._time, 0.0)
-        self._time = frame.time if self._time is None else max(self._time, frame.time)
-        assert self._estimator is not None
-        summary = self._estimator.update(frame, dt, self._reading_gate.area)
-        self._monitor.judge(frame, summary.surprise)
-        found = (summary.targets, summary.state, summary.ess, summary.fit, summary.searching)
-        return [Estimate(frame.time, *found, tuple(sorted(ids)), frame.positions, frame.values, summary.particles)]
-
-
-def _settings(p: Parameters) -> Settings:
-    names = ("method", "particles", "seed", "device", "flow_steps", "restarts", "learn_drift")
-    paper = ("initialiser", "step_size", "steps", "bandwidth")
-    chosen = {name: p[f"filter.{name}"] for name in names} | {name: p[f"filter.paper.{name}"] for name in paper}
-    try:
-        return Settings(**chosen, tails=p["sensors.tails"], dof=p["sensors.dof"])
-    except ValueError as error:
-        raise InputError(f"filter.{error}") from error
+        scan = scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__)))
+        dt = self.parameters.motion.period if self._time is None else max(scan.time - self._time, 0.0)
+        self._time = scan.time if self._time is None else max(self._time, scan.time)
+        estimate = self._estimator.update(scan, dt, self._reading_gate.area)
+        self._monitor.judge(scan, estimate.surprise)
+        return [
+            replace(estimate, sensor_ids=tuple(sorted(ids)), sensor_positions=scan.positions, sensor_values=scan.values)
+        ]
 
 
 def _check_size(p: Parameters, sensors: int) -> None:
-    width = sensors + 5 * (p["targets.count"] or p["targets.max_count"])
-    if p["filter.particles"] * width > limits.ENSEMBLE_VALUES:
+    width = sensors + 5 * (p.targets.count or p.targets.max_count)
+    if p.filter.particles * width > limits.ENSEMBLE_VALUES:
         most = limits.ENSEMBLE_VALUES // width
         raise InputError(f"filter.particles must be at most {most} with this many sensors and targets")

@@ -15,7 +15,7 @@ from kviff_ros.filters.stats.tails import Tails
 from kviff_ros.filters.stats.weights import temper
 from kviff_ros.filters.updates.flow import flow
 from kviff_ros.filters.updates.regression import Beliefs, refit
-from kviff_ros.tracking.summary import moments
+from kviff_ros.tracking.moments import moments
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ def gather(recording: Iterable[Readings], truth: Truth, parameters: Parameters, 
     if not 0 < len(truth) <= limits.TARGETS:
         raise InputError(f"the truth has {len(truth)} targets; calibration takes 1 to {limits.TARGETS}")
     layout = SensorRegistry(parameters, faults)
-    dataset = _tabled(recording, layout, parameters["sensors.scale"], MOST_PAIRS // len(truth))
+    dataset = _tabled(recording, layout, parameters.sensors.scale, MOST_PAIRS // len(truth))
     dataset = _without(dataset, ~np.isfinite(dataset.values), faults, "not a number", "is not a finite number")
     unplaced = np.isnan(dataset.origins[:, 0] + dataset.origins[:, 1])
     dataset = _without(dataset, unplaced, faults, "no position", "has no position: give a file with --sensors")
@@ -70,11 +70,11 @@ def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
     Where the readings alone place sensors that move, no position is written, so that none can stand in for a
     missing one.
     """
-    places, declared = dataset.places.copy(), len(parameters["sensors.x"])
+    places, declared = dataset.places.copy(), len(parameters.sensors.x)
     moving = (np.abs(dataset.origins - places[dataset.sensors]) > 1e-3 * np.ptp(dataset.walk, axis=0).max()).any()
     for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
         places[: max(declared, len(parameters[name])), axis] = parameters[name] or 0.0
-    axes = "xyz" if declared or not (moving or np.isnan(places).any()) else "z" * bool(parameters["sensors.z"])
+    axes = "xyz" if declared or not (moving or np.isnan(places).any()) else "z" * bool(parameters.sensors.z)
     columns = {f"sensors.{axis}": places[:, "xyz".index(axis)].tolist() for axis in axes}
     return {"sensors.ids": list(dataset.ids), **columns}
 

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import spsolve
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting import residuals
 from kviff_ros.core.readings import Array
+from kviff_ros.models.signal_law import SignalLaw
 
 SHAPE = ("signal.exponent", "signal.offset", "targets.height")
 """The parameters that all sensors share. A user who knows one can hold it."""
@@ -37,14 +38,15 @@ class Law:
     @property
     def gains(self) -> Array:
         """(S,) gain times amplitude."""
-        return np.exp(self.levels) * (self.reach + self.offset) ** self.exponent
+        return np.exp(self.levels) / SignalLaw(self.exponent, self.offset).received(1.0, self.reach)
 
     def distances(self, dataset: Dataset) -> Array:
         return np.sqrt(dataset.squared_ranges + (dataset.origins[:, 2:] - self.height) ** 2)
 
     def signals(self, dataset: Dataset) -> Array:
         """(n, K) each target's part of each reading's amplitude."""
-        decay = self.exponent * np.log((self.distances(dataset) + self.offset) / (self.reach + self.offset))
+        law = SignalLaw(self.exponent, self.offset)
+        decay = law.log_decay(self.reach) - law.log_decay(self.distances(dataset))
         return dataset.present * np.exp((self.levels[dataset.sensors, None] + self.log_strengths - decay).clip(max=250))
 
     def amplitudes(self, dataset: Dataset, map_db: Array | float = 0.0) -> Array:

@@ -71,7 +71,7 @@ def run_trial(dataset: Dataset, fit: CrossFit, values: Mapping[str, Any]) -> Out
 
 def _settled(tracker: Tracker, part: Dataset) -> Iterator[Estimate]:
     """The estimates for a stretch. A recording may join several walks, so the tracker starts anew after a pause."""
-    pauses = np.flatnonzero(np.diff(part.times) > PAUSE * tracker.parameters["motion.period"]) + 1
+    pauses = np.flatnonzero(np.diff(part.times) > PAUSE * tracker.parameters.motion.period) + 1
     for rows in np.split(np.arange(len(part)), pauses):
         tracker.reset()
         estimates = _tracked(tracker, part.take(rows))
@@ -82,7 +82,7 @@ def _tracked(tracker: Tracker, part: Dataset) -> Iterator[Estimate]:
     """Feed a window at a time, which gives the same updates as a reading at a time, and sooner."""
     start = 0
     while start < len(part):
-        end = np.searchsorted(part.times, part.times[start] + 0.999 * tracker.parameters["sensors.window"], "right")
+        end = np.searchsorted(part.times, part.times[start] + 0.999 * tracker.parameters.sensors.window, "right")
         ids = tuple(part.ids[sensor] for sensor in part.sensors[start:end])
         yield from tracker.feed(Readings(part.times[end - 1], part.values[start:end], ids, part.origins[start:end]))
         yield from tracker.flush()

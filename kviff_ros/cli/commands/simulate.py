@@ -85,5 +85,5 @@ def _write_bag(path: Path, simulated: "Run", storage: str) -> None:
 
     with tempfile.TemporaryDirectory(prefix=".kviff-", dir=path.parent) as scratch:
         written = Path(scratch) / path.name
-        write_bag(written, simulated.readings, simulated.parameters["global_frame_id"], storage)
+        write_bag(written, simulated.readings, simulated.parameters.global_frame_id, storage)
         written.rename(path)

@@ -14,8 +14,8 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.sensors import follows_layout, join_layout, read_sensors
 from kviff_ros.io.formats.yaml_text import Entry, read_entries
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.declarations import FORMAT_VERSION
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+from kviff_ros.parameters.sections.tracker import FORMAT_VERSION
 
 _MARKER = "ros__parameters"
 _NODE = "kviff_tracker"

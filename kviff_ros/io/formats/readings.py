@@ -35,7 +35,7 @@ def read_readings(
     path: Path, parameters: Parameters, faults: Faults, columns: str | None = None, progress: Progress | None = None
 ) -> Generator[Readings, None, None]:
     """The readings in order of time, those of one stamp together and in the layout's order."""
-    ids = parameters["sensors.ids"]
+    ids = parameters.sensors.ids
     with open_table(path, _ROLES, "--columns", columns, ids) as table:
         is_long = table.has("sensor") and table.has("value")
         samples = _long(table, parameters, faults) if is_long else _wide(table, ids, faults)
@@ -48,7 +48,7 @@ def read_readings(
 
 
 def _long(table: Table, parameters: Parameters, faults: Faults) -> Iterator[Sample]:
-    ranks = {name: row for row, name in enumerate(parameters["sensors.ids"])}
+    ranks = {name: row for row, name in enumerate(parameters.sensors.ids)}
     read_time, read_sensor = table.times(), table.names_in(table.column("sensor"))
     known = name_matcher(ranks)
     axes = ("xyz" if table.has("z") else "xy") if _has_positions(table, parameters) else ""
@@ -121,7 +121,7 @@ def _has_positions(table: Table, parameters: Parameters) -> bool:
     """Whether to read x and y. Beside a target's name they are that target's, if the sensors have a layout."""
     if not table.has("x") and not table.has("y"):
         return False
-    return not (table.has("target") and parameters["sensors.x"]) or table.column("x").name == "sensor x"
+    return not (table.has("target") and parameters.sensors.x) or table.column("x").name == "sensor x"
 
 
 def _are_apart(table: Table, samples: list[Sample], faults: Faults) -> bool:

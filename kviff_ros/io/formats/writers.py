@@ -27,7 +27,7 @@ def tracks_writer(path: Path) -> Iterator[Callable[[float, Sequence[int], Array,
 def write_sensors(path: Path, parameters: Parameters) -> None:
     axes = [axis for axis in "xyz" if parameters[f"sensors.{axis}"]]
     with _rows_of(path, ",".join(["id", *axes])) as write:
-        for row in zip(parameters["sensors.ids"], *(parameters[f"sensors.{axis}"] for axis in axes), strict=True):
+        for row in zip(parameters.sensors.ids, *(parameters[f"sensors.{axis}"] for axis in axes), strict=True):
             write(*row)
 
 

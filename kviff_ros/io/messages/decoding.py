@@ -35,7 +35,7 @@ class Input:
 
 def inputs(parameters: Parameters) -> list[Input]:
     """The topics that the `topics.*` parameters list. An empty name stands for no topic."""
-    layout = parameters["sensors.ids"] or range(len(parameters["sensors.x"]))
+    layout = parameters.sensors.ids or range(len(parameters.sensors.x))
     found = []
     for name, kind in TYPES.items():
         if name in PER_SENSOR:

@@ -64,7 +64,7 @@ def display_of_file(context: Any, file: Path, namespace: str, sim_time: bool) ->
     if not is_true(context, "rviz"):
         return []
     parameters = load_parameters(file, node=f"{namespace.strip('/')}/kviff_tracker")
-    return display(context, site_view(parameters), parameters["global_frame_id"], namespace, sim_time)
+    return display(context, site_view(parameters), parameters.global_frame_id, namespace, sim_time)
 
 
 def display(

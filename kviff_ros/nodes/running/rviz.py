@@ -14,9 +14,9 @@ _VIEW_PIXELS = (860, 700)  # What the window in kviff.rviz leaves beside its pan
 
 def site_view(parameters: Parameters) -> Sequence[float] | None:
     """x_min, y_min, x_max, y_max of the area, or else of the sensors; None if the readings have to say."""
-    x, y = parameters["sensors.x"], parameters["sensors.y"]
-    if parameters["area"] or not x:
-        return parameters["area"] or None
+    x, y = parameters.sensors.x, parameters.sensors.y
+    if parameters.area or not x:
+        return parameters.area or None
     margin = 0.1 * max(max(x) - min(x), max(y) - min(y)) or 1.0
     return min(x) - margin, min(y) - margin, max(x) + margin, max(y) + margin
 

@@ -49,7 +49,7 @@ class PlayerNode(SourceNode):
             self._latest = due, readings.time
 
     def closing_time(self) -> float:
-        patience = min(float(self._site["sensors.window"]) + WINDOW_MARGIN, LONGEST_PAUSE)
+        patience = min(float(self._site.sensors.window) + WINDOW_MARGIN, LONGEST_PAUSE)
         # It passes on the recording's clock, which the tracker looks at once in so many real seconds.
         return patience / float(self.values["speed"]) + patience
 

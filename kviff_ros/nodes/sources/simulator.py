@@ -46,7 +46,7 @@ class SimulatorNode(SourceNode):
 
     def send(self, readings: Readings) -> None:
         header = Header(stamp=messages.stamp_of(readings.time), frame_id=self.frame)
-        height = self._run.parameters["targets.height"]
+        height = self._run.parameters.targets.height
         present = {i: point for i, point in enumerate(self._truth_at[readings.time]) if np.isfinite(point).all()}
         self._trails.extend(present, height)
         if self._markers.get_subscription_count():

@@ -66,7 +66,7 @@ class Diagnostics:
         """The status of an active tracker that listens to `topics`, given by name with their types."""
         status = tracker.status()
         publishers = {topic: self._node.count_publishers(topic) for topic in topics}
-        problems = self._stalled(tracker.parameters["sensors.timeout"], topics, any(publishers.values()))
+        problems = self._stalled(tracker.parameters.sensors.timeout, topics, any(publishers.values()))
         if self._latest is not None and self._latest.searching:
             problems.append("searching: the readings do not fit the targets")
         for what, sensors in (("silent", status.silent), ("faulty", status.faulty)):

@@ -47,7 +47,7 @@ def input_topics(node: BaseNode, parameters: Parameters) -> list[Input]:
         raise InputError("topics.clouds and the other topic lists are all empty, so no reading could arrive")
     if len(set(names)) < len(names):
         raise InputError(f"the topics.* parameters list {max(names, key=names.count)} twice")
-    if not parameters["sensors.x"] and (bare := [source.topic for source in topics if source.type != CLOUD]):
+    if not parameters.sensors.x and (bare := [source.topic for source in topics if source.type != CLOUD]):
         raise InputError(f"{bare[0]} carries no positions, so it needs sensors.file, or sensors.x and sensors.y")
     return topics
 
@@ -63,7 +63,7 @@ class Inputs:
         self, node: BaseNode, topics: list[Input], parameters: Parameters, faults: Faults, on_data: OnData
     ) -> None:
         self._node, self._faults = node, faults
-        self._frame, self._max_delay = parameters["global_frame_id"], parameters["max_delay"]
+        self._frame, self._max_delay = parameters.global_frame_id, parameters.max_delay
         self.waiting: deque[Arrival] = deque()
         qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
         self._subscriptions = [

@@ -48,7 +48,7 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
                 self.get_logger().error(f"cannot configure: {error}")
             return TransitionCallbackReturn.FAILURE
         tracker = self._session.tracker
-        status, method = tracker.status(), tracker.parameters["filter.method"]
+        status, method = tracker.status(), tracker.parameters.filter.method
         self.get_logger().info(f"{method} runs on {status.device}; kernel sum: {status.kernel}")
         return TransitionCallbackReturn.SUCCESS
 

@@ -36,8 +36,8 @@ class Outputs:
     """The publishers of a configured tracker. What nobody listens to is not built."""
 
     def __init__(self, node: Node, parameters: Parameters) -> None:
-        self._node, self._height, self._area = node, parameters["targets.height"], parameters["area"]
-        self._has_sensors = not parameters["state_model"]
+        self._node, self._height, self._area = node, parameters.targets.height, parameters.area
+        self._has_sensors = not parameters.state_model
         self._poses = node.create_publisher(PoseArray, "~/poses", DEPTH)
         self._state = node.create_publisher(Float64MultiArray, "~/state", DEPTH)
         self._particles = node.create_publisher(PointCloud2, "~/particles", DEPTH)
@@ -45,11 +45,11 @@ class Outputs:
         self._markers = node.create_publisher(MarkerArray, "~/markers", DEPTH)
         self._tf = node.create_publisher(TFMessage, "/tf", DEPTH) if TFMessage else None
         # Made ahead where the ids are known, so that listeners are matched before the first frame.
-        self._odometry = {i: self._odometry_publisher(i) for i in range(parameters["targets.count"])}
+        self._odometry = {i: self._odometry_publisher(i) for i in range(parameters.targets.count)}
         self._trails, self._last_markers = markers.Trails(), -np.inf
         self._sensors: dict[str, tuple[float, Array]] = {}
         # Without a layout, a sensor that moves and has no id is a new one at each place.
-        self._memory = None if parameters["sensors.x"] else parameters["sensors.timeout"]
+        self._memory = None if parameters.sensors.x else parameters.sensors.timeout
 
     def publish_poses(self, header: Header, estimate: Estimate) -> None:
         self._poses.publish(messages.pose_array(header, (t.position for t in estimate.targets), self._height))

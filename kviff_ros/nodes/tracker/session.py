@@ -33,7 +33,7 @@ class Session:
     """A tracker with its topics, from configure to cleanup. It all runs on the executor's one thread."""
 
     def __init__(self, node: BaseNode, parameters: Parameters) -> None:
-        self._node, self._frame = node, parameters["global_frame_id"]
+        self._node, self._frame = node, parameters.global_frame_id
         self._health = diagnostics.Diagnostics(node)
         self._topics = inputs.input_topics(node, parameters)
         self.tracker = Tracker(parameters, self._health.faults)
@@ -42,7 +42,7 @@ class Session:
         self._inputs: inputs.Inputs | None = None
         self._pose_tool: Any = None
         self._more_work = node.create_guard_condition(self._work)
-        self._patience = parameters["sensors.window"] + inputs.WINDOW_MARGIN
+        self._patience = parameters.sensors.window + inputs.WINDOW_MARGIN
         self._window_timer = node.create_steady_timer(self._patience, self._close_window)
         self._report_timer = node.create_steady_timer(diagnostics.PERIOD, self._report)
         self._window_timer.cancel()

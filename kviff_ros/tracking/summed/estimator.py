@@ -7,69 +7,81 @@ import torch
 from torch import Tensor
 
 from kviff_ros.core.area import Area
-from kviff_ros.core.estimate import Target
+from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.likelihood import Posterior
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian
-from kviff_ros.intake.registry import SensorRegistry
-from kviff_ros.models.measurement import GainMap, ScanLikelihood, prepare_signal
+from kviff_ros.models.gain_map import GainMap
+from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.scan_likelihood import ScanLikelihood, prepare_signal
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.summary import Summary, fetch, moments, prepare_moments
+from kviff_ros.tracking.estimator import settings_of
+from kviff_ros.tracking.moments import fetch, moments, prepare_moments
 from kviff_ros.tracking.summed.labels import aligned, overlapping
 from kviff_ros.tracking.summed.search.arrangements import losses
 from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisition
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit
 from kviff_ros.tracking.summed.track_set import TrackSet
 
-_FAINT = 25.0  # A target is in doubt if the frame's cost rises by less than this without it.
+_FAINT = 25.0  # A target is in doubt if the scan's cost rises by less than this without it.
 _SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings, and may leave the area.
 
 
 class SummedEstimator:
-    """Runs one update of the population. The other methods than `kviff` run as published, with no recovery."""
+    """Runs one update of the track set. The other methods than `kviff` run as published, with no recovery."""
 
     def __init__(
-        self, parameters: Parameters, settings: Settings, registry: SensorRegistry, faults: Faults, first_id: int
+        self, parameters: Parameters, settings: Settings, model: MeasurementModel, faults: Faults, first_id: int
     ) -> None:
-        self._parameters, self._registry, self._faults = parameters, registry, faults
+        self._parameters, self._model, self._faults = parameters, model, faults
         self.tracks = TrackSet(parameters, settings, first_id)
         self._ensemble, self._state_layout = self.tracks.ensemble, self.tracks.state_layout
-        self._map = GainMap(parameters, self._ensemble.device) if parameters["map.shape"] else None
+        self._map = GainMap(parameters, self._ensemble.device) if parameters.map.shape else None
         self._reacquisition = Reacquisition(parameters)
-        self._count, self._kviff = parameters["targets.count"], settings.method == "kviff"
+        self._count, self._kviff = parameters.targets.count, settings.method == "kviff"
         prepare_signal(self._ensemble.device)
         prepare_moments(self._ensemble.device)
 
-    def tune(self, parameters: Parameters, settings: Settings) -> None:
+    @property
+    def next_id(self) -> int:
+        # Targets that come and go get fresh ids after a restart too: one output may hold both runs.
+        return 0 if self._count else self.tracks.ids_used
+
+    def move_nearest(self, position: Array, covariance: Array) -> bool:
+        if self.tracks.ids:
+            self.tracks.move_nearest(position, covariance)
+        return bool(self.tracks.ids)
+
+    def retune(self, parameters: Parameters) -> None:
         self.tracks.motion.tune(parameters)
         if any(parameters[name] != self._parameters[name] for name in ("sensors.tails", "sensors.dof")):
-            self._ensemble.tails = settings.first_tails()
+            self._ensemble.tails = settings_of(parameters).first_tails()
         self._parameters = parameters
 
-    def update(self, scan: Scan, dt: float, area: Area | None) -> Summary:
-        assert area is not None  # The sensors of a frame always span one.
+    def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
+        assert area is not None  # The sensors of a scan always span one.
         tracks, motion = self.tracks, self.tracks.motion
-        paused = dt > max(self._parameters["sensors.timeout"], 20 * motion.period)
+        paused = dt > max(self._parameters.sensors.timeout, 20 * motion.period)
         if paused:
             self._faults.report("pause", f"no readings for {dt:.1f} s; looking for the targets again")
         dt = min(dt, motion.horizon(area.diagonal / 3))
         tracks.predict(dt)
-        likelihood = ScanLikelihood(scan, self._registry, self._parameters, self._map, tracks.targets[:32, :, :2])
+        likelihood = ScanLikelihood(self._model, scan, self._map, tracks.targets[:32, :, :2])
         posterior = self._propose(likelihood)
-        summary = self._summary(posterior)
+        estimate, badness = self._estimate(scan, posterior)
 
         jumped = False
-        if len(tracks.ids) < self._count or self._search_due(likelihood, posterior, summary, area, paused):
-            posterior, jumped = self._search(likelihood, area, dt, posterior, summary.misfit)
-            summary = self._summary(posterior)
+        if len(tracks.ids) < self._count or self._search_due(likelihood, posterior, estimate, badness, area, paused):
+            posterior, jumped = self._search(likelihood, area, dt, posterior, badness)
+            estimate, badness = self._estimate(scan, posterior)
         if tracks.ids:
             self._ensemble.accept(posterior)
-            if self._tidy(summary.targets, area):
-                summary = self._summary(replace(posterior, particles=self._ensemble.particles))
-        return replace(summary, searching=True) if paused or jumped else summary
+            if self._tidy(estimate.table, area):
+                estimate, _ = self._estimate(scan, replace(posterior, particles=self._ensemble.particles))
+        return replace(estimate, searching=True) if paused or jumped else estimate
 
     def _propose(self, likelihood: ScanLikelihood, near: Gaussian | None = None) -> Posterior:
         def residual(particles: Tensor) -> Tensor:
@@ -84,12 +96,15 @@ class SummedEstimator:
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
 
     def _search_due(
-        self, likelihood: ScanLikelihood, posterior: Posterior, summary: Summary, area: Area, paused: bool
+        self,
+        likelihood: ScanLikelihood,
+        posterior: Posterior,
+        estimate: Estimate,
+        badness: float,
+        area: Area,
+        paused: bool,
     ) -> bool:
-        due = (
-            self._reacquisition.due(summary.misfit, int((_radii(summary.targets) > _SHARP * area.diagonal).sum()))
-            or paused
-        )
+        due = self._reacquisition.due(badness, int((_radii(estimate.table) > _SHARP * area.diagonal).sum())) or paused
         if self._count or due:
             return due and (self._kviff or not self._count)
         mean = self._state_layout.split(posterior.particles).mean(0)
@@ -116,7 +131,7 @@ class SummedEstimator:
         if changed:
             tracks.rearrange(finding, area)
         if first and len(tracks.ids) == 1 and (20 * finding.spread[0, :2] > area.size).any():
-            # One vague frame would commit the target to one of several modes. The whole area keeps them all.
+            # One vague scan would commit the target to one of several modes. The whole area keeps them all.
             tracks.scatter(area)
             return self._propose(likelihood), False
         second = self._propose(likelihood, tracks.around(finding) if tracks.ids else None)
@@ -124,9 +139,9 @@ class SummedEstimator:
             return second, bool(jumped)
         return posterior, False
 
-    def _tidy(self, targets: tuple[Target, ...], area: Area) -> bool:
+    def _tidy(self, targets: TargetTable, area: Area) -> bool:
         """Keep vague clouds inside the area and overlapping ones apart. Returns whether there was anything to do."""
-        means, radii = np.array([target.position for target in targets]), _radii(targets)
+        means, radii = targets.positions, _radii(targets)
         pairs = overlapping(means, radii) if self._kviff and self._state_layout.exchangeable else []
         if pairs:
             self._ensemble.particles = aligned(self.tracks.targets, pairs).flatten(1)
@@ -138,7 +153,8 @@ class SummedEstimator:
             self.tracks.confine(vague, area)
         return bool(pairs or len(vague))
 
-    def _summary(self, posterior: Posterior) -> Summary:
+    def _estimate(self, scan: Scan, posterior: Posterior) -> tuple[Estimate, float]:
+        """Also gives how far the residuals are from noise, with hardly any allowance for faulty sensors."""
         targets, motion = self._state_layout.split(posterior.particles), self.tracks.motion
         states = targets[..., : motion.size]
         shown = torch.cat(
@@ -147,14 +163,13 @@ class SummedEstimator:
         means, covariances, ess, residual, surprise = fetch(
             *moments(shown), posterior.ess, posterior.residual, posterior.surprise
         )
-        found = tuple(
-            Target(number, mean[:2], covariance[:2, :2], mean[2:4], covariance[2:4, 2:4], float(mean[4]))
-            for number, mean, covariance in zip(self.tracks.ids, means, covariances, strict=True)
-        )
+        table = TargetTable.of(self.tracks.ids, means, covariances, scan.time)
         state: Array = means[:, : motion.size].ravel()
         fit, lost = float(residual @ residual) / len(residual), bool(misfit(residual) >= LOST)
-        return Summary(found, state, float(ess), fit, lost, states[..., :2], surprise, float(misfit(residual, 100.0)))
+        return Estimate(scan.time, table, state, float(ess), fit, lost, states, surprise), float(
+            misfit(residual, 100.0)
+        )
 
 
-def _radii(targets: tuple[Target, ...]) -> Array:
-    return np.sqrt([target.covariance[0, 0] + target.covariance[1, 1] for target in targets])
+def _radii(targets: TargetTable) -> Array:
+    return np.sqrt(targets.covariances.trace(axis1=1, axis2=2))

@@ -19,17 +19,17 @@ class StateLayout:
     """A target is `size` numbers: its motion state, then the logarithm of its strength if that is estimated.
 
     Attributes:
-        sought: The columns that a single frame says something about: x, y and any strength.
+        sought: The columns that a single scan says something about: x, y and any strength.
     """
 
     def __init__(self, parameters: Parameters, motion: Motion, device: torch.device) -> None:
         self._parameters, self._motion = parameters, motion
-        self._strength_std = parameters["targets.strength_std"]
-        self._strengths = torch.as_tensor(np.array(parameters["targets.strength"]), device=device)
+        self._strength_std = parameters.targets.strength_std
+        self._strengths = torch.as_tensor(np.array(parameters.targets.strength), device=device)
         self._log_strengths = self._strengths.log()[:, None]
         self.size = motion.size + bool(self._strength_std)
         self.sought = [0, 1, motion.size] if self._strength_std else [0, 1]
-        self.exchangeable = bool(self._strength_std) or len(set(parameters["targets.strength"])) == 1
+        self.exchangeable = bool(self._strength_std) or len(set(parameters.targets.strength)) == 1
         require_length(parameters, "targets.initial_std", {0, 1, 2, motion.size}, "one, or one per component")
         self.start = self._start()
 
@@ -66,9 +66,9 @@ class StateLayout:
 
     def spread(self, found: bool) -> Array:
         """(size,) standard deviations of a new target, which the parameters gave or a search `found`."""
-        motion, given = self._motion, self._parameters["targets.initial_std"]
+        motion, given = self._motion, self._parameters.targets.initial_std
         std = np.sqrt(motion.covariance(motion.period).diagonal())
-        if found or len(self._parameters["targets.initial_state"]) < len(self.start) * motion.size:
+        if found or len(self._parameters.targets.initial_state) < len(self.start) * motion.size:
             std[2:] *= 5  # Its speed is unknown.
         std[: len(given) if len(given) > 1 else len(given) * motion.size] = given
         return np.append(std, self._strength_std)[: self.size]
@@ -79,15 +79,15 @@ class StateLayout:
     def _start(self) -> Array:
         """(K, size) of the targets that the parameters place."""
         p, size = self._parameters, self._motion.size
-        given, count = np.array(p["targets.initial_state"]), p["targets.count"]
+        given, count = np.array(p.targets.initial_state), p.targets.count
         if count:
             wanted = {0, 2 * count, size * count}
-            require_length(p, "targets.initial_state", wanted, f"targets.count is {count}, under {p['motion.model']}")
-        elif len(given) % size or len(given) > size * p["targets.max_count"]:
+            require_length(p, "targets.initial_state", wanted, f"targets.count is {count}, under {p.motion.model}")
+        elif len(given) % size or len(given) > size * p.targets.max_count:
             raise InputError(f"targets.initial_state needs {size} values a target, for up to targets.max_count targets")
         given = given.reshape(-1, len(given) // count if count and len(given) else size)
         start = np.zeros((len(given), self.size))
         if self._strength_std:
-            start[:, -1] = np.resize(np.log(p["targets.strength"]), len(given))
+            start[:, -1] = np.resize(np.log(p.targets.strength), len(given))
         start[:, : given.shape[1]] = given
         return start

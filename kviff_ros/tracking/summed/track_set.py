@@ -12,7 +12,7 @@ from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.summary import fetch
+from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.reacquisition import Finding
 from kviff_ros.tracking.summed.state_layout import StateLayout
 
@@ -62,7 +62,7 @@ class TrackSet:
         if count:
             mean, std = np.zeros((count, state_layout.size)), np.tile(state_layout.spread(found=True), (count, 1))
             mean[:, state_layout.sought] = finding.states[:, : len(state_layout.sought)]
-            # Far wider than what this frame allows, because the update is about to use the frame again.
+            # Far wider than what this scan allows, because the update is about to use the scan again.
             widest = np.append(area.size / 4, std[0, -1])
             std[:, state_layout.sought] = np.minimum(5 * finding.spread, widest)[:, : len(state_layout.sought)]
             targets = self._drawn(mean, std)

@@ -1,4 +1,4 @@
-"""Guesses at where the targets are, fitted to one frame side by side."""
+"""Guesses at where the targets are, fitted to one scan side by side."""
 
 from dataclasses import dataclass, fields, replace
 
@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kviff_ros.filters.stats.gaussian import cholesky
-from kviff_ros.models.measurement import ScanLikelihood
+from kviff_ros.models.scan_likelihood import ScanLikelihood
 
 _DOF = 4.0  # of the Student-t loss
 

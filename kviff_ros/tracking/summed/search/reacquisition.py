@@ -7,9 +7,9 @@ import torch
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
-from kviff_ros.models.measurement import ScanLikelihood
+from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.summary import fetch
+from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors
 from kviff_ros.tracking.summed.search.moves import Moves
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit, neg_log_posterior, search
@@ -55,12 +55,12 @@ class Finding:
 
 
 class Reacquisition:
-    """Searches a frame for the targets. With `targets.count` 0 it also decides how many there are."""
+    """Searches a scan for the targets. With `targets.count` 0 it also decides how many there are."""
 
     def __init__(self, parameters: Parameters) -> None:
-        self._count, self._most = parameters["targets.count"], parameters["targets.max_count"]
-        self._strengths, self._strength_std = np.log(parameters["targets.strength"]), parameters["targets.strength_std"]
-        self._random = np.random.default_rng([parameters["filter.seed"], 0x5EA2C4])
+        self._count, self._most = parameters.targets.count, parameters.targets.max_count
+        self._strengths, self._strength_std = np.log(parameters.targets.strength), parameters.targets.strength_std
+        self._random = np.random.default_rng([parameters.filter.seed, 0x5EA2C4])
         self._manager = TrackManager()
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0

@@ -1,31 +1,11 @@
-"""What a tracker knows after an update, before it is stamped and sent."""
-
-from dataclasses import dataclass
+"""An ensemble's moments, and their way to the host."""
 
 import torch
 from torch import Tensor
 
 from kviff_ros.accel.dispatch import runs_compiled
 from kviff_ros.accel.loops.moments import compiled_moments
-from kviff_ros.core.estimate import Target
 from kviff_ros.core.readings import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """The fields of `Estimate` that come from the filter, and the (m,) `surprise` of its `Posterior`.
-
-    `misfit` is how far the residuals are from noise, with hardly any allowance for faulty sensors.
-    """
-
-    targets: tuple[Target, ...]
-    state: Array
-    ess: float
-    fit: float
-    searching: bool
-    particles: Tensor
-    surprise: Array
-    misfit: float = 0.0
 
 
 def fetch(*tensors: Tensor) -> list[Array]:

@@ -1,0 +1,24 @@
+"""How a signal falls with distance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+DB = 10 / np.log(10)  # decibels per unit of natural logarithm
+
+
+@dataclass(frozen=True)
+class SignalLaw:
+    """amplitude / (distance + offset)^exponent, for arrays and tensors alike."""
+
+    exponent: float
+    offset: float
+
+    def received(self, amplitude: Any, distance: Any) -> Any:
+        return amplitude / (distance + self.offset) ** self.exponent
+
+    def log_decay(self, distance: Any) -> Any:
+        """The natural logarithm of the share that arrives."""
+        reach = distance + self.offset
+        return reach.log_().mul_(-self.exponent) if hasattr(reach, "log_") else -self.exponent * np.log(reach)
