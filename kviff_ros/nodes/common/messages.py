@@ -48,12 +48,12 @@ def particle_cloud(header: Header, ids: Sequence[int], particles: Array, height:
     points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], height
     points["rgb"] = np.array([int(target_colour(i)[1:], 16) for i in ids])[:, None]
     points["target"] = np.array(ids)[:, None]
-    return _table_cloud(header, points)
+    return table_cloud(header, points)
 
 
 def sensor_cloud(header: Header, sensors: Array) -> PointCloud2:
     """(m, 4) rows of x, y, z and the latest value."""
-    return _table_cloud(header, np.ascontiguousarray(sensors, "<f8").view(SENSOR))
+    return table_cloud(header, np.ascontiguousarray(sensors, "<f8").view(SENSOR))
 
 
 def point(position: Array, height: float) -> Point:
@@ -90,9 +90,12 @@ def _six_by_six(planar: Array) -> Array:
     return covariance.ravel()
 
 
-def _table_cloud(header: Header, points: NDArray[np.void]) -> PointCloud2:
+def table_cloud(header: Header, points: NDArray[np.void]) -> PointCloud2:
+    """A point per record. Text goes as an array of bytes."""
     fields = [
-        PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.str], count=1)
+        PointField(name=name, offset=offset, datatype=PointField.UINT8, count=kind.itemsize)
+        if kind.kind == "S"
+        else PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.str], count=1)
         for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
     ]
     return _cloud(header, fields, points.itemsize, points.tobytes())

@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rclpy.serialization import deserialize_message, serialize_message
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Header
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import TargetTable
+from kviff_ros.nodes.common.messages import sensor_cloud
+from kviff_ros.nodes.common.target_cloud import decode_targets, encode_targets
+
+
+def table(count, **changes):
+    random = np.random.default_rng(0)
+    roots = random.normal(size=(count, 4, 4))
+    plain = TargetTable.of(np.arange(count) * 7, random.normal(size=(count, 5)), roots @ roots.swapaxes(1, 2), 1.7e9)
+    return replace(plain, **changes)
+
+
+def sent(targets):
+    return deserialize_message(serialize_message(encode_targets(Header(), targets, 1.5)), PointCloud2)
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [
+        table(0),
+        table(2),
+        table(3, names=["007", "exactly8", "ключи/+#"]),
+        table(2, names=["a", "b"], rooms=["Küche", None], room_probabilities=np.array([0.75, 0.5])),
+    ],
+)
+def test_targets_come_back_as_they_were_sent(targets):
+    back = decode_targets(sent(targets))
+    for column in ("ids", "positions", "covariances", "velocities", "strengths", "times", "room_probabilities"):
+        assert np.array_equal(getattr(back, column), getattr(targets, column))
+    assert (back.names, back.rooms) == (targets.names, targets.rooms)
+
+
+def test_the_fields_alone_tell_another_program_how_to_read_it():
+    targets = table(2, names=["keys", "exactly8"])
+    message = sent(targets)
+    fields, second = {field.name: field for field in message.fields}, bytes(message.data)[message.point_step :]
+    assert np.frombuffer(second, "<f8", 1, fields["cov_xy"].offset) == targets.covariances[1, 0, 1]
+    assert np.frombuffer(second, "<f8", 1, fields["z"].offset) == 1.5
+    assert np.frombuffer(second, "<u4", 1, fields["id"].offset) == 7
+    assert second[fields["tag"].offset :][: fields["tag"].count] == b"exactly8" + bytes(8)
+    assert [fields[name].datatype for name in ("x", "id", "tag", "room")] == [8, 6, 2, 2]
+
+
+def test_another_cloud_and_a_cut_one_are_refused():
+    cut = sent(table(2))
+    cut.data = cut.data[:-1]
+    for message in (cut, sensor_cloud(Header(), np.zeros((2, 4))), PointCloud2()):
+        with pytest.raises(InputError, match="not a tracker's"):
+            decode_targets(message)
