@@ -37,8 +37,7 @@ class Filter:
     def __init__(self, model: Model, **settings: Any) -> None:
         self._model, self._ensemble = model, Ensemble(Settings(**settings))
         self._process_root = self._tensor(matrix_root(model.process_covariance))
-        draws = self._ensemble.draws(len(model.mean))
-        self._ensemble.replace(self._tensor(model.mean) + draws @ self._tensor(matrix_root(model.covariance)))
+        self.restart(model.mean, model.covariance)
         with torch.no_grad():
             moved, read = model.f(self.particles.clone()), model.h(self.particles.clone())
         if moved.shape != self.particles.shape or read.ndim != 2 or len(read) != len(moved):
@@ -63,6 +62,10 @@ class Filter:
     @property
     def covariance(self) -> Tensor:
         return torch.atleast_2d(self.particles.T.cov())
+
+    def restart(self, mean: np.ndarray, covariance: np.ndarray) -> None:
+        draws = self._ensemble.draws(len(mean))
+        self._ensemble.replace(self._tensor(mean) + draws @ self._tensor(matrix_root(covariance)))
 
     def step(self, reading: Any) -> Tensor:
         """Predict, update, and return the (d,) mean."""

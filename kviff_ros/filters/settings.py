@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from kviff_ros.filters.devices import named_device
 from kviff_ros.filters.stats.tails import Tails
 
 _CHOICES = {
@@ -56,10 +57,4 @@ class Settings:
 
     def torch_device(self) -> torch.device:
         """Raises ValueError for a GPU that is not there."""
-        gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
-        kind, _, index = self.device.partition(":")
-        if self.device == "auto":
-            return torch.device("cuda" if gpus else "cpu")
-        if self.device == "cpu" or (kind == "cuda" and (index or "0").isdigit() and int(index or 0) < gpus):
-            return torch.device(kind, int(index)) if index else torch.device(kind)
-        raise ValueError(f"device is {self.device!r}, but torch sees {gpus} CUDA devices; auto or cpu takes the CPU")
+        return named_device(self.device)

@@ -13,6 +13,7 @@ from kviff_ros.core.scan import Scan
 from kviff_ros.filters.filter import Filter
 from kviff_ros.filters.model import Model
 from kviff_ros.filters.settings import Settings
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
 from kviff_ros.tracking.moments import fetch, moments, prepare_moments
@@ -30,6 +31,7 @@ class StateSpaceEstimator:
         if not isinstance(model, Model):
             raise InputError(f"state_model must name a kviff_ros.Model, not a {type(model).__name__}")
         self._period, self._channels = parameters.motion.period, channels
+        self._first_covariance = model.covariance
         try:
             self._filter = Filter(model, **asdict(settings))
             self._filter.update(np.full(channels, np.nan))
@@ -51,6 +53,16 @@ class StateSpaceEstimator:
         return Estimate(
             scan.time, table, state, self._filter.ess, self._filter.fit, False, whole, np.zeros(len(scan.rows))
         )
+
+    def resume(self, last: Estimate) -> None:
+        """An estimate holds the covariance of two dimensions. The others start again with the model's first one."""
+        shown, covariance = min(len(last.state), 2), self._first_covariance.copy()
+        covariance[:shown], covariance[:, :shown] = 0.0, 0.0
+        covariance[:shown, :shown] = last.table.covariances[0, :shown, :shown]
+        self._filter.restart(last.state, covariance)
+
+    def set_floor(self, plan: FloorPlan) -> None:
+        """The model's own f says where the state can go. The Tracker still places the result on the plan."""
 
     def retune(self, parameters: Parameters) -> None:
         raise InputError("the noise of a state_model is the model's own, and cannot be changed while running")

@@ -21,7 +21,7 @@ class FilterSection:
     method: str = declared("kviff", "The update.", choices=("kviff", "kviff_paper", "enkf", "pf"))
     particles: int = declared(500, "The size of the ensemble.", 2, limits.PARTICLES)
     seed: int = declared(0, "The same seed and input give the same output on one machine.", 0, 2**32 - 1)
-    device: str = declared("auto", "auto, cpu, cuda or cuda:N. auto takes a GPU if there is one.")
+    device: str = declared("auto", "auto, cpu, cuda or cuda:N. auto times both at the start, and takes the faster.")
     threads: int = declared(1, "CPU threads of the process's torch pool.", 1, 256)
     flow_steps: int = declared(8, "Steps of kviff's kernel flow; 0 turns the flow off.", 0, 1000)
     restarts: int = declared(

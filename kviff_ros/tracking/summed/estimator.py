@@ -55,6 +55,9 @@ class SummedEstimator:
             self.tracks.move_nearest(position, covariance)
         return bool(self.tracks.ids)
 
+    def resume(self, last: Estimate) -> None:
+        self.tracks.resume(last)
+
     def retune(self, parameters: Parameters) -> None:
         self.tracks.motion.tune(parameters)
         if any(parameters[name] != self._parameters[name] for name in ("sensors.tails", "sensors.dof")):

@@ -2,9 +2,11 @@
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from kviff_ros.core.area import Area
+from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
 from kviff_ros.filters.ensemble import Ensemble
 from kviff_ros.filters.model import matrix_root
@@ -39,6 +41,20 @@ class TrackSet:
         if self.ids:
             moved = self.state_layout.moved(self.targets, dt).flatten(1)
             self.ensemble.predict(moved, self._tensor(self.state_layout.noise_root(dt)), dt)
+
+    def resume(self, last: Estimate) -> None:
+        """Draw the targets afresh from an estimate's means and covariances."""
+        table, layout, size = last.table, self.state_layout, self.motion.size
+        self.ids = table.ids.tolist()
+        self.ids_used = max(self.ids_used, max(self.ids, default=-1) + 1)
+        if not self.ids:
+            return self._replace(self.targets[:, :0])
+        mean = np.column_stack([last.state.reshape(-1, size), np.log(table.strengths)])[:, : layout.size]
+        strength = layout.spread(found=True)[-1:, None] ** 2
+        parts = zip(table.covariances, table.velocity_covariances, strict=True)
+        roots = [matrix_root(block_diag(*part[: size // 2], strength)[: layout.size, : layout.size]) for part in parts]
+        draws = self.ensemble.draws(mean.size) @ self._tensor(block_diag(*roots))
+        self._replace(layout.split(draws) + self._tensor(mean))
 
     def move_nearest(self, position: Array, covariance: Array) -> None:
         targets, centre = self.targets.clone(), self._tensor(position)
