@@ -26,7 +26,6 @@ from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisi
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit
 from kviff_ros.tracking.summed.track_set import TrackSet
 
-_FAINT = 25.0  # A target is in doubt if the scan's cost rises by less than this without it.
 _SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings, and may leave the area.
 
 
@@ -40,7 +39,7 @@ class SummedEstimator:
         self.tracks = TrackSet(parameters, settings, first_id)
         self._ensemble, self._state_layout = self.tracks.ensemble, self.tracks.state_layout
         self._map = GainMap(parameters, self._ensemble.device) if parameters.map.shape else None
-        self._reacquisition = Reacquisition(parameters)
+        self._reacquisition = Reacquisition(parameters, model, self._map)
         self._count, self._kviff = parameters.targets.count, settings.method == "kviff"
         prepare_signal(self._ensemble.device)
         prepare_moments(self._ensemble.device)
@@ -77,7 +76,8 @@ class SummedEstimator:
         estimate, badness = self._estimate(scan, posterior)
 
         jumped = False
-        if len(tracks.ids) < self._count or self._search_due(likelihood, posterior, estimate, badness, area, paused):
+        unplaced = len(tracks.ids) < self._count
+        if unplaced or self._reacquisition.due(scan, likelihood, estimate.table, badness, area, dt, paused):
             posterior, jumped = self._search(likelihood, area, dt, posterior, badness)
             estimate, badness = self._estimate(scan, posterior)
         if tracks.ids:
@@ -97,23 +97,6 @@ class SummedEstimator:
             return replace(posterior, particles=held, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
         of_nothing = residual(self._ensemble.particles[:1])[0]
         return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
-
-    def _search_due(
-        self,
-        likelihood: ScanLikelihood,
-        posterior: Posterior,
-        estimate: Estimate,
-        badness: float,
-        area: Area,
-        paused: bool,
-    ) -> bool:
-        due = self._reacquisition.due(badness, int((_radii(estimate.table) > _SHARP * area.diagonal).sum())) or paused
-        if self._count or due:
-            return due and (self._kviff or not self._count)
-        mean = self._state_layout.split(posterior.particles).mean(0)
-        signals = likelihood.decay(mean[:, :2]) * self._state_layout.strengths(mean[None]).T
-        without, together = (losses(likelihood.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
-        return bool((without - together < _FAINT).any())
 
     def _search(
         self, likelihood: ScanLikelihood, area: Area, dt: float, posterior: Posterior, badness: float

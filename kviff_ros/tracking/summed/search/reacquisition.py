@@ -6,15 +6,21 @@ import numpy as np
 import torch
 
 from kviff_ros.core.area import Area
+from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
+from kviff_ros.core.scan import Scan
+from kviff_ros.models.gain_map import GainMap
+from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.moments import fetch
-from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors
+from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors, losses
 from kviff_ros.tracking.summed.search.moves import Moves
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit, neg_log_posterior, search
 from kviff_ros.tracking.summed.search.track_manager import Table, TrackManager
 
+_FAINT = 25.0  # A target is in doubt if the scan's cost rises by less than this without it.
+_SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings.
 _SUSPECT = 2.5  # The misfit, with hardly any allowance for faulty sensors, that sets off a search.
 _MOST_DOUBTED = 16  # Targets whose absence one search tries. Of more, it takes a random few, to bound its cost.
 _LONGEST_REST = 8  # updates
@@ -57,7 +63,8 @@ class Finding:
 class Reacquisition:
     """Searches a scan for the targets. With `targets.count` 0 it also decides how many there are."""
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, model: MeasurementModel, gain_map: GainMap | None) -> None:
+        self._recovers = parameters.filter.method == "kviff"
         self._count, self._most = parameters.targets.count, parameters.targets.max_count
         self._strengths, self._strength_std = np.log(parameters.targets.strength), parameters.targets.strength_std
         self._random = np.random.default_rng([parameters.filter.seed, 0x5EA2C4])
@@ -65,7 +72,27 @@ class Reacquisition:
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0
 
-    def due(self, badness: float, vague: int) -> bool:
+    def due(
+        self,
+        scan: Scan,
+        likelihood: ScanLikelihood,
+        table: TargetTable,
+        badness: float,
+        area: Area,
+        dt: float,
+        paused: bool,
+    ) -> bool:
+        """Whether to search, given the targets and the misfit of the filter's update."""
+        vague = np.sqrt(table.covariances.trace(axis1=1, axis2=2)) > _SHARP * area.diagonal
+        due = self._scheduled(badness, int(vague.sum())) or paused
+        if self._count or due:
+            return due and (self._recovers or not self._count)
+        found = torch.as_tensor(np.column_stack([table.positions, table.strengths]), device=likelihood.positions.device)
+        signals = likelihood.decay(found[:, :2]) * found[:, 2:]
+        without, together = (losses(likelihood.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
+        return bool((without - together < _FAINT).any())
+
+    def _scheduled(self, badness: float, vague: int) -> bool:
         """Whether to search, given the misfit of the filter's update and the number of `vague` targets.
 
         Where searching does not help, as under a wrong noise level, it is tried less and less often. Where readings
