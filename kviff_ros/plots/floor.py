@@ -1,13 +1,16 @@
 """The floor plan, under a picture."""
 
+from functools import lru_cache
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.transforms import Affine2D
+from numpy.typing import NDArray
 
 from kviff_ros.models.floor_plan import FloorPlan
 
-_MOST_PIXELS = 1200  # a side; more cannot be seen, and slows every frame
+_MOST_PIXELS = 800  # a side; more cannot be seen, and slows every frame
 _INK, _UNKNOWN, _OCCUPIED = (70, 70, 80), 35, 120  # The last two are opacities, so that a field shows through.
 
 
@@ -15,18 +18,24 @@ def draw_floor(axes: Axes, plan: FloorPlan | None, zorder: float = 0.8) -> AxesI
     """Shade what is not free, above images and below lines and points. The axes keep their limits."""
     if plan is None:
         return None
-    opacity = np.where(plan.free, np.uint8(0), np.where(plan.cells < 0, np.uint8(_UNKNOWN), np.uint8(_OCCUPIED)))
-    block = -(-max(opacity.shape) // _MOST_PIXELS)
-    for axis in (0, 1):  # The darkest cell of each block, so that thin walls stay.
-        opacity = np.maximum.reduceat(opacity, np.arange(0, opacity.shape[axis], block), axis=axis)
-    pixels = np.empty((*opacity.shape, 4), np.uint8)
-    pixels[..., :3], pixels[..., 3] = _INK, opacity
-    x, y, yaw = plan.origin
+    (pixels, block), (x, y, yaw) = _pixels(plan), plan.origin
     image = AxesImage(axes, origin="lower", interpolation="antialiased", zorder=zorder)
     image.set_data(pixels)
-    image.set_transform(Affine2D().scale(block * plan.resolution).rotate(yaw).translate(x, y) + axes.transData)
     # Its own pixel coordinates put the first cell's centre at 0. Setting an extent instead would move the limits.
-    image.set_transform(Affine2D().translate(0.5, 0.5) + image.get_transform())
+    placed = Affine2D().translate(0.5, 0.5).scale(block * plan.resolution).rotate(yaw).translate(x, y)
+    image.set_transform(placed + axes.transData)
     axes.add_image(image)
     image.set_clip_path(axes.patch)
     return image
+
+
+@lru_cache(maxsize=1)  # Each panel of a picture asks for the same.
+def _pixels(plan: FloorPlan) -> tuple[NDArray[np.uint8], int]:
+    """RGBA, and the cells to a pixel's side. A pixel shows its darkest cell, so that thin walls stay."""
+    opacity = np.where(plan.free, np.uint8(0), np.where(plan.cells < 0, np.uint8(_UNKNOWN), np.uint8(_OCCUPIED)))
+    block = -(-max(opacity.shape) // _MOST_PIXELS)
+    for axis in (0, 1):
+        opacity = np.maximum.reduceat(opacity, np.arange(0, opacity.shape[axis], block), axis=axis)
+    pixels = np.empty((*opacity.shape, 4), np.uint8)
+    pixels[..., :3], pixels[..., 3] = _INK, opacity
+    return pixels, block

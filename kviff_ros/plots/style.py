@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from kviff_ros.core.errors import InputError
 from kviff_ros.plots.colours import COLOURS
 
-__all__ = ["COLOURS", "GRID", "INK", "MUTED", "PAPER", "STILLS", "check_suffix", "plain", "tidy"]
+__all__ = ["COLOURS", "GRID", "INK", "MUTED", "PAPER", "STILLS", "check_suffix", "plain", "shortened", "tidy"]
 
 INK, MUTED, GRID, PAPER = "#1F2430", "#667085", "#E4E7EC", "#FAFBFC"
 STILLS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -16,6 +16,11 @@ STILLS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 def plain(text: str) -> str:
     """A name as Matplotlib shows it letter for letter, on one line and not as a formula."""
     return "".join(character if character.isprintable() else " " for character in text).replace("$", r"\$")
+
+
+def shortened(name: str, most: int) -> str:
+    """`plain`, and without its middle if it is longer than `most`: addresses differ at the end."""
+    return plain(name if len(name) <= most else name[: (most - 1) // 2] + "…" + name[-(most // 2) :])
 
 
 def tidy(axes: Axes) -> None:

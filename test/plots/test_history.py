@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from kviff_ros.plots.scene.history import History, Thinned
+from kviff_ros.plots.scene.history import History
 from kviff_ros.plots.scene.moment import Moment
+from kviff_ros.plots.thinned import Thinned
 
 
 def frame(time, targets, **more):
@@ -54,3 +55,23 @@ def test_a_sensor_keeps_its_latest_value_and_place():
 def test_time_that_jumps_back_starts_the_picture_again():
     snapshot = snapshot_of(frame(time, {0: (time, 0)}) for time in (10, 20, 30, 10, 11))
     assert snapshot.trails[0][:, :2].tolist() == [[0, 10], [1, 11]]
+
+
+def test_tags_stay_until_they_are_gone_and_are_matched_to_the_truth_by_name():
+    truth = {"a": (100, 0), "b": (0, 0)}
+    frames = [
+        frame(0.0, {0: (0, 0), 1: (97, 0), 2: (5, 5)}, names=["a", "b", "c"], gone=(), truth=truth),
+        frame(1.0, {1: (98, 0)}, names=["b"], gone=(2,), truth=truth),
+    ]
+    snapshot = snapshot_of(frames)
+    assert snapshot.names == {0: "a", 1: "b"} and list(snapshot.clouds) == [0, 1]
+    assert [snapshot.trails[target][:, 3].tolist() for target in (0, 1)] == [[100], [97, 98]]
+
+
+def test_of_a_crowd_a_few_are_shown_in_full_and_passers_by_give_way():
+    def heard(time, ids):
+        return frame(time, {i: (i, 0) for i in ids}, names=[f"tag {i}" for i in ids], gone=())
+
+    snapshot = snapshot_of([heard(0.0, range(300)), heard(1.0, range(100, 300))])
+    assert list(snapshot.clouds) == list(snapshot.trails) == list(range(100, 109))
+    assert len(snapshot.crowd) == 291 and snapshot.medians[:, 1].tolist() == [149.5, 199.5]

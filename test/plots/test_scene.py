@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
 from PIL import Image
 
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.colours import target_colour
+from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.scene import movie
 from kviff_ros.plots.scene.figure import Scene
 from kviff_ros.plots.scene.moment import Moment
@@ -74,3 +78,15 @@ def test_a_gif_drops_pictures_to_fit_and_still_ends_on_the_last_frame(tmp_path, 
     gif.seek(gif.n_frames - 1)
     assert [width > 80 for width in widths(gif, [0, 1])] == [False, True]
     assert gif.convert("RGB").getpixel((0, 0)) == (255, 255, 255)
+
+
+def test_a_turned_plan_is_drawn_where_it_lies_and_leaves_the_view_alone():
+    cells = np.zeros((2000, 1000), np.int8)
+    cells[:, 500:] = 100  # From x = −2 to 0 and y = 0.5 to 1, once it is turned.
+    canvas = FigureCanvasAgg(Figure())
+    axes = canvas.figure.add_subplot(xlim=(-3, 3), ylim=(-3, 3))
+    draw_floor(axes, FloorPlan(cells, 0.001, (0, 0, np.pi / 2)))
+    canvas.draw()
+    places = axes.transData.transform([(-1.9, 0.6), (-0.1, 0.9), (-1, 0.4), (0.1, 0.7), (-1, 1.1)]).astype(int)
+    shades = np.asarray(canvas.buffer_rgba())[::-1][places[:, 1], places[:, 0], 0]
+    assert (shades < 200).tolist() == [True, True, False, False, False] and axes.get_xlim() == (-3, 3)

@@ -4,12 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.layers import Layers, frame_equally, round_up
-from kviff_ros.plots.style import GRID, INK, MUTED, PAPER
+from kviff_ros.plots.style import GRID, INK, MUTED, PAPER, shortened
 
 MOST = 16
 _GAP = 0.008
@@ -24,13 +26,23 @@ class CloseUps:
     def __init__(self, figure: Figure, box: Box, unit: str) -> None:
         self._figure, self._box, self._unit = figure, box, unit
         self._panels: list[_Panel] = []
+        self._plan: FloorPlan | None = None
+
+    def set_floor(self, plan: FloorPlan | None) -> None:
+        self._plan = plan
+        for panel in self._panels:
+            panel.layers.set_floor(plan)
+
+    def floors(self) -> list[Artist]:
+        """The plan in each panel, which moves with the target."""
+        return [panel.layers.floor for panel in self._panels if panel.layers.floor is not None]
 
     def show(self, snapshot: Snapshot) -> None:
         self.make_room(len(snapshot.clouds))
         waiting = [target for target in snapshot.clouds if all(panel.target != target for panel in self._panels)]
         for panel in self._panels:
             if panel.target not in snapshot.clouds:
-                panel.follow(waiting.pop(0) if waiting else None)
+                panel.follow(waiting.pop(0) if waiting else None, snapshot.names)
             panel.show(snapshot)
 
     def make_room(self, targets: int) -> None:
@@ -47,6 +59,7 @@ class CloseUps:
             row, column = divmod(index, columns)
             place = (left + column * step_x, bottom + (rows - 1 - row) * step_y, step_x - _GAP, step_y - gap_y)
             panel.axes.set_position(place)
+        self.set_floor(self._plan)
 
 
 class _Panel:
@@ -57,26 +70,26 @@ class _Panel:
         axes.xaxis.set_visible(False)  # A scale bar says the same as ticks, and is much quicker to draw.
         axes.yaxis.set_visible(False)
         axes.spines[:].set_color(GRID)
-        self._layers = Layers(axes, close=True)
+        self.layers = Layers(axes, close=True)
         on_top: dict[str, Any] = {"transform": axes.transAxes, "zorder": 10}
         self._name = axes.text(0.035, 0.95, "", va="top", fontsize=11, fontweight="bold", **on_top)
         self._scale = axes.text(0.04, 0.085, "", fontsize=9, color=MUTED, **on_top)
         (self._bar,) = axes.plot([], [], color=INK, linewidth=1.6, solid_capstyle="butt", **on_top)
 
-    def follow(self, target: int | None) -> None:
+    def follow(self, target: int | None, names: dict[int, str]) -> None:
         self.target, self._half = target, 0.0
-        self._name.set_text("" if target is None else f"Target {target}")
+        self._name.set_text("" if target is None else shortened(names.get(target, f"Target {target}"), 13))
         self._name.set_color(target_colour(target or 0))
 
     def show(self, snapshot: Snapshot) -> None:
         cloud = None if self.target is None else snapshot.clouds[self.target]
-        for artist in (*self.axes.collections, *self.axes.lines, self._scale):
+        for artist in (*self.axes.collections, *self.axes.lines, *self.axes.images, self._scale):
             artist.set_visible(cloud is not None)
         if self.target is None or cloud is None or not np.isfinite(cloud.position).all():
             return
         tail = snapshot.trails[self.target][-_TAIL:]
         true = [trail[trail[:, 0] >= tail[0, 0]] for trail in snapshot.true_trails]
-        self._layers.show(snapshot, {self.target: cloud}, {self.target: tail}, true)
+        self.layers.show(snapshot, {self.target: cloud}, {self.target: tail}, true)
         radius = float(np.abs(cloud.ellipse - cloud.position).max())
         miss = float(np.nan_to_num(np.abs(cloud.truth - cloud.position)).max())
         needed = max(1.25 * radius, min(1.15 * miss, 5 * radius), 1e-12 * (1 + np.abs(cloud.position).max()))

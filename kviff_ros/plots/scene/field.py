@@ -2,19 +2,23 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.patheffects import withStroke
 from matplotlib.text import Annotation
 from matplotlib.ticker import MaxNLocator
 
 from kviff_ros.core.readings import Array
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.layers import Layers, frame_equally
-from kviff_ros.plots.style import INK, MUTED, tidy
+from kviff_ros.plots.style import INK, MUTED, shortened, tidy
 
 # One run from light to dark, which reads without colour vision and takes no target's hue.
 AMPLITUDE = LinearSegmentedColormap.from_list("amplitude", ["#FFF8DC", "#E3B8A8", "#96609B", "#2D1B4E"], 16)
+CROWD = "#475467"
+_MOST_MISSES = 500  # More lines than this would cover the site.
 
 
 class Field:
@@ -32,6 +36,9 @@ class Field:
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.locator_params(nbins=6, steps=[1, 2, 5, 10])
         self._layers = Layers(axes, close=False)
+        self._crowd = axes.scatter([], [], s=12, color=CROWD, linewidths=0, zorder=2.6)
+        self._misses = LineCollection([], colors=CROWD, linewidths=0.5, alpha=0.5, zorder=2.5)
+        axes.add_collection(self._misses, autolim=False)
         self._sensors = axes.scatter(
             [], [], c=[], marker="s", cmap=AMPLITUDE, norm=Normalize(0, 1), edgecolors=MUTED, linewidths=0.6, zorder=2
         )
@@ -44,8 +51,16 @@ class Field:
         self._layers.show(snapshot, snapshot.clouds, snapshot.trails, snapshot.true_trails)
         self._show_sensors(snapshot.sensors)
         self._show_labels(snapshot)
+        self._crowd.set_offsets(snapshot.crowd[:, :2])
+        # One line with gaps, from each dot to its truth: a line each would be slow to draw.
+        misses = np.pad(snapshot.crowd, [(0, 0), (0, 2)], constant_values=np.nan).reshape(-1, 2)
+        self._misses.set_segments([misses] if len(snapshot.crowd) <= _MOST_MISSES else [])
         trails = [trail[:, 1:3] for trail in (*snapshot.trails.values(), *snapshot.true_trails)]
-        self.widen(np.concatenate([snapshot.sensors[:, :2], *trails]))
+        self.widen(np.concatenate([snapshot.sensors[:, :2], snapshot.crowd[:, :2], *trails]))
+
+    def set_floor(self, plan: FloorPlan | None) -> None:
+        """The view does not widen for it: a robot's map may be far larger than what the sensors cover."""
+        self._layers.set_floor(plan)
 
     def widen(self, points: Array) -> None:
         """Bring (n, 2) points into view."""
@@ -76,12 +91,12 @@ class Field:
         for target, cloud in snapshot.clouds.items():
             if target not in self._labels:
                 self._labels[target] = self._axes.annotate(
-                    str(target),
+                    shortened(snapshot.names.get(target, str(target)), 17),
                     (0, 0),
                     (7, 6),
                     textcoords="offset points",
                     color=target_colour(target) if len(snapshot.clouds) <= 16 else INK,
-                    fontsize=12 if len(snapshot.clouds) <= 16 else 7,
+                    fontsize=9 if snapshot.names else 12 if len(snapshot.clouds) <= 16 else 7,
                     fontweight="bold",
                     path_effects=[withStroke(linewidth=3, foreground="white")],
                     zorder=9,

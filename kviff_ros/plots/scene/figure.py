@@ -9,13 +9,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.scene.close_ups import CloseUps
-from kviff_ros.plots.scene.field import AMPLITUDE, Field
+from kviff_ros.plots.scene.field import AMPLITUDE, CROWD, Field
 from kviff_ros.plots.scene.history import History, Snapshot
 from kviff_ros.plots.scene.layers import TRUE_DASHES
 from kviff_ros.plots.scene.moment import Moment
 from kviff_ros.plots.scene.timeline import Timeline
-from kviff_ros.plots.style import INK, MUTED, STILLS, check_suffix, plain
+from kviff_ros.plots.style import INK, MUTED, STILLS, check_suffix, plain, shortened
 
 
 class Scene:
@@ -37,6 +38,7 @@ class Scene:
         view: Sequence[float] | None = None,
         value_label: str = "amplitude",
         figure: Figure | None = None,
+        plan: FloorPlan | None = None,
     ) -> None:
         self.figure = figure = figure or FigureCanvasAgg(Figure(self.SIZE, dpi=80)).figure
         self.history = History()
@@ -46,10 +48,16 @@ class Scene:
         self._field = Field(site, self._bar, in_unit, tuple(view) if view else None, plain(value_label))
         self._close_ups = CloseUps(figure, (0.555, 0.37, 0.425, 0.535), unit)
         self._timeline = Timeline(figure.add_axes((0.6, 0.135, 0.38, 0.17)), in_unit)
-        figure.text(0.07, 0.925, plain(_shortened(title)), color=INK, fontsize=15, fontweight="bold")
+        figure.text(0.07, 0.925, shortened(title, 22), color=INK, fontsize=15, fontweight="bold")
         figure.text(0.555, 0.917, "Close-ups", color=INK, fontsize=11)
         self._clock = figure.text(0.98, 0.917, "", color=MUTED, fontsize=11, ha="right")
-        self._legend_of: tuple[bool, bool] | None = None
+        self._legend_of: tuple[bool, bool, bool] | None = None
+        self.set_floor(plan)
+
+    def set_floor(self, plan: FloorPlan | None) -> None:
+        """Draw this plan under the site and the close-ups, in place of any other."""
+        self._field.set_floor(plan)
+        self._close_ups.set_floor(plan)
 
     def add(self, frame: Moment) -> None:
         self.history.add(frame)
@@ -59,9 +67,9 @@ class Scene:
         snapshot = snapshot or self.history.snapshot()
         for panel in (self._field, self._close_ups, self._timeline):
             panel.show(snapshot)
-        count = len(snapshot.clouds)
+        count = len(snapshot.clouds) + len(snapshot.crowd)
         self._clock.set_text(f"{count or 'no'} target{'s' * (count != 1)} at {snapshot.time:.1f} s")
-        self._show_legend(bool(len(snapshot.sensors)), bool(snapshot.true_trails))
+        self._show_legend(bool(len(snapshot.sensors)), bool(snapshot.true_trails), bool(len(snapshot.crowd)))
 
     def save(self, path: Path | str) -> None:
         """Write the latest frame in the format that the suffix names, one of STILLS."""
@@ -88,20 +96,22 @@ class Scene:
         """The artists that change from frame to frame while the scales are held, in the order of drawing."""
         panels = [axes for axes in self.figure.axes if axes is not self._bar]
         parts = [part for axes in panels for part in (*axes.collections, *axes.lines, *axes.texts)]
+        parts += self._close_ups.floors()
         return sorted([*parts, self._clock], key=lambda artist: artist.get_zorder())
 
-    def _show_legend(self, sensors: bool, truth: bool) -> None:
-        if self._legend_of == (sensors, truth):
+    def _show_legend(self, sensors: bool, truth: bool, crowd: bool) -> None:
+        if self._legend_of == (sensors, truth, crowd):
             return
-        self._legend_of = (sensors, truth)
+        self._legend_of = (sensors, truth, crowd)
         entries = {
             "sensor": Line2D([], [], ls="", marker="s", ms=9, mfc=AMPLITUDE(0.45), mec=MUTED, mew=0.6),
             "particles": Line2D([], [], ls=(0, (0.1, 1.8)), lw=3.5, dash_capstyle="round", color=MUTED, alpha=0.6),
             "estimate and trail": Line2D([], [], lw=2.4, marker="o", ms=8, mec="white", color=MUTED),
             "95% ellipse": Line2D([], [], ls="", marker="o", ms=12, mfc="none", mec=MUTED, mew=1.6),
             "truth": Line2D([], [], ls=TRUE_DASHES, lw=0.8, marker="+", ms=11, mew=1.8, color=INK),
+            "other tags": Line2D([], [], ls="", marker="o", ms=4, color=CROWD),
         }
-        names = [name for name in entries if {"sensor": sensors, "truth": truth}.get(name, True)]
+        names = [name for name in entries if {"sensor": sensors, "truth": truth, "other tags": crowd}.get(name, True)]
         self.figure.legends.clear()
         self.figure.legend(
             [entries[name] for name in names],
@@ -115,7 +125,3 @@ class Scene:
             handletextpad=0.5,
             borderaxespad=0.2,
         )
-
-
-def _shortened(title: str) -> str:
-    return title if len(title) <= 22 else title[:10] + "…" + title[-11:]

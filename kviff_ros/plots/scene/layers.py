@@ -4,9 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
+from matplotlib.image import AxesImage
 
 from kviff_ros.core.readings import Array
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.colours import target_colour
+from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.scene.history import Cloud, Snapshot
 from kviff_ros.plots.style import INK
 
@@ -17,7 +20,8 @@ class Layers:
     """Artists that are made once and then only given new data, which keeps a redraw quick."""
 
     def __init__(self, axes: Axes, close: bool) -> None:
-        self._alpha = 0.35 if close else 0.9
+        self._axes, self._alpha = axes, 0.35 if close else 0.9
+        self.floor: AxesImage | None = None
         self._trails = LineCollection([], linewidths=1.2 if close else 2.4, capstyle="round", zorder=3)
         self._true_trails = LineCollection([], colors=INK, linewidths=0.8, linestyles=[TRUE_DASHES], zorder=4)
         self._true_trails.set_alpha(0.3 if close else 0.55)
@@ -28,6 +32,11 @@ class Layers:
         self._means = axes.scatter([], [], s=70, edgecolors="white", linewidths=1.3, zorder=7)
         size = 13 if close else 7
         (self._truth,) = axes.plot([], [], "+", color=INK, markersize=size, markeredgewidth=size / 7, zorder=8)
+
+    def set_floor(self, plan: FloorPlan | None) -> None:
+        if self.floor is not None:
+            self.floor.remove()
+        self.floor = draw_floor(self._axes, plan)
 
     def show(self, snapshot: Snapshot, clouds: dict[int, Cloud], trails: dict[int, Array], true: list[Array]) -> None:
         colours = [target_colour(target) for target in clouds]

@@ -21,14 +21,18 @@ class Moment:
         sensor_positions, sensor_values: (m, 2 or 3) and (m,). A sensor keeps its colour until it reports again.
         sensor_ids: Without them, a sensor is known by its position.
         truth: The (2,) true position of each target that is present, by name.
+        names: (k,) tags. The truth is then matched by name, if it uses any of them.
+        gone: None if the k targets are all there are. Otherwise earlier ones stay, except those with these ids.
     """
 
     time: float
     ids: Sequence[int] = ()
     positions: Array = field(default_factory=lambda: np.empty((0, 2)))
     covariances: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
-    particles: Sequence[Array] = ()
+    particles: Sequence[Array] | Array = ()
     sensor_positions: Array = field(default_factory=lambda: np.empty((0, 2)))
     sensor_values: Array = field(default_factory=lambda: np.empty(0))
     sensor_ids: Sequence[str] | None = None
     truth: Mapping[str, Array] = field(default_factory=dict)
+    names: Sequence[str] | None = None
+    gone: Sequence[int] | None = None

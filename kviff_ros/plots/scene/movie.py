@@ -10,8 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from kviff_ros.plots.scene.figure import Scene
-from kviff_ros.plots.scene.history import Snapshot, Thinned
+from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.moment import Moment
+from kviff_ros.plots.thinned import Thinned
 
 MOST_BYTES = 1_950_000
 _MOST_PICTURES, _DPI, _COLOURS = 120, 80, 127

@@ -13,7 +13,10 @@ _ERROR, _RADIUS = 3, 4
 
 
 class Timeline:
-    """Each target's distance from the truth or, where there is no truth, the size of its ellipse."""
+    """Each target's distance from the truth or, where there is no truth, the size of its ellipse.
+
+    Of a crowd of tags it shows the median.
+    """
 
     def __init__(self, axes: Axes, unit: str) -> None:
         self._axes, self._unit, self._end, self._top = axes, unit, 0.0, 0.0
@@ -29,10 +32,12 @@ class Timeline:
 
     def show(self, snapshot: Snapshot) -> None:
         column = _ERROR if snapshot.true_trails else _RADIUS
-        lines = [broken(trail)[:, [0, column]] for trail in snapshot.trails.values()]
+        crowd = bool(len(snapshot.medians))
+        lines = [broken(trail)[:, [0, column]] for trail in ([snapshot.medians] if crowd else snapshot.trails.values())]
         self._lines.set_segments(lines)
-        self._lines.set_color([target_colour(target) for target in snapshot.trails])
-        self._title.set_text(("Error" if column == _ERROR else "Radius of the 95% ellipse") + self._unit)
+        self._lines.set_color(INK if crowd else [target_colour(target) for target in snapshot.trails])
+        measure = "Median " * crowd + ("error" if column == _ERROR else "radius of the 95% ellipse")
+        self._title.set_text(measure.capitalize() + self._unit)
         values = np.concatenate([np.empty(0), *(line[:, 1] for line in lines)])
         values = values[np.isfinite(values)]
         top = 1.08 * float(values.max(initial=0.0))
