@@ -29,7 +29,8 @@ COLUMNS = (*_EXACT, *_CHANGES)
 
 
 def columns_of(scenario: Scenario) -> list[str]:
-    return [name for name in COLUMNS if name in scenario.baselines or name not in (*_EXACT, "pf_student_t")]
+    unusual = (*_EXACT, "pf_student_t", *scenario.without)
+    return [name for name in COLUMNS if name in scenario.baselines or name not in unusual]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Trial:
 
 
 def run_trial(name: str, column: str, seed: int, changes: dict[str, Any] | None = None) -> Trial:
-    """The filter gets the run's parameters and readings, and nothing else of it."""
+    """The filter gets the run's parameters, floor plan and readings, and nothing else of it."""
     scenario = scenarios.SCENARIOS[name]
     run = scenario.simulate(seed)
     if column in _EXACT:
@@ -51,6 +52,8 @@ def run_trial(name: str, column: str, seed: int, changes: dict[str, Any] | None 
         seconds, found = time.process_time() - started, [{0: state[:2]} for state in states]
     else:
         tracker = Tracker(run.parameters.updated({"filter.seed": seed, **_CHANGES[column], **(changes or {})}))
+        if scenario.score == "distance":
+            return _tag_trial(tracker, run)
         states, found, started = [], [], time.process_time()
         for readings in run.readings:
             # A filter that is so lost that it rejects a whole frame is scored on what it last said.
@@ -62,6 +65,21 @@ def run_trial(name: str, column: str, seed: int, changes: dict[str, Any] | None 
     positions = np.array([[frame.get(number, (np.nan, np.nan)) for number in ids] for frame in found])
     positions = positions.reshape(len(found), len(ids), 2)
     return Trial(_errors(scenario, run, states, positions), seconds / len(states), positions)
+
+
+def _tag_trial(tracker: Tracker, run: Run) -> Trial:
+    """A frame's error is the mean over the tags that it updated, each against the truth of its name."""
+    if run.plan is not None:
+        tracker.set_floor(run.plan)
+    started = time.process_time()
+    tables = [estimate.table for readings in run.readings for estimate in tracker.feed(readings) + tracker.flush()]
+    seconds, truth = time.process_time() - started, true_positions(run)
+    positions, times = np.full(truth.shape, np.nan), [readings.time for readings in run.readings]
+    columns = {name: column for column, name in enumerate(run.truth)}
+    for table in tables:
+        positions[np.searchsorted(times, table.times), [columns[name] for name in table.names or ()]] = table.positions
+    errors = np.nanmean(np.linalg.norm(positions - truth, axis=2), axis=1)
+    return Trial({"distance": errors}, seconds / len(times), positions)
 
 
 def true_positions(run: Run) -> Array:

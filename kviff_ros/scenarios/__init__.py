@@ -1,4 +1,4 @@
-"""Simulated experiments, a file per family. It imports up to models.
+"""Simulated experiments, a file per family. It imports up to io.
 
 Stored parameter files name `linear:MODEL`, `cubic:MODEL` and `cubic:MODEL_10D`, so those stay where they are.
 """

@@ -51,3 +51,31 @@ BIAS = replace(
     draw=partial(draw, pull=0.2),
     view=(-5, -5, 5, 5),
 )
+
+
+# The same flow and sensors, with up to four targets that appear and vanish at random. No count is given.
+MOST = 4
+ARRIVAL = 0.03  # The chance per frame and free place that a target appears, anywhere among the sensors.
+DEPARTURE = 0.02  # The chance per frame that a given target vanishes. One that strays past EDGE does too.
+EDGE = 5.0
+
+
+def _draw_come_and_go(random: np.random.Generator, steps: int) -> Run:
+    alive = dict(enumerate(random.uniform(-4, 4, (2, 2))))
+    frames, born = [], len(alive)
+    for _ in range(steps):
+        moved = step(random, np.reshape(list(alive.values()), (-1, 2)))
+        stays = (random.random(len(moved)) > DEPARTURE) & (np.abs(moved) < EDGE).all(axis=1)
+        alive = {name: place for name, place, stay in zip(alive, moved, stays, strict=True) if stay}
+        if random.random() < ARRIVAL * (MOST - len(alive)):
+            alive[born], born = random.uniform(-4, 4, 2), born + 1
+        frames.append(alive)
+    targets = np.array([[frame.get(name, np.full(2, np.nan)) for name in range(born)] for frame in frames])
+    return target_run(
+        TOLD | {"targets.count": 0, "targets.initial_state": ()}, SENSORS, targets, heard(random, targets)
+    )
+
+
+COME_AND_GO = Scenario(
+    "come_and_go", "up to four targets that appear and vanish", _draw_come_and_go, 200, (-6, -6, 6, 6), score="gospa"
+)

@@ -10,6 +10,7 @@ HOMES = {
     "multi_target": "multi_target:SCENARIO",
     "multi_target_bias": "multi_target:BIAS",
     "acoustic": "acoustic:SCENARIO",
-    "come_and_go": "come_and_go:SCENARIO",
+    "come_and_go": "multi_target:COME_AND_GO",
+    "tags": "tags:SCENARIO",
 }
 NAMES = tuple(HOMES)

@@ -1,12 +1,17 @@
 """What an experiment consists of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.truth import Truth
+from kviff_ros.io.formats.floor_map import write_floor_map
+from kviff_ros.io.formats.rooms import write_rooms
+from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.rooms import Room
 from kviff_ros.parameters.parameters import Parameters
 
 
@@ -19,12 +24,24 @@ class Run:
         readings: T whole frames with ids and positions, `motion.period` apart and starting at that time.
         states: (T, d) true states, target after target; NaN while a target is absent.
         truth: The targets' true paths. A scenario without targets has one: the state's first two dimensions.
+        plan, rooms: The site, which a filter may know too.
     """
 
     parameters: Parameters
     readings: list[Readings]
     states: Array
     truth: Truth
+    plan: FloorPlan | None = None
+    rooms: Sequence[Room] = ()
+
+    def write_site(self, folder: Path) -> dict[str, str]:
+        """Write any plan and rooms, and return the parameters that name them from that folder."""
+        names: dict[str, str] = {}
+        if self.plan is not None:
+            write_floor_map(self.plan, folder / names.setdefault("floor.map", "floor.yaml"))
+        if self.rooms:
+            write_rooms(self.rooms, folder / names.setdefault("floor.rooms", "rooms.geojson"))
+        return names
 
 
 @dataclass(frozen=True)
@@ -35,11 +52,11 @@ class Scenario:
         draw: Makes a run of some frames from a random stream.
         steps: The frames in a run, as published.
         runs: The runs that `kviff compare` makes unless told otherwise.
-        score: The headline error: "l2", "omat" or "gospa".
+        score: The headline error: "l2", "omat", "gospa", or "distance" for tags, which are matched by name.
         average: How the runs' errors are combined: "median" or "mean".
         view: x_min, y_min, x_max, y_max of a picture that holds a typical run.
         unit: The unit of length, if there is one.
-        baselines: The comparison's columns that only some scenarios have.
+        baselines, without: The comparison's columns that only some scenarios have, and the usual ones it lacks.
     """
 
     name: str
@@ -52,6 +69,7 @@ class Scenario:
     average: str = "median"
     unit: str = ""
     baselines: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
 
     def simulate(self, seed: int, steps: int | None = None) -> Run:
         """The run of a seed. It comes from NumPy's generator, and so shares nothing with a filter's torch stream."""

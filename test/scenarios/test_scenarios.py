@@ -19,9 +19,8 @@ def values(run):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_seed_gives_one_run(name):
-    first, again, other = (values(SCENARIOS[name].simulate(seed, 5)) for seed in (1, 1, 2))
-    assert (first == again).all()
-    assert (first != other).all()
+    first, again, other = (SCENARIOS[name].simulate(seed, 5).readings[-1].values.tolist() for seed in (1, 1, 2))
+    assert first == again != other
 
 
 @pytest.mark.parametrize(

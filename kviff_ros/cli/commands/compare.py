@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--runs",
         metavar="N",
         type=whole_number(1, 100_000),
-        help="runs per scenario (default: 10 as in the paper, 20 for multi_target, 100 for acoustic)",
+        help="runs per scenario (default: 10 as in the paper, 20 for multi_target, 100 for acoustic, 3 for tags)",
     )
     parser.add_argument(
         "--seed", metavar="N", type=whole_number(0, 2**31), default=0, help="the first run's seed (default: 0)"
@@ -63,11 +63,10 @@ def run(arguments: argparse.Namespace) -> None:
             if arguments.out:
                 errors = {column: comparison.over_time(column) for column in trials}
                 paths = {column: trials[column][0].positions for column in trials}
-                truth = true_positions(scenario.simulate(comparison.seeds[0]))
+                first = scenario.simulate(comparison.seeds[0])
+                title, truth = f"{scenario.name}: {scenario.summary}", true_positions(first)
                 label = f"{scenario.score.upper()}, {scenario.average} of {len(comparison.seeds)} runs"
-                figure = draw_comparison(
-                    f"{scenario.name}: {scenario.summary}", label, scenario.unit, errors, paths, truth
-                )
+                figure = draw_comparison(title, label, scenario.unit, errors, paths, truth, first.plan)
                 with replacing(arguments.out / f"{scenario.name}.png") as path:
                     figure.savefig(path, dpi=90)
                 with replacing(arguments.out / "results.json") as path:
@@ -77,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def table(name: str, summary: dict[str, Any]) -> str:
-    measures = [measure for measure in ("gospa", "omat", "l2") if measure in summary["filters"]["kviff"]]
+    measures = [measure for measure in ("gospa", "omat", "l2", "distance") if measure in summary["filters"]["kviff"]]
     lines = [
         f"{name}: {summary['average']} of {len(summary['seeds'])} runs [quartiles]",
         f"  {'filter':<15}" + "".join(f"{measure.upper():<29}" for measure in measures) + "ms/step",

@@ -14,7 +14,7 @@ from kviff_ros.scenarios.names import NAMES
 if TYPE_CHECKING:
     from kviff_ros.scenarios.scenario import Run
 
-SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv and params.yaml."
+SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv, params.yaml and any floor plan."
 MOST_STEPS = 1_000_000
 
 
@@ -42,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from kviff_ros.io.bag import write_bag
     from kviff_ros.io.formats import writers
     from kviff_ros.io.formats.parameter_file import write_parameters
     from kviff_ros.io.output import replacing
@@ -62,9 +63,12 @@ def run(arguments: argparse.Namespace) -> None:
         writers.write_sensors(sensors, simulated.parameters)
         writers.write_readings(readings, simulated.readings)
         writers.write_truth(truth, simulated.truth)
-        write_parameters(parameters, _own_values(simulated))
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".kviff-", dir=folder)))
+        write_parameters(parameters, _own_values(simulated) | simulated.write_site(scratch))
         if arguments.bag:
-            _write_bag(folder / "bag", simulated, arguments.bag)
+            write_bag(scratch / "bag", simulated.readings, simulated.parameters.global_frame_id, arguments.bag)
+        for written in sorted(scratch.iterdir()):
+            written.replace(folder / written.name)
     say(
         f"Wrote {len(simulated.readings)} frames to {folder}. To track them:\n  kviff track {folder / 'readings.csv'} "
         f"--params {folder / 'params.yaml'} --truth {folder / 'truth.csv'} --out {folder / 'tracks.csv'}"
@@ -78,12 +82,3 @@ def _own_values(simulated: "Run") -> dict[str, object]:
     layout = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")
     values = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in layout}
     return values | {"sensors.file": "sensors.csv"}
-
-
-def _write_bag(path: Path, simulated: "Run", storage: str) -> None:
-    from kviff_ros.io.bag import write_bag
-
-    with tempfile.TemporaryDirectory(prefix=".kviff-", dir=path.parent) as scratch:
-        written = Path(scratch) / path.name
-        write_bag(written, simulated.readings, simulated.parameters.global_frame_id, storage)
-        written.rename(path)

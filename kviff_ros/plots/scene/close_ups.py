@@ -89,7 +89,8 @@ class _Panel:
             return
         tail = snapshot.trails[self.target][-_TAIL:]
         true = [trail[trail[:, 0] >= tail[0, 0]] for trail in snapshot.true_trails]
-        self.layers.show(snapshot, {self.target: cloud}, {self.target: tail}, true)
+        truth = cloud.truth[None] if snapshot.names else snapshot.truth  # No other tag's truth can be this one's.
+        self.layers.show({self.target: cloud}, {self.target: tail}, true, truth)
         radius = float(np.abs(cloud.ellipse - cloud.position).max())
         miss = float(np.nan_to_num(np.abs(cloud.truth - cloud.position)).max())
         needed = max(1.25 * radius, min(1.15 * miss, 5 * radius), 1e-12 * (1 + np.abs(cloud.position).max()))

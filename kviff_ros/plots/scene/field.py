@@ -18,6 +18,7 @@ from kviff_ros.plots.style import INK, MUTED, shortened, tidy
 # One run from light to dark, which reads without colour vision and takes no target's hue.
 AMPLITUDE = LinearSegmentedColormap.from_list("amplitude", ["#FFF8DC", "#E3B8A8", "#96609B", "#2D1B4E"], 16)
 CROWD = "#475467"
+_CROWDED_TRAIL = 15.0  # seconds of each trail that are drawn across a crowd
 _MOST_MISSES = 500  # More lines than this would cover the site.
 
 
@@ -48,7 +49,10 @@ class Field:
         bar.text(-0.04, 0.4, value_label, transform=bar.transAxes, ha="right", va="center", color=MUTED, fontsize=10)
 
     def show(self, snapshot: Snapshot) -> None:
-        self._layers.show(snapshot, snapshot.clouds, snapshot.trails, snapshot.true_trails)
+        since = snapshot.time - _CROWDED_TRAIL if len(snapshot.crowd) else -np.inf
+        recent = {target: trail[trail[:, 0] >= since] for target, trail in snapshot.trails.items()}
+        true = [trail[trail[:, 0] >= since] for trail in snapshot.true_trails]
+        self._layers.show(snapshot.clouds, recent, true, snapshot.truth)
         self._show_sensors(snapshot.sensors)
         self._show_labels(snapshot)
         self._crowd.set_offsets(snapshot.crowd[:, :2])

@@ -10,7 +10,7 @@ from kviff_ros.core.readings import Array
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.floor import draw_floor
-from kviff_ros.plots.scene.history import Cloud, Snapshot
+from kviff_ros.plots.scene.history import Cloud
 from kviff_ros.plots.style import INK
 
 TRUE_DASHES = (0, (3, 2))
@@ -38,7 +38,7 @@ class Layers:
             self.floor.remove()
         self.floor = draw_floor(self._axes, plan)
 
-    def show(self, snapshot: Snapshot, clouds: dict[int, Cloud], trails: dict[int, Array], true: list[Array]) -> None:
+    def show(self, clouds: dict[int, Cloud], trails: dict[int, Array], true: list[Array], truth: Array) -> None:
         colours = [target_colour(target) for target in clouds]
         self._trails.set_segments([broken(trail)[:, 1:3] for trail in trails.values()])
         self._trails.set_color([to_rgba(target_colour(t), self._alpha if t in clouds else 0.3) for t in trails])
@@ -50,7 +50,7 @@ class Layers:
         self._particles.set(facecolor=shades.repeat([len(cloud.particles) for cloud in clouds.values()], axis=0))
         self._means.set_offsets(np.reshape([cloud.position for cloud in clouds.values()], (-1, 2)))
         self._means.set_facecolor(colours)
-        self._truth.set_data(*snapshot.truth.T)
+        self._truth.set_data(*truth.T)
 
 
 def broken(trail: Array) -> Array:
