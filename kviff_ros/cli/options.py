@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import same_file
 
 
@@ -15,14 +16,14 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
         "readings",
         metavar="READINGS",
         type=Path,
-        help="a CSV file with time,sensor,value[,x,y[,z]], one with time and a column per sensor, "
+        help="a CSV file with time,sensor,value[,tag][,x,y[,z]], one with time and a column per sensor, "
         "or a ROS 2 bag (its folder, or an .mcap or .db3 file)",
     )
     parser.add_argument(
         "--sensors",
         metavar="FILE",
         type=Path,
-        help="a CSV file with id,x,y[,z]; not needed if the parameters or the readings hold the positions",
+        help="a CSV file with id,x,y[,z] or id,lat,lon[,z]; not needed if the parameters or the readings hold them",
     )
     parser.add_argument(
         "--columns",
@@ -38,6 +39,24 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_scale(parser: argparse.ArgumentParser, required: bool) -> None:
+    parser.add_argument(
+        "--scale",
+        choices=("linear", "db", "counts"),
+        required=required,
+        help="what a reading is: an amplitude or power, decibels (such as RSSI), or a Poisson count",
+    )
+
+
+def add_floor(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--floor",
+        metavar="FILE",
+        type=Path,
+        help="a floor plan, as a map_server YAML file: targets keep to its free space",
+    )
+
+
 def add_set(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
@@ -50,7 +69,8 @@ def add_set(parser: argparse.ArgumentParser) -> None:
 
 
 def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The parameters that --set and --sensors change, as text or lists of text."""
+    """The parameters that --set, --sensors, --scale and --floor change, as text or lists of text."""
+    from kviff_ros.io.formats.parameter_file import absolute_paths
     from kviff_ros.parameters.parameters import DECLARATIONS
 
     values: dict[str, Any] = {}
@@ -64,7 +84,11 @@ def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
             values[name] = _unquoted(text)
     if getattr(arguments, "sensors", None):
         values["sensors.file"] = str(arguments.sensors)
-    return values
+    if (scale := getattr(arguments, "scale", None)) and values.setdefault("sensors.scale", scale) != scale:
+        raise InputError(f"--set sensors.scale contradicts --scale {scale}")
+    if getattr(arguments, "floor", None):
+        values |= {"floor.map": str(arguments.floor), "floor.topic": ""}
+    return absolute_paths(values, Path())
 
 
 def truth_columns(arguments: argparse.Namespace) -> str | None:

@@ -1,7 +1,10 @@
 """ROS 2 bags, in MCAP or SQLite, read and written without ROS."""
 
+from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +15,19 @@ from rosbags.typesys import Stores, get_typestore
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.formats.ordering import Progress
+from kviff_ros.io.delays import Delays
+from kviff_ros.io.formats.readings.file import Progress
+from kviff_ros.io.messages.arrivals import ClockCorrector
 from kviff_ros.io.messages.cloud import encode_cloud
 from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs, to_readings
 from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
+from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT, TransformBuffer
+from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 _STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every release, and old bags do not define them.
+_TF = "tf2_msgs/msg/TFMessage"
+_MOST_WAITING = 10_000  # messages
 
 
 def read_bag(
@@ -27,23 +36,62 @@ def read_bag(
     """The readings on the `topics.*` topics in the order recorded, which is how a live node saw them."""
     if path.is_dir() and not (path / "metadata.yaml").exists():
         raise InputError(f"{path} is a folder without metadata.yaml, so not a bag; give a CSV, .mcap or .db3 file")
-    store = get_typestore(_STORE)
+    delays, clocks, frame = Delays.of(parameters), ClockCorrector(faults), parameters.global_frame_id
+    known, transforms = name_matcher(parameters.sensors.ids), TransformBuffer(faults)
     with _opened(path) as reader:
-        sources = _match(path, {c.topic: c.msgtype for c in reader.connections}, inputs(parameters), faults)
-        connections = [connection for connection in reader.connections if connection.topic in sources]
-        total = sum(connection.msgcount for connection in connections)
-        for done, (connection, recorded, data) in enumerate(_messages(path, reader, connections), 1):
-            if progress is not None:
-                progress(done, total)
-            source = sources[connection.topic]
-            try:
-                message = store.deserialize_cdr(data, source.type)
-            except Exception:  # Whatever the generated decoder runs into.
-                faults.report("bad message", f"{path}: a message on {connection.topic} is not a {source.type}")
+        for message, source, arrival in _in_turn(path, reader, parameters, transforms, faults, progress):
+            if (readings := to_readings(message, source, arrival, frame, faults, transforms)) is None:
                 continue
-            readings = to_readings(message, source, to_seconds(0, recorded), parameters.global_frame_id, faults)
-            if readings is not None:
-                yield readings
+            if readings.ids and isinstance(readings.ids[0], str):
+                readings = replace(readings, ids=tuple(map(known, readings.ids)))  # type: ignore[arg-type]
+            for each in delays.split(readings):
+                yield each if readings.time == arrival else clocks.corrected(each, arrival, source.topic)
+
+
+def _in_turn(
+    path: Path,
+    reader: Reader,
+    parameters: Parameters,
+    transforms: TransformBuffer,
+    faults: Faults,
+    progress: Progress | None,
+) -> Iterator[tuple[Any, Input, float]]:
+    """Each input message with the time of its recording, once `transforms` has what a live node would wait for."""
+    store, stored = get_typestore(_STORE), _stored_connections(reader)
+    sources = _match(path, {c.topic: c.msgtype for c in stored}, inputs(parameters), faults)
+    trees = _trees(stored, sources)
+
+    def decoded(connections: list[Any]) -> Iterator[tuple[Any, str, float]]:
+        for connection, recorded, data in _messages(path, reader, connections):
+            try:
+                message = store.deserialize_cdr(data, connection.msgtype)
+            except Exception:  # Whatever the generated decoder runs into.
+                faults.report("bad message", f"{path}: a message on {connection.topic} is not a {connection.msgtype}")
+            else:
+                yield message, connection.topic, to_seconds(0, recorded)
+
+    def is_ready(message: Any, source: Input, arrival: float) -> bool:
+        if source.type != CLOUD or not trees:
+            return True
+        time = to_seconds(message.header.stamp.sec, message.header.stamp.nanosec) or arrival
+        return transforms.ready(message.header.frame_id, parameters.global_frame_id, time)
+
+    # A recorder may find the static transforms late. The earliest of each holds from the start.
+    for message, _, _ in reversed(list(islice(decoded([c for c in trees if _is_static(c.topic)]), MOST_FRAMES))):
+        transforms.add(message, static=True)
+    connections = [c for c in stored if c.topic in sources and c.msgtype == sources[c.topic].type] + trees
+    total = sum(connection.msgcount for connection in connections)
+    waiting: deque[tuple[Any, Input, float]] = deque()
+    for done, (message, topic, recorded) in enumerate(decoded(connections), 1):
+        if progress is not None:
+            progress(done, total)
+        if topic in sources:
+            waiting.append((message, sources[topic], recorded))
+        else:
+            transforms.add(message, _is_static(topic))
+        while waiting and (recorded - waiting[0][2] > WAIT or len(waiting) > _MOST_WAITING or is_ready(*waiting[0])):
+            yield waiting.popleft()
+    yield from waiting
 
 
 def write_bag(path: Path, frames: Iterable[Readings], frame_id: str, storage: str = "mcap") -> None:
@@ -89,9 +137,26 @@ def _opened(path: Path) -> Iterator[Reader]:
         reader.close()
 
 
+def _stored_connections(reader: Reader) -> list[Any]:
+    """The topics as the storage files list them. rosbags finds no message of one that metadata.yaml describes
+    otherwise, and rosbag2 itself writes the two with different QoS."""
+    return [c for storage in getattr(reader.storage, "storages", [reader]) for c in storage.connections]
+
+
+def _trees(stored: list[Any], sources: Iterable[str]) -> list[Any]:
+    """The connections of /tf and /tf_static, and of those in the namespace of an input, where a robot has its own."""
+    spaces = {"", *(topic.lstrip("/").rpartition("/")[0] for topic in sources)}
+    names = {f"{space}/{name}".lstrip("/") for space in spaces for name in ("tf", "tf_static")}
+    return [c for c in stored if c.msgtype == _TF and c.topic.lstrip("/") in names]
+
+
+def _is_static(topic: str) -> bool:
+    return topic.endswith("tf_static")
+
+
 def _messages(path: Path, reader: Reader, connections: list[Any]) -> Iterator[tuple[Any, int, bytes]]:
     with _damage_reported(path):
-        yield from reader.messages(connections)
+        yield from reader.messages(connections) if connections else ()  # To rosbags, none means all.
 
 
 def _match(path: Path, recorded: dict[str, str], wanted: list[Input], faults: Faults) -> dict[str, Input]:

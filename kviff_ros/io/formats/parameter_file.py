@@ -1,6 +1,7 @@
 """ROS parameter files, in and out."""
 
 import json
+import os
 import re
 import sys
 import textwrap
@@ -13,13 +14,17 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.sensors import follows_layout, join_layout, read_sensors
 from kviff_ros.io.formats.yaml_text import Entry, read_entries
+from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, Parameters
 from kviff_ros.parameters.sections.tracker import FORMAT_VERSION
 
 _MARKER = "ros__parameters"
 _NODE = "kviff_tracker"
-_OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer")
+_BRIDGES = ("kviff_mqtt", "kviff_web")
+_OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer", *_BRIDGES)
+_OF_BRIDGES = {declaration.name for declaration in (*MQTT, *WEB) if declaration.name.startswith(("mqtt.", "web."))}
+_OPENED_LATER = tuple(name for name in PATHS if name != "sensors.file")
 _OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
@@ -29,15 +34,16 @@ def load_parameters(
     node: str | None = None,
     faults: Faults | None = None,
 ) -> Parameters:
-    """The parameters in a file, if one is given, with the sensor layout inline.
+    """The parameters in a file, if one is given, with the sensor layout inline and other files by full path.
 
     Args:
-        overrides: Values that replace the file's. A `sensors.file` among them is relative to the working folder.
+        overrides: Values that replace the file's. A file among them is relative to the working folder.
         node: As in `read_parameter_values`.
         faults: Told of sensors that the sensors file adds to a calibration.
     """
     values, overrides = read_parameter_values(path, node) if path else {}, overrides or {}
     folder = Path(path or "").parent
+    values, overrides = absolute_paths(values, folder), absolute_paths(overrides, Path())
     if "sensors.file" not in overrides:
         return Parameters(inline_sensors({**values, **overrides}, folder, faults))
     if not values.get("sensors.ids") and follows_layout(values):
@@ -71,7 +77,8 @@ def read_parameter_values(
     values = {}
     # A newer version is the reason for whatever else is unknown, so it is checked first.
     for name, entry in sorted(named.items(), key=lambda pair: pair[0] != "format_version"):
-        if name not in known and (name.split(".")[0] in _OF_EVERY_NODE or (name in groups and entry.value is None)):
+        of_others = name.split(".")[0] in _OF_EVERY_NODE or name in _OF_BRIDGES
+        if name not in known and (of_others or (name in groups and entry.value is None)):
             continue
         try:
             values[name] = _checked(name, entry.value, known)
@@ -86,12 +93,27 @@ def inline_sensors(values: Mapping[str, Any], folder: Path, faults: Faults | Non
     if not (name := DECLARATIONS["sensors.file"].check(values.pop("sensors.file", ""))):
         return values
     path = folder / Path(name).expanduser()
-    return join_layout(values, read_sensors(path), path, faults or Faults())
+    origin = Parameters({"site.origin": values.get("site.origin")}).site.origin
+    return join_layout(values, read_sensors(path, origin, faults), path, faults or Faults())
+
+
+def absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The values with the floor's files, which are relative to `folder`, named by their full paths."""
+    names = {name: DECLARATIONS[name].check(values.get(name) or "") for name in _OPENED_LATER}
+    full = {name: _full(folder / os.path.expanduser(file)) for name, file in names.items() if file}
+    return {**values, **full}
 
 
 def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
-    """Write values under `/**`, so that ROS, `load_parameters` and any YAML library read the same."""
+    """Write values under `/**`, so that ROS, `load_parameters` and any YAML library read the same.
+
+    The full path of a floor's file is stored relative to the file written, so that they can be moved together.
+    """
     checked = {name: _checked(name, value) for name, value in {**values, "format_version": FORMAT_VERSION}.items()}
+    if not str(path).startswith("/dev/"):
+        folder = Path(_full(Path(path))).parent
+        full = [name for name in _OPENED_LATER if os.path.isabs(checked.get(name, ""))]
+        checked |= {name: os.path.relpath(checked[name], folder) for name in full}
     tree: dict[str, Any] = {}
     for name, declaration in DECLARATIONS.items():
         if name in checked and (checked[name] != () or declaration.default):
@@ -101,6 +123,11 @@ def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
                 branch = branch.setdefault(group, {})
             branch[leaf] = checked[name]
     Path(path).write_text("".join(_lines({"/**": {_MARKER: tree}}, "")), encoding="utf-8")
+
+
+def _full(path: Path) -> str:
+    """Links among the folders are followed, as `..` does. A linked file stays itself: its own files lie beside it."""
+    return os.path.join(os.path.realpath(path.parent), path.name)
 
 
 def _checked(name: str, value: Any, known: Mapping[str, Declaration] = DECLARATIONS) -> Any:
@@ -122,7 +149,7 @@ def _of_node(path: Path | str, entries: list[Entry], node: str | None) -> list[E
         placed.append((section, Entry(entry.keys[cut + 1 :], entry.value, entry.line)))
     name = "/" + node.strip("/") if node else _only_tracker(path, placed)
     chosen = [entry for section, entry in placed if section == name or _matches(section.split("/"), name.split("/"))]
-    if not chosen:
+    if not chosen and not name.endswith(_BRIDGES):  # Their defaults serve.
         sections = ", ".join(dict.fromkeys(section for section, _ in placed))
         raise InputError(f"{path} has no parameters for the node {name}, only for {sections:.200}")
     return chosen

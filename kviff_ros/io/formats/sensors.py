@@ -1,60 +1,86 @@
 """A sensors file, and how it joins the layout that parameters already hold."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.io.formats.places import Places, place_roles, warn_of_degrees
 from kviff_ros.io.messages.decoding import PER_SENSOR
+from kviff_ros.io.spelling import name_matcher
 from kviff_ros.io.tables.cells import Unreadable
-from kviff_ros.io.tables.table import open_table
-from kviff_ros.io.tables.text import name_matcher
+from kviff_ros.io.tables.table import Table, open_table
 from kviff_ros.parameters.parameters import DECLARATIONS
 
+_PLACES = place_roles("sensor")
 _ROLES = {
     "id": ("id", "sensor", "sensor id", "sensorid", "receiver", "name"),
-    "x": ("x", "sensor x", "east", "easting"),
-    "y": ("y", "sensor y", "north", "northing"),
+    **_PLACES,
+    "x": (*_PLACES["x"], "east", "easting"),
+    "y": (*_PLACES["y"], "north", "northing"),
     "z": ("z", "sensor z", "height"),
 }
 _FITTED = ("sensors.gain", "sensors.background", "sensors.noise")
+_ONE_OR_EACH = (*_FITTED, "sensors.delay")
+_OF_A_NEW_SENSOR = {"sensors.delay": 0.0, **dict.fromkeys(PER_SENSOR, "")}
 
 
-def read_sensors(path: Path | str) -> dict[str, Any]:
-    """The layout in a file as sensors.ids, sensors.x, sensors.y and, if it has heights, sensors.z."""
-    layout: dict[str, list[float]] = {}
+def read_sensors(path: Path | str, origin: Sequence[float] = (), faults: Faults | None = None) -> dict[str, Any]:
+    """The layout in a file as sensors.ids, sensors.x, sensors.y and, if it has heights, sensors.z.
+
+    A file with latitude and longitude also gives site.origin: `origin`, or else the middle of the sensors.
+    """
     with open_table(path, _ROLES) as table:
-        read_id = table.names_in(table.column("id"))
-        axes = {axis: table.numbers_in(table.column(axis)) for axis in ("xyz" if table.has("z") else "xy")}
+        places = Places(table, origin)
+        layout = _rows(table, places)
+    rows = np.array(list(layout.values()))
+    points = places.metres(rows[:, :2])
+    if (unplaced := np.isnan(points[:, 0])).any():
+        row = unplaced.argmax()
+        raise InputError(f"{path}: for the sensor {list(layout)[row]!r:.60}, {places.why_not(rows[row, :2])}")
+    if faults is not None and not places.in_degrees:
+        warn_of_degrees(path, points, faults)
+    axes = {
+        f"sensors.{axis}": tuple(each.tolist()) for axis, each in zip("xyz", [*points.T, *rows.T[2:]], strict=False)
+    }
+    site = {"site.origin": places.site.origin} if places.in_degrees and places.site else {}
+    return {"sensors.ids": tuple(layout)} | axes | site
 
-        def parse(cells: list[str]) -> tuple[str, list[float]]:
-            name, position = read_id(cells), [read(cells) for read in axes.values()]
-            position[2:] = [0.0 if math.isnan(height) else height for height in position[2:]]
-            if not all(abs(coordinate) <= DECLARATIONS["sensors.x"].high for coordinate in position):
-                raise Unreadable(f"the sensor {name!r:.60} needs a finite x and y")
-            if layout.get(name, position) != position:
-                raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
-            return name, position
 
-        for name, position in table.read(parse, None):
-            layout[name] = position
-            if len(layout) > limits.SENSORS:
-                raise InputError(f"{path} lists more sensors than the limit of {limits.SENSORS}")
+def _rows(table: Table, places: Places) -> dict[str, list[float]]:
+    """Each sensor's coordinates as they are written."""
+    layout: dict[str, list[float]] = {}
+    ids = table.cells_in(table.column("id"))
+    axes = [*places.readers, *([table.numbers_in(table.column("z"))] if table.has("z") else [])]
+
+    def parse(cells: list[str]) -> tuple[str, list[float]]:
+        name, position = ids.row(cells), [axis.row(cells) for axis in axes]
+        position[2:] = [0.0 if math.isnan(height) else height for height in position[2:]]
+        if not all(abs(coordinate) <= DECLARATIONS["sensors.x"].high for coordinate in position):
+            raise Unreadable(
+                f"the sensor {name!r:.60} needs a finite {'lat and lon' if places.in_degrees else 'x and y'}"
+            )
+        if layout.get(name, position) != position:
+            raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
+        return name, position
+
+    for name, position in table.read(parse, None):
+        layout[name] = position
+        if len(layout) > limits.SENSORS:
+            raise InputError(f"{table.path} lists more sensors than the limit of {limits.SENSORS}")
     if not layout:
-        raise InputError(f"{path} lists no sensors")
+        raise InputError(f"{table.path} lists no sensors")
     *others, (last, (x, *_)) = layout.items()
-    if (
-        others
-        and last.casefold() in ("total", "sum")
-        and math.isclose(x, sum(place[0] for _, place in others), rel_tol=1e-6)
-    ):
+    total = sum(place[0] for _, place in others)
+    if others and last.casefold() in ("total", "sum") and math.isclose(x, total, rel_tol=1e-6):
         del layout[last]  # A spreadsheet's row of sums.
-    columns = zip(*layout.values(), strict=True)
-    return {"sensors.ids": tuple(layout)} | {f"sensors.{a}": values for a, values in zip(axes, columns, strict=True)}
+    return layout
 
 
 def follows_layout(values: Mapping[str, Any]) -> bool:
@@ -65,7 +91,7 @@ def follows_layout(values: Mapping[str, Any]) -> bool:
 def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path, faults: Faults) -> dict[str, Any]:
     """Put the layout read from `path` in place of the one in `values`, with every per-sensor value kept by id.
 
-    A sensor that is new gets the median gain, background and noise, a flat map and no topic of its own.
+    A sensor that is new gets the median gain, background and noise, a flat map, no delay and no topic of its own.
     """
 
     def listed(name: str) -> tuple[Any, ...]:
@@ -74,6 +100,9 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
     old = {name: row for row, name in enumerate(listed("sensors.ids"))}
     lists, layers = _per_sensor(values), listed("map.gain_db")
     rows = {name: row for row, name in enumerate(map(name_matcher(old), layout["sensors.ids"]))}
+    if len(rows) < len(layout["sensors.ids"]):
+        twice = next(name for row, name in enumerate(layout["sensors.ids"]) if row not in rows.values())
+        raise InputError(f"{path} lists the sensor {twice!r:.60} twice, in different spellings")
     ids = list(rows)
     joined = dict(values)
     if old and (lists or layers):
@@ -89,22 +118,24 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
         for name, each in lists.items():
             if len(each) != len(old):
                 raise InputError(f"{name} has {len(each)} values but needs {len(old)}: one for each of sensors.ids")
-            default = median(each) if name in _FITTED else ""
+            default = median(each) if name in _FITTED else _OF_A_NEW_SENSOR[name]
             joined[name] = tuple(each[old[i]] if i in old else default for i in ids)
         if layers:
             joined["map.gain_db"] = _layers_of(ids, old, layers)
     heights = dict(zip(old, listed("sensors.z"), strict=False))
     joined["sensors.z"] = tuple(heights.get(i, 0.0) for i in ids) if heights.keys() & rows.keys() else ()
-    return (
-        joined
-        | {name: tuple(each[rows[i]] for i in ids) for name, each in layout.items()}
-        | {"sensors.ids": tuple(ids)}
-    )
+    if "site.origin" in layout:
+        if not listed("site.origin") and listed("sensors.x") and (layers or listed("area")):
+            message = f"{path} has lat and lon, but the parameters' area and map have no site.origin to tie them to"
+            faults.report("no origin", f"{message}; calibrate again, or set site.origin")
+        joined["site.origin"] = layout["site.origin"]
+    axes = [name for name in ("sensors.x", "sensors.y", "sensors.z") if name in layout]
+    return joined | {name: tuple(layout[name][rows[i]] for i in ids) for name in axes} | {"sensors.ids": tuple(ids)}
 
 
 def _per_sensor(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    lists = {name: DECLARATIONS[name].check(values.get(name)) for name in (*_FITTED, *PER_SENSOR)}
-    return {name: each for name, each in lists.items() if len(each) > (1 if name in _FITTED else 0)}
+    lists = {name: DECLARATIONS[name].check(values.get(name)) for name in (*_ONE_OR_EACH, *PER_SENSOR)}
+    return {name: each for name, each in lists.items() if len(each) > (1 if name in _ONE_OR_EACH else 0)}
 
 
 def _layers_of(ids: list[str], old: Mapping[str, int], layers: tuple[float, ...]) -> tuple[float, ...]:

@@ -1,5 +1,7 @@
-"""PointCloud2 with a point per sensor, for messages of rclpy and of rosbags alike."""
+"""PointCloud2 with a point per reading, for messages of rclpy and of rosbags alike."""
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ from numpy.typing import NDArray
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.readings import Readings
 
 _INT8, _UINT8, _UINT32, _FLOAT64 = 1, 2, 6, 8
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
@@ -23,23 +25,24 @@ class Field(NamedTuple):
 
 
 def decode_cloud(message: Any, time: float) -> Readings:
-    """Read `intensity` and whichever of `x`, `y`, `z` and `id` a cloud has, in any byte order, padding and type.
+    """Read `intensity` and whichever of `x`, `y`, `z`, `id` and `tag` a cloud has, in any byte order, padding and type.
 
     Raises:
         InputError: The cloud is empty or too large, lacks `intensity`, or contradicts itself.
     """
-    fields = {field.name: field for field in message.fields}
-    if "intensity" not in fields or ("x" in fields) != ("y" in fields):
-        raise InputError(f"a cloud needs the fields x, y, z and intensity, but has {list(fields)!r:.200}")
-    points = _points(message)
-    order = ">" if message.is_bigendian else "<"
-
-    def column(name: str) -> Array:
-        return _numbers(points, fields[name], order) if name in fields else np.full(len(points), np.nan)
-
-    positions = np.stack([column(axis) for axis in "xyz"], axis=1) if "x" in fields else None
-    ids = _ids(points, fields["id"], order) if "id" in fields else None
-    return Readings(time, column("intensity"), ids, positions)
+    fields = message.fields
+    if not (isinstance(fields, tuple) and fields and isinstance(fields[0], Field)):
+        fields = tuple((field.name, field.offset, field.datatype, field.count) for field in fields)
+    kind = _point_type(fields, int(message.point_step), bool(message.is_bigendian))
+    points, names = _points(message, kind), kind.names or ()
+    with np.errstate(invalid="ignore"):  # Widening a signalling NaN would warn.
+        values, positions = points["intensity"].astype(np.float64), None
+        if "x" in names:
+            positions = np.empty((len(points), 3))
+            positions[:, 0], positions[:, 1] = points["x"], points["y"]
+            positions[:, 2] = points["z"] if "z" in names else np.nan
+    ids = _names(points["id"]) if "id" in names else None
+    return Readings(time, values, ids, positions, _names(points["tag"]) if "tag" in names else None)
 
 
 def encode_cloud(readings: Readings) -> tuple[list[Field], int, bytes]:
@@ -48,12 +51,9 @@ def encode_cloud(readings: Readings) -> tuple[list[Field], int, bytes]:
     if readings.positions is not None:
         columns = {axis: (readings.positions[:, i].astype("<f8"), _FLOAT64) for i, axis in enumerate("xyz")}
     columns["intensity"] = (readings.values.astype("<f8"), _FLOAT64)
-    if readings.ids and not any(isinstance(name, str) for name in readings.ids):
-        columns["id"] = (np.array(readings.ids, "<u4"), _UINT32)
-    elif readings.ids:
-        names = [str(name).encode() for name in readings.ids]
-        # Whole words keep the floats aligned, and a single byte would be taken for a number.
-        columns["id"] = (np.array(names, f"S{max(map(len, names)) // 8 * 8 + 8}"), _UINT8)
+    for name, names in (("id", readings.ids), ("tag", readings.tags)):
+        if names:
+            columns[name] = _column_of(names)
     points = np.zeros(len(readings.values), [(name, values.dtype) for name, (values, _) in columns.items()])
     fields, offset = [], 0
     for name, (values, datatype) in columns.items():
@@ -63,41 +63,68 @@ def encode_cloud(readings: Readings) -> tuple[list[Field], int, bytes]:
     return fields, points.itemsize, points.tobytes()
 
 
-def _points(message: Any) -> NDArray[np.uint8]:
-    """The bytes of each point, as (points, point_step)."""
-    height, width, step = int(message.height), int(message.width), int(message.point_step)
-    if not 0 < height * width <= limits.POINTS_PER_MESSAGE:
-        raise InputError(f"a cloud needs 1 to {limits.POINTS_PER_MESSAGE} points, but has {width} × {height}")
-    row_step = int(message.row_step) or width * step  # Hand-written publishers often leave it at 0.
-    if step == 0 or (height > 1 and row_step < width * step):
-        raise InputError(f"a cloud's row_step of {row_step} does not hold {width} points with a point_step of {step}")
-    data = np.frombuffer(message.data, np.uint8)
-    needed = (height - 1) * row_step + width * step
-    if len(data) < needed:
-        raise InputError(f"a cloud of {width} × {height} points needs {needed} bytes of data, but has {len(data)}")
-    return np.ndarray((height, width, step), np.uint8, data, strides=(row_step, step, 1)).reshape(-1, step)
+def _column_of(names: Sequence[str | int]) -> tuple[NDArray[Any], int]:
+    """Numbers that all fit 32 bits, or else text."""
+    distinct = set(names)
+    if all(not isinstance(name, str) and 0 <= name < 2**32 for name in distinct):
+        return np.array(names, "<u4"), _UINT32
+    texts = {name: str(name).encode(errors="replace") for name in distinct}
+    # Whole words keep the floats aligned, and a single byte would be taken for a number.
+    return np.array(list(map(texts.__getitem__, names)), f"S{max(map(len, texts.values())) // 8 * 8 + 8}"), _UINT8
 
 
-def _bytes_of(points: NDArray[np.uint8], field: Any, size: int) -> NDArray[np.uint8]:
-    if field.offset + size > points.shape[1]:
-        raise InputError(f"the cloud's field {field.name} ends past the point_step of {points.shape[1]}")
-    return points[:, field.offset : field.offset + size].copy()
+@lru_cache(maxsize=64)
+def _point_type(fields: tuple[tuple[str, int, int, int], ...], step: int, is_bigendian: bool) -> "np.dtype[Any]":
+    """A point as a structure of the fields that are read. A publisher's layout seldom changes."""
+    found = {field.name: field for field in map(Field._make, fields)}
+    if "intensity" not in found or ("x" in found) != ("y" in found):
+        raise InputError(f"a cloud needs the fields x, y, z and intensity, but has {list(found)!r:.200}")
+    if not 0 < step < 2**31:
+        raise InputError(f"a cloud's point_step of {step} holds no point")
+    names = [name for name in ("intensity", "id", "tag", *("xyz" if "x" in found else "")) if name in found]
+    formats = [_format(found[name], step, ">" if is_bigendian else "<") for name in names]
+    return np.dtype({"names": names, "formats": formats, "offsets": [found[n].offset for n in names], "itemsize": step})
 
 
-def _numbers(points: NDArray[np.uint8], field: Any, order: str) -> Array:
-    if field.datatype not in _TYPES or field.count > 1:
+def _format(field: Field, step: int, order: str) -> str:
+    if field.name in ("id", "tag") and field.datatype in (_INT8, _UINT8) and field.count > 1:
+        size, form = field.count, f"S{min(field.count, 4 * limits.ID_LENGTH + 1)}"
+    elif field.datatype in _TYPES and field.count <= 1:
+        size, form = int(_TYPES[field.datatype][1]), order + _TYPES[field.datatype]
+    else:
         raise InputError(
             f"the cloud's field {field.name} must be one number of datatype 1 to 8, "
             f"not {field.count} of datatype {field.datatype}"
         )
-    kind = np.dtype(order + _TYPES[field.datatype])
-    with np.errstate(invalid="ignore"):  # Widening a signalling NaN would warn.
-        return _bytes_of(points, field, kind.itemsize).view(kind)[:, 0].astype(np.float64)
+    if field.offset + size > step:
+        raise InputError(f"the cloud's field {field.name} ends past the point_step of {step}")
+    return form
 
 
-def _ids(points: NDArray[np.uint8], field: Any, order: str) -> tuple[str | int, ...]:
+def _points(message: Any, kind: "np.dtype[Any]") -> NDArray[Any]:
+    height, width, step = int(message.height), int(message.width), kind.itemsize
+    if not 0 < height * width <= limits.POINTS_PER_MESSAGE:
+        raise InputError(f"a cloud needs 1 to {limits.POINTS_PER_MESSAGE} points, but has {width} × {height}")
+    row_step = int(message.row_step) or width * step  # Hand-written publishers often leave it at 0.
+    if height > 1 and row_step < width * step:
+        raise InputError(f"a cloud's row_step of {row_step} does not hold {width} points with a point_step of {step}")
+    needed, size = (height - 1) * row_step + width * step, len(message.data)
+    if size < needed:
+        raise InputError(f"a cloud of {width} × {height} points needs {needed} bytes of data, but has {size}")
+    if height == 1:
+        return np.frombuffer(message.data, kind, width)
+    return np.ndarray((height, width), kind, np.frombuffer(message.data, np.uint8), strides=(row_step, step)).ravel()
+
+
+def _names(column: NDArray[Any]) -> tuple[str | int, ...]:
     """Text from an array of bytes, otherwise whole numbers. Any other number is passed on as an unknown name."""
-    if field.datatype in (_INT8, _UINT8) and field.count > 1:
-        names = [row.tobytes().partition(b"\0")[0] for row in _bytes_of(points, field, field.count)]
-        return tuple(name[: 4 * limits.ID_LENGTH + 1].decode(errors="replace") for name in names)
-    return tuple(int(n) if n.is_integer() else str(n) for n in _numbers(points, field, order).tolist())
+    cells = column.tolist()
+    return tuple(cells if column.dtype.kind in "iu" else map(_name, cells))
+
+
+@lru_cache(maxsize=32_768)
+def _name(cell: bytes | float) -> str | int:
+    """Names repeat from point to point and from cloud to cloud. A C string may have anything after its zero."""
+    if isinstance(cell, bytes):
+        return cell.partition(b"\0")[0].decode(errors="replace")
+    return int(cell) if cell.is_integer() else str(cell)

@@ -1,6 +1,6 @@
 """Which topics carry readings, and what their messages mean. The node and the bag reader share this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.messages.cloud import decode_cloud
 from kviff_ros.io.messages.stamps import to_seconds
+from kviff_ros.io.messages.transforms import NoTransform, TransformBuffer, is_same_frame, transformed
 from kviff_ros.parameters.parameters import Parameters, require_length
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
@@ -49,15 +50,18 @@ def inputs(parameters: Parameters) -> list[Input]:
     return found
 
 
-def to_readings(message: Any, source: Input, arrival: float, frame: str, faults: Faults) -> Readings | None:
+def to_readings(
+    message: Any, source: Input, arrival: float, frame: str, faults: Faults, transforms: TransformBuffer | None = None
+) -> Readings | None:
     """The readings in a message, or None if it is left out, which is reported.
 
     Args:
         arrival: The time of a message that has no stamp, or a zero one.
         frame: `global_frame_id`. A cloud that names no frame is taken to be in it.
+        transforms: Bring a cloud from another frame into that one, at its stamp.
     """
     if source.type == CLOUD:
-        return _from_cloud(message, source.topic, arrival, frame, faults)
+        return _from_cloud(message, source.topic, arrival, frame, faults, transforms)
     if source.sensor is not None:
         return Readings(arrival, np.array([message.data], dtype=np.float64), (source.sensor,))
     values = message.data[message.layout.data_offset :]
@@ -68,20 +72,25 @@ def to_readings(message: Any, source: Input, arrival: float, frame: str, faults:
         return Readings(arrival, np.array(values, dtype=np.float64))
 
 
-def _from_cloud(message: Any, topic: str, arrival: float, frame: str, faults: Faults) -> Readings | None:
+def _from_cloud(
+    message: Any, topic: str, arrival: float, frame: str, faults: Faults, transforms: TransformBuffer | None
+) -> Readings | None:
     header = message.header
-    if header.frame_id.lstrip("/") not in ("", frame.lstrip("/")):
-        faults.report(
-            "wrong frame",
-            f"{topic}: the cloud is in the frame {header.frame_id!r:.80}, but global_frame_id is {frame!r}",
-        )
-        return None
     stamp = to_seconds(header.stamp.sec, header.stamp.nanosec)
     try:
         readings = decode_cloud(message, stamp or arrival)
     except InputError as error:
         faults.report("bad cloud", f"{topic}: {error}")
         return None
+    if not is_same_frame(header.frame_id, frame):
+        try:
+            matrix = (transforms or TransformBuffer(faults)).lookup(frame, header.frame_id, readings.time)
+        except NoTransform as error:
+            where = f"the cloud is in the frame {header.frame_id!r:.80}, but global_frame_id is {frame!r}"
+            faults.report("wrong frame", f"{topic}: {where}, and {error}")
+            return None
+        if readings.positions is not None:
+            readings = replace(readings, positions=transformed(readings.positions, matrix))
     if not stamp:
         faults.report("zero stamp", f"{topic}: the cloud has a zero stamp, so its arrival time is used")
     return readings

@@ -11,6 +11,11 @@ _MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "null", "
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'"})
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 may be about one, or about a thousand.
+_ANGLE = re.compile(
+    r"(?P<side>[-+NSEW]?) ?(?P<d>\d+(?:[.,]\d+)?) ?[°º]? ?"
+    r"(?:(?<=[°º ])(?P<m>[0-5]?\d(?:[.,]\d+)?) ?['′]? ?(?:(?<=['′ ])(?P<s>[0-5]?\d(?:[.,]\d+)?) ?(?:[\"″]|'')?)?)?"
+    r" ?(?P<last>[NSEW]?)"
+)
 _GROUPED = {
     "point": re.compile(r"[+-]?[1-9]\d{0,2}(?:(?:,\d\d)*(?:,\d{3})+|(?:[ ']\d{3})+)(?:\.\d*)?"),
     "comma": re.compile(r"[+-]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
@@ -59,6 +64,18 @@ def read_number(text: str, mark: str = "") -> float:
         raise
     except ValueError:
         raise Unreadable(f"{text!r:.40} is not a number") from None
+
+
+def read_degrees(text: str, sides: str) -> float:
+    """Decimal degrees, or degrees, minutes and seconds. `sides` is "NS" or "EW", whose second letter is a minus."""
+    angle = _ANGLE.fullmatch(text.translate(_SPELLINGS).upper())
+    if angle is None:
+        return read_number(text, "point")
+    side = angle["side"] + angle["last"]
+    if side not in ("", "+", "-", *sides):
+        raise Unreadable(f"{text!r:.40} is not {' or '.join(sides)}; are latitude and longitude swapped?")
+    degrees = sum(float((angle[part] or "0").replace(",", ".")) / 60**power for power, part in enumerate("dms"))
+    return -degrees if side in ("-", sides[1]) else degrees
 
 
 def plain_number(text: str, mark: str = "") -> str:

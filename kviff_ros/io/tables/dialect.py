@@ -13,8 +13,11 @@ from kviff_ros.core.errors import InputError
 # In order of trust: a tab or a semicolon is hardly ever part of a cell, a comma or a space often is.
 DELIMITERS = ("\t", ";", "|", ",", " ")
 TITLE_LINES = 200
+_BLOCK = 65_536  # Characters: enough rows to pay for NumPy's calls, and few enough to stay in the processor's cache.
 _BLANKS = " \t\n\r\v\f\0\x1a\xa0\u200b\u202f\u3000\ufeff"  # A logger that lost power leaves zeros; DOS ends with ^Z.
-_UNIT = re.compile(r"[(\[]?([mnuµ]?s|sec(onds)?|m|met(re|er)s|db\w?|m?[vw]|counts|utc|id|text)[)\]]?", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[]?([mnuµ]?s|sec(onds)?|m|met(re|er)s|db\w?|m?[vw]|counts|utc|id|text|deg(rees)?)[)\]]?", re.IGNORECASE
+)
 
 Row = tuple[int, list[str]]
 """A line number and the trimmed cells."""
@@ -63,9 +66,10 @@ def find_start(lines: Sequence[str], score: Callable[[list[str]], int]) -> Start
     return best
 
 
-def split_rows(path: Path, lines: Iterable[str], delimiter: str, skipped: int, width: int) -> Iterator[Row]:
-    """The rows that are not empty. `skipped` lines came before these, and the table has `width` columns."""
-    number, length = skipped + 1, 0
+def split_rows(path: Path, lines: Iterable[str], delimiter: str, skipped: int, width: int) -> Iterator[list[Row]]:
+    """The rows that are not empty, in blocks. `skipped` lines came before these, and the table has `width` columns."""
+    number, length, size = skipped + 1, 0, 0
+    block: list[Row] = []
 
     def counted() -> Iterator[str]:
         nonlocal length
@@ -73,7 +77,7 @@ def split_rows(path: Path, lines: Iterable[str], delimiter: str, skipped: int, w
             if length > limits.LINE_LENGTH:  # Quotes can make one row of any number of lines.
                 raise csv.Error(f"the row is longer than the limit of {limits.LINE_LENGTH}")
             length += len(line)
-            yield _prepared(line, delimiter)
+            yield _prepared(line, delimiter) if delimiter == " " else line
 
     reader = csv.reader(counted(), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -81,8 +85,12 @@ def split_rows(path: Path, lines: Iterable[str], delimiter: str, skipped: int, w
             if skipped + reader.line_num > number and any(_swallows_rows(cell, delimiter, width) for cell in cells):
                 raise csv.Error("a quote opens here and takes in the rows below")
             if any(cells := _trimmed(cells)):
-                yield number, cells
-            number, length = skipped + reader.line_num + 1, 0
+                block.append((number, cells))
+            number, length, size = skipped + reader.line_num + 1, 0, size + length
+            if size >= _BLOCK:
+                yield block
+                block, size = [], 0
+        yield block
     except csv.Error as error:
         raise InputError(f"{path}, line {number}: {error}; is a closing quote missing?") from None
 

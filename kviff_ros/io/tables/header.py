@@ -12,6 +12,8 @@ Roles = Mapping[str, tuple[str, ...]]
 TIME = ("time", "t", "timestamp", "time stamp", "stamp", "datetime", "date time", "seconds", "date")
 SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id")
 TARGET = ("target", "target id", "targetid", "beacon", "tag", "transmitter")
+ADDRESS = ("mac", "mac address", "device", "device id")
+"""Names for a tag's column that a logger may also give to the receiver's."""
 MARKS = ("point", "comma")
 SKIPPED = ("", "-", "_")
 
@@ -19,8 +21,10 @@ _SYNONYMS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "m
 _SYNONYMS |= {"usec": "us", "microseconds": "us", "nsec": "ns", "nanoseconds": "ns"}
 _FORMS = (*UNITS, SERIAL, *ORDERS, *MARKS)
 _HARMLESS = ("m", "metres", "meters", "db", "dbm", "utc", "iso", "unix", "epoch")
+_ANGLES, _DEGREES = ("lat", "latitude", "lon", "longitude", "lng", "long"), ("deg", "degrees", "dd", "wgs84")
 # Taking these for seconds or for the other files' lengths would go unnoticed, so such a column is not recognised.
-_OTHER_UNITS = ("min", "minutes", "h", "hours", "days", "mm", "cm", "km", "ft", "feet", "in", "deg", "degrees", "px")
+_OTHER_TIMES = ("min", "minutes", "h", "hours", "days")
+_OTHER_UNITS = (*_OTHER_TIMES, "mm", "cm", "km", "ft", "feet", "in", "deg", "degrees", "rad", "radians", "px")
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ def _column(index: int, text: str) -> Column:
     """`Time (ms)`, `time_ms` and `time:ms` are all the column `time` in the form `ms`."""
     name, bracket, note = re.sub(r"[\[{]", "(", text[:200].casefold()).partition("(")
     words, notes = re.findall(r"[^\W_]+", name), re.findall(r"[^\W_]+", note)
+    if any(word in _ANGLES for word in words):
+        words, notes = ([word for word in each if word not in _DEGREES] for each in (words, notes))
     while len(words) > 1 and _SYNONYMS.get(words[-1], words[-1]) in (*_FORMS, *_HARMLESS):
         notes.append(words.pop())
     notes = [_SYNONYMS.get(word, word) for word in notes]

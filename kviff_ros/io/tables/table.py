@@ -1,18 +1,20 @@
 """A table of named columns, read from a text file as people save them."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables import header
-from kviff_ros.io.tables.cells import Ambiguous, Unreadable, decimal_mark, read_name, read_number
-from kviff_ros.io.tables.dialect import Start, find_start, is_remark, read_lines, split_line, split_rows
+from kviff_ros.io.tables.cells import Ambiguous, decimal_mark, read_degrees, read_name, read_number
+from kviff_ros.io.tables.columns import Cells, Reader, read_each, read_numbers, read_times
+from kviff_ros.io.tables.dialect import Start, find_start, read_lines, split_line, split_rows
 from kviff_ros.io.tables.header import Column, Roles
+from kviff_ros.io.tables.rows import Rows
 from kviff_ros.io.tables.text import open_text
 from kviff_ros.io.tables.times import date_order, is_time, may_be_serial, read_time
 
@@ -58,17 +60,23 @@ class Table:
         rows = [split_line(line, start.delimiter) for line in sample]
         first = next((i for i in range(start.index) if self._is_data(rows[i], start)), start.index + (not given))
         self._sample = [cells for cells in rows[first:] if any(cells)]
-        self._width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
-        self._width = max(self._width, len(self.names))
-        self._rows = split_rows(path, chain(sample[first:], lines), start.delimiter, first, self._width)
+        width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
+        width = max(width, len(self.names))
+        self._rows = Rows(
+            path, split_rows(path, chain(sample[first:], lines), start.delimiter, first, width), width, self._heading
+        )
         self._mark = decimal_mark(chain(*self._sample)) or ("comma" if start.delimiter == ";" else "")
 
     def has(self, role: str) -> bool:
         return role in self._found
 
+    def columns(self, role: str) -> list[Column]:
+        """Every column that could have a role."""
+        return self._found.get(role, [])
+
     def column(self, role: str) -> Column:
         """The one column of a role."""
-        matches = self._found.get(role, [])
+        matches = self.columns(role)
         if role == "time" and len(matches) == 2 and self._date in matches:
             matches = [column for column in matches if column != self._date]
         if len(matches) != 1:
@@ -83,55 +91,47 @@ class Table:
         )
         return InputError(f"{self.path} {problem}; {remedy}")
 
-    def names_in(self, column: Column) -> Callable[[list[str]], str]:
-        """A function that reads a row's name from a column. `numbers_in` and `times` are alike."""
-        return lambda cells: read_name(cells[column.index])
+    def cells_in(self, column: Column, read: Callable[[str], Any] = read_name) -> Reader:
+        """A reader of a column's names, or of whatever else `read` makes of a cell."""
+        return Reader(lambda cells: read(cells[column.index]), lambda columns: read_each(read, columns[column.index]))
 
-    def numbers_in(self, column: Column) -> Callable[[list[str]], float]:
+    def numbers_in(self, column: Column) -> Reader:
         mark = self._mark_of(column)
-        return self._settled(column, lambda cells: read_number(cells[column.index], mark))
+        one = self._settled(column, lambda cells: read_number(cells[column.index], mark))
+        return Reader(one, lambda columns: read_numbers(columns[column.index], mark))
 
-    def times(self) -> Callable[[list[str]], float]:
-        column, date = self.column("time"), self._date
+    def degrees_in(self, column: Column) -> Reader:
+        sides = "NS" if column in self.columns("lat") else "EW"
+        return self.cells_in(column, lambda text: read_degrees(text, sides))
 
-        def text(cells: list[str]) -> str:
+    def times(self, role: str = "time") -> Reader:
+        column, date = self.column(role), self._date
+
+        def text(cells: Sequence[str]) -> str:
             clock = cells[column.index]
             return f"{cells[date.index]} {clock}" if date and ":" in clock[:3] else clock
+
+        def texts(columns: Sequence[Cells]) -> Cells:
+            return list(map(text, zip(*columns, strict=True))) if date else columns[column.index]
 
         mark = self._mark_of(column)
         sample = [text(cells) for cells in self._sample if len(cells) >= len(self.names)]
         form = column.form or (date.form if date else "") or date_order(sample)
         if not form and may_be_serial(sample, mark):
-            raise self.refusal(f"has times such as {sample[0]}: a spreadsheet's days (time:excel) or seconds (time:s)")
-        return self._settled(column, lambda cells: read_time(text(cells), form, mark))
+            choice = f"a spreadsheet's days ({role}:excel) or seconds ({role}:s)"
+            raise self.refusal(f"has times such as {sample[0]}: {choice}")
+        one = self._settled(column, lambda cells: read_time(text(cells), form, mark))
+        return Reader(one, lambda columns: read_times(texts(columns), form, mark))
 
     def read(self, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
         """Parse each row. One that is Unreadable is left out and counted, unless many are or there is no tally."""
-        good, bad, first_problem = 0, 0, ""
-        for number, cells in self._rows:
-            try:
-                if cells == self._heading or cells[0].startswith(("# ", "//")):  # Joined files repeat the header.
-                    continue
-                if any(cells[self._width :]):
-                    raise Unreadable(f"the row has {len(cells)} cells, not {self._width}; is a decimal comma unquoted?")
-                result = parse(cells + [""] * (self._width - len(cells)))
-                good += 1
-                yield result
-            except Ambiguous as error:
-                raise InputError(f"{self.path}, line {number}: {error}") from None
-            except Unreadable as error:
-                if sorted(cells) == sorted(self._heading):
-                    problem = "the header comes again with its columns in another order; split the file here"
-                    raise InputError(f"{self.path}, line {number}: {problem}") from None
-                if is_remark(cells, first=not good + bad):
-                    continue
-                bad, first_problem = bad + 1, first_problem or f"{self.path}, line {number}: {error}"
-                if faults is None or bad > good + _SAMPLE_LINES:
-                    raise InputError(first_problem) from None
-        if bad > max(3, good / 4) or (bad and not good):
-            raise InputError(f"{first_problem} ({bad} of {good + bad} rows cannot be read)")
-        if bad and faults is not None:
-            faults.report("unreadable row", first_problem, bad)
+        return self._rows.each(parse, faults)
+
+    def read_columns(
+        self, readers: Sequence[Reader], faults: Faults | None, parse: Callable[[list[str]], Any] | None = None
+    ) -> Iterator[Sequence[Any]]:
+        """The same, many rows at a time: a column for each reader. `parse` stands in for them in a damaged row."""
+        return self._rows.blocks(readers, parse or (lambda cells: [reader.row(cells) for reader in readers]), faults)
 
     def _header(self, sample: list[str], ids: Collection[str]) -> Start:
         known = set(map(header.fold, ids))
@@ -146,16 +146,19 @@ class Table:
 
     def _first_row(self, sample: list[str], given: list[str]) -> Start:
         self.names, self._found, self._date = given, header.find_columns(given, self._roles), None
-        index = self._found["time"][0].index if self.has("time") else self.column("time").index
+        timeless = "start" in self._roles  # Tags that never move have no time, but x is a number too.
+        role = next((role for role in ("time", "start", "x", "lat") if self.has(role) and timeless), "time")
+        index = (self.columns(role) or [self.column(role)])[0].index
         if start := find_start(sample, lambda cells: len(cells) >= len(given) and is_time(cells[index])):
             return start
+        what = "a number" if role in ("x", "lat") else "a time"
         raise InputError(
-            f"{self.path} has no row with {len(given)} cells and a time in cell {index + 1}, as {self._option} says"
+            f"{self.path} has no row with {len(given)} cells and {what} in cell {index + 1}, as {self._option} says"
         )
 
     def _is_data(self, cells: list[str], start: Start) -> bool:
         """Whether a line above the start is a row all the same: a damaged one, or one sorted in before the header."""
-        if not self.has("time") or len(cells) != len(start.cells):
+        if not (self.has("time") or self.has("start")) or len(cells) != len(start.cells):
             return False
         return sum(map(is_time, cells)) > (1 if self._heading else 0)
 

@@ -3,9 +3,8 @@
 import codecs
 import io
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import TextIO
 
@@ -52,21 +51,7 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
             yield text
 
 
-def name_matcher(known: Iterable[str]) -> Callable[[str], str]:
-    """A function that gives a name as `known` spells it, where one of the two was saved in a legacy code page."""
-    names = set(known)
-    by_misreading = {misread: name for name in sorted(names) for misread in _misreadings(name)}
-
-    @lru_cache(maxsize=8192)
-    def match(name: str) -> str:
-        if name in names:
-            return name
-        return by_misreading.get(name) or min(_misreadings(name) & names, default=name)
-
-    return match
-
-
-def _misreadings(name: str) -> set[str]:
+def misreadings(name: str) -> set[str]:
     """What `open_text` makes of a name in each code page that can hold it."""
     saved = {name.encode(page, "replace") for page in _CODE_PAGES} if not name.isascii() else set()
     whole = [data for data in saved if data.count(b"?") == name.count("?")]

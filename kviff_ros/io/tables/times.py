@@ -52,10 +52,15 @@ def read_time(text: str, form: str = "", mark: str = "") -> float:
         number = math.nan
     if form == SERIAL:
         number, form = round((number - 25_569) * 86_400, 3), "s"
-    digits = UNITS[form] if form in UNITS else next((d for d in (3, 6, 9) if 1e8 <= number / 10**d < 5e9), 0)
+    digits = unit_digits(number, form)
     if not abs(number) / 10**digits < 1e11:
         raise Unreadable(f"the time {text!r:.40} is neither seconds nor a date and time such as 2024-02-01T13:05:00")
     return float(Decimal(plain_number(text, mark)).scaleb(-digits)) if digits and number else number
+
+
+def unit_digits(number: float, form: str) -> int:
+    """The power of ten by which a time's unit is less than a second."""
+    return UNITS[form] if form in UNITS else next((d for d in (3, 6, 9) if 1e8 <= number / 10**d < 5e9), 0)
 
 
 def is_time(text: str) -> bool:
