@@ -11,6 +11,7 @@ demo: .venv/.ros
 	$(BIN)/kviff demo $(ARGS)
 
 test: .venv/.test
+	sh test/install_programs.sh
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
@@ -25,7 +26,7 @@ $(BIN)/pip:
 
 # torch is pinned for this environment only; the package itself takes whichever one the user has.
 .venv/.ros: setup.py | $(BIN)/pip
-	$(INSTALL) torch==2.13.0 --editable ".[ros]"
+	$(INSTALL) torch==2.13.0 --editable ".[ros,mqtt]"
 	touch $@
 
 .venv/.test: .venv/.ros

@@ -5,7 +5,7 @@ from glob import glob
 from setuptools import find_packages, setup
 
 NAME = "kviff_ros"
-NODES = ("tracker", "simulator", "player", "viewer")
+NODES = ("tracker", "simulator", "player", "viewer", "mqtt", "web")
 
 setup(
     name=NAME,
@@ -16,14 +16,20 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={f"{NAME}.nodes.web": ["static/*"]},
     install_requires=["matplotlib", "numba", "numpy", "pillow", "pyyaml", "rosbags>=0.11", "scipy", "torch", "tqdm"],
     extras_require={
         # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
-        "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces"],
+        "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces", "XStatic-Leaflet"],
+        "mqtt": ["paho-mqtt>=2"],
+        # Leaflet as a Python package, for the page. Debian's libjs-leaflet serves too.
+        "web": ["XStatic-Leaflet"],
         "test": [
             "filterpy",
             "hypothesis",
             "mypy",
+            "paho-mqtt>=2",
+            "playwright",
             "pytest",
             "pytest-xdist",
             "ruff",

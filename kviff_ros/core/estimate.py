@@ -90,6 +90,7 @@ class Estimate:
             `origin`, then the rest of the motion model's state. Nothing changes them later.
         surprise: (m,) each reading's distance from what the others and the prediction imply, in standard deviations.
         sensor_ids, sensor_positions, sensor_values: The m readings used; positions are (m, 3).
+        novelty: (m,) the share of each reading that does not repeat earlier ones. None is 1 for all.
         gone: The ids of the tags that have timed out since the last estimate.
         mobility: (K,) the share of the motion model's movement that each target was given since its last update: 0
             for one at rest. None is 1 for all.
@@ -107,6 +108,7 @@ class Estimate:
     sensor_positions: Array = field(default_factory=lambda: np.empty((0, 3)))
     sensor_values: Array = field(default_factory=lambda: np.empty(0))
     origin: Array = field(default_factory=lambda: np.zeros(2))
+    novelty: Array | None = None
     gone: tuple[int, ...] = ()
     mobility: Array | None = None
 

@@ -2,8 +2,10 @@
 
 PARTICLES = 200_000
 TARGETS = 256
+TAGS = 200_000  # live at one time
 SENSORS = 4_096
 POINTS_PER_MESSAGE = 65_536
+TAGGED_READINGS = 4_000_000  # in one Readings with tags
 MAP_VALUES = 2_000_000  # cells × sensors
 LINE_LENGTH = 1_000_000  # characters
 ID_LENGTH = 256  # characters

@@ -1,5 +1,6 @@
 """Readings that have been matched to the layout."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,9 @@ class Scan:
 
     A NaN value is a sensor that spoke but had nothing usable to say. `repeats` is how many readings each value is
     the mean of.
+
+    Readings of tags are sorted by tag. `owners` is then each one's index in `tags`, and `times` has the stamp of each
+    tag's newest reading.
     """
 
     time: float
@@ -21,6 +25,10 @@ class Scan:
     values: Array
     positions: Array
     repeats: Array
+    owners: NDArray[np.intp] | None = None
+    tags: Sequence[str] = ()
+    times: Array | None = None
 
     def only(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Scan":
-        return Scan(self.time, self.rows[chosen], self.values[chosen], self.positions[chosen], self.repeats[chosen])
+        columns = (self.rows[chosen], self.values[chosen], self.positions[chosen], self.repeats[chosen])
+        return Scan(self.time, *columns, None if self.owners is None else self.owners[chosen], self.tags, self.times)

@@ -45,7 +45,9 @@ class Extent:
 
     @np.errstate(over="ignore")
     def _judge(self, xy: Array) -> NDArray[np.bool_]:
-        places = np.vstack([self._places, xy])
+        # Tags repeat each sensor thousands of times. As complex numbers, the distinct places are quick to find.
+        distinct, where = np.unique(np.ascontiguousarray(xy).view(complex)[:, 0], return_inverse=True)
+        places = np.vstack([self._places, distinct.view(float).reshape(-1, 2)])
         if self.area is not None and self._trusted:
             bad = ~(np.hypot(*(places - self.area.centre).T) < max(_FAR * self.area.diagonal, _NEVER_FAR))
         else:  # Too little is known of the site, so the positions judge each other.
@@ -55,4 +57,4 @@ class Extent:
             self._trusted |= len(good) >= _ENOUGH
             self._places = np.stack([good.min(axis=0), good.max(axis=0)]) if self._trusted else good
             self.area = Area.around(good)
-        return bad[-len(xy) :]
+        return bad[len(bad) - len(distinct) :][where]

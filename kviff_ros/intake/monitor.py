@@ -25,7 +25,7 @@ class SensorMonitor:
         self._repeats, self._discord = np.zeros((2, limits.SENSORS))
         self._stuck, self._odd = np.zeros((2, limits.SENSORS), bool)
         self._changes, self._chance_repeats = np.zeros((2, limits.SENSORS))
-        self._any_flagged = False
+        self._any_flagged = self._paused = False
 
     def hear(self, scan: Scan) -> None:
         """Note who spoke. A pause of the whole network is not held against any one sensor."""
@@ -33,8 +33,11 @@ class SensorMonitor:
         if np.isnan(gap):
             self._spoke[: len(self._registry.ids)] = self._gave[: len(self._registry.ids)] = scan.time
         elif abs(gap) > self._timeout:
-            skipped = gap - self._timeout / 2
+            # Where pauses are the rule, as with a tag that sleeps, a sensor may miss a few of its turns.
+            skipped = gap - self._timeout / (8 if self._paused else 2)
             self._spoke, self._gave = self._spoke + skipped, self._gave + skipped
+        if abs(gap) > self._timeout / 4:
+            self._paused = abs(gap) > self._timeout
         self._now = self._spoke[scan.rows] = scan.time
         self._gave[scan.rows[np.isfinite(scan.values)]] = scan.time
 

@@ -9,9 +9,12 @@ from kviff_ros.core.area import Area
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.extent import Extent
+from kviff_ros.intake.fillers import Fillers
 from kviff_ros.intake.registry import SensorRegistry
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters
+
+_TAG_POWER = 1e4  # A tag may be this much stronger than the calibration's: 40 dB.
 
 
 class ReadingGate:
@@ -20,13 +23,13 @@ class ReadingGate:
     def __init__(
         self, parameters: Parameters, registry: SensorRegistry, model: MeasurementModel, faults: Faults
     ) -> None:
-        self._parameters, self._registry, self._faults = parameters, registry, faults
-        targets, self._model = parameters.targets, model
+        self._has_law, self._registry, self._model, self._faults = not parameters.state_model, registry, model, faults
+        targets = parameters.targets
         # Every target at once, each well above the strength given.
         self._loudest = (
             4 * (targets.count or targets.max_count) * max(targets.strength) * np.exp(4 * targets.strength_std)
         )
-        self._extent = Extent(parameters, registry.positions)
+        self._extent, self._fillers = Extent(parameters, registry.positions), Fillers(model.scale)
 
     @property
     def area(self) -> Area | None:
@@ -34,15 +37,29 @@ class ReadingGate:
 
     def clean(self, scan: Scan) -> Scan:
         scan = self._without(scan, ~np.isfinite(scan.values), "not a number", "is not a finite number")
-        if self._parameters.state_model:
+        if not self._has_law:
             return scan
-        unplaced = np.isnan(scan.positions[:, :2]).any(axis=1) & ~np.isnan(scan.values)
+        scan = self._without(
+            scan, self._fillers.find(scan.values), "filler", "stands apart from the real ones; taken as not heard"
+        )
+        unplaced = np.isnan(scan.positions[:, 0] + scan.positions[:, 1]) & ~np.isnan(scan.values)
         scan = self._without(scan, unplaced, "no position", "has no position: give a layout (sensors.file)")
         strays = self._extent.strays(scan.positions) & ~np.isnan(scan.values)
         scan = self._without(scan, strays, "position jump", "comes from far outside the area")
-        low, high = self._model.bounds(scan.rows, scan.positions, self._loudest)
+        loudest = self._loudest if scan.owners is None else max(self._loudest, _TAG_POWER)
+        low, high = self._model.bounds(scan.rows, scan.positions, loudest)
         wild = (scan.values < low) | (scan.values > high)
-        return self._without(scan, wild, "wild reading", "is beyond what signal.* and sensors.* can give")
+        cause = self._likely_cause(scan.values[wild.argmax()], high[wild.argmax()]) if wild.any() else ""
+        return self._without(scan, wild, "wild reading", "is beyond what signal.* and sensors.* can give" + cause)
+
+    def _likely_cause(self, value: float, highest: float) -> str:
+        if self._model.scale != "db":
+            return "; if it is in decibels, calibrate with --scale db" if -150 < value < -10 else ""
+        if 128 <= value < 256 and value - 256 < highest:
+            return f"; it looks like {value - 256:g} dBm logged as an unsigned byte: subtract 256"
+        if 0 < value < 128 and -value < highest:
+            return f"; it looks like {-value:g} dBm logged without its minus sign: negate the values"
+        return ""
 
     def _without(self, scan: Scan, bad: NDArray[np.bool_], kind: str, reason: str) -> Scan:
         if not bad.any():

@@ -1,5 +1,9 @@
 """Which sensors there are, and which of them a reading belongs to."""
 
+from collections.abc import Hashable
+from itertools import repeat
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import cKDTree
@@ -31,7 +35,7 @@ class SensorRegistry:
             self.positions[:, axis] = parameters[name] or np.nan
         self._tree = cKDTree(self.positions[:, :2]) if parameters.sensors.x else None
         self._needs_positions = not parameters.state_model
-        self._rows: dict[str | int, int] = dict(self._numbers())
+        self._rows: dict[str | int, int] = dict(self._numbered())
         self._rows.update({name: row for row, name in enumerate(self.ids)})
         self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
         self._messages = 0
@@ -41,19 +45,37 @@ class SensorRegistry:
         # Where sensors differ, one that is known only by a new position may be any of them, so it cannot be used.
         self._takes_unnamed = self._takes_named or not (parameters.map.shape or max(map(len, lists)) > 1)
 
-    def match(self, readings: Readings) -> Scan | None:
-        """The readings of known sensors. The rest are reported and left out."""
-        values = np.asarray(readings.values, dtype=np.float64).reshape(-1)
-        problem = self._malformed(readings, len(values))
-        if problem:
+    def checked(self, readings: Readings) -> Readings | None:
+        """The readings as numbers and arrays of numbers; None, with a report, if their parts disagree."""
+        values, positions = _numbers(readings.values), readings.positions
+        values = values if values.ndim == 1 else values.reshape(-1)
+        if isinstance(readings.time, float) and values is readings.values and positions is None:
+            clean = readings
+        else:
+            time, positions = _numbers(readings.time).ravel(), None if positions is None else _numbers(positions)
+            clean = Readings(time.item() if len(time) == 1 else np.nan, values, readings.ids, positions, readings.tags)
+        if problem := self._malformed(clean, len(values)):
             self._faults.report("wrong length", problem)
             return None
+        return clean
+
+    def match(self, readings: Readings) -> Scan | None:
+        """The readings of known sensors. The rest are reported and left out."""
+        clean = self.checked(readings)
+        if clean is None:
+            return None
+        scan, known = self.locate(clean)
+        return scan if known.any() else None
+
+    def locate(self, readings: Readings) -> tuple[Scan, NDArray[np.bool_]]:
+        """The same for readings that have been checked, and which of them it holds."""
+        values = readings.values
         self._messages += 1
         given = np.full((len(values), 3), np.nan)
         if readings.positions is not None:
             given[:, : np.shape(readings.positions)[1]] = readings.positions
         if readings.ids is not None:
-            rows = np.array([self._rows.get(name, -1) for name in readings.ids], np.intp)
+            rows = np.fromiter(map(self._rows.get, readings.ids, repeat(-1)), np.intp, len(values))
             for index in np.flatnonzero(rows < 0):
                 rows[index] = self._named(readings.ids[index], given[index])
         else:
@@ -66,20 +88,26 @@ class SensorRegistry:
             np.isnan(given) | (np.abs(given - declared) <= _FLOAT32 * np.abs(declared)), declared, given
         )
         positions[:, 2] = np.where(np.isnan(positions[:, 2]), 0.0, positions[:, 2])
-        return Scan(readings.time, rows, values, positions, np.ones(len(rows))) if len(rows) else None
+        return Scan(readings.time, rows, values, positions, np.ones(len(rows))), known
 
     def _malformed(self, readings: Readings, m: int) -> str:
-        if not 0 < m <= limits.POINTS_PER_MESSAGE:
-            return f"{m} values in one message; expected 1 to {limits.POINTS_PER_MESSAGE}"
-        if readings.ids is not None and len(readings.ids) != m:
-            return f"{m} values but {len(readings.ids)} ids"
+        most = limits.POINTS_PER_MESSAGE if readings.tags is None else limits.TAGGED_READINGS
+        if not 0 < m <= most:
+            return f"{m} values in one message; expected 1 to {most}"
+        for kind, names in (("ids", readings.ids), ("tags", readings.tags)):
+            if names is not None and (isinstance(names, str) or not hasattr(names, "__len__")):
+                return f"{kind} must be a sequence with an element for each value, not {names!r:.60}"
+            if names is not None and len(names) != m:
+                return f"{m} values but {len(names)} {kind}"
+            if names is not None and not isinstance(names[0], Hashable):
+                return f"{kind} must be text or whole numbers, not {names[0]!r:.60}"
         if readings.positions is not None and np.shape(readings.positions) not in ((m, 2), (m, 3)):
             return f"{m} values but positions of shape {np.shape(readings.positions)}"
         if readings.ids is None and readings.positions is None and m != self.declared:
             return f"an array of {m} values; expected {self.declared}, one per sensor of the layout"
         return ""
 
-    def _numbers(self) -> dict[str | int, int]:
+    def _numbered(self) -> dict[str | int, int]:
         """What a numeric id stands for: the id of that value, but a row first where not all ids are numbers."""
         by_value: dict[str | int, int] = {int(name): row for row, name in enumerate(self.ids) if name.isdecimal()}
         return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
@@ -130,3 +158,14 @@ class SensorRegistry:
             self.ids[row] = name
         self._rows[name], self._heard[row] = row, self._messages
         return row
+
+
+def _numbers(given: Any) -> Array:
+    """Anything as an array of floats, with NaN for each element that is no number."""
+    try:
+        return np.asarray(given, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        if isinstance(given, str | bytes) or not hasattr(given, "__len__"):
+            return np.array(np.nan)
+        parts = [_numbers(element) for element in given]
+        return np.array(parts) if len({part.shape for part in parts}) == 1 else np.full(len(parts), np.nan)

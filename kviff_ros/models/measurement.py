@@ -10,10 +10,12 @@ from torch import Tensor
 
 from kviff_ros.core import limits
 from kviff_ros.core.readings import Array
-from kviff_ros.models.signal_law import SignalLaw
+from kviff_ros.models.motion import Motion
+from kviff_ros.models.signal_law import DB, SignalLaw
 from kviff_ros.parameters.parameters import Parameters
 
 _NOISE = 30.0  # standard deviations beyond what the law can give; the filter's tails deal with what is nearer
+_LONGEST_FADE = 30.0  # readings
 
 
 class MeasurementModel:
@@ -22,22 +24,39 @@ class MeasurementModel:
     Attributes:
         gain, background, noise: By row of the sensor registry. Sensors that join get the median of each. The gain
             includes `signal.amplitude`, and the noise of counts is 1.
+        shift: (rows, 2) how far each sensor has been found to be from its stated place.
     """
 
-    def __init__(self, parameters: Parameters) -> None:
+    def __init__(self, parameters: Parameters, independent: bool = False) -> None:
+        """`independent` is for an estimator that takes all errors to be so. Fading then widens the noise."""
+        self._independent = independent
         sensors, self._targets = parameters.sensors, parameters.targets
         self.scale, self._mapped = sensors.scale, bool(parameters.map.shape)
         self.law = SignalLaw(parameters.signal.exponent, parameters.signal.offset)
         self.gain, self.background = _by_row(sensors.gain) * parameters.signal.amplitude, _by_row(sensors.background)
+        self.shift = np.zeros((limits.SENSORS, 2))
         self.retune(parameters)
 
     def retune(self, parameters: Parameters) -> None:
         self.noise = _by_row((1.0,) if self.scale == "counts" else parameters.sensors.noise)
+        if self._independent and parameters.sensors.fading and self.scale != "counts":
+            share, length = parameters.sensors.fading
+            step = Motion(parameters, torch.device("cpu")).travel(np.array([parameters.motion.period]))[0]
+            memory = 1 + share * (min(1 / np.tanh(step / length / 2), _LONGEST_FADE) - 1)
+            # A filter that averaged for ever would need the square root. One that follows a target forgets.
+            self.noise *= memory ** (1 / 3)
+
+    def sensitivity(self, rows: NDArray[np.intp], values: Array) -> Array:
+        """How many standard deviations readings like these rise when the signal grows by a factor of e."""
+        if self.scale == "db":
+            return DB / self.noise[rows] * (1 - self.background[rows] * 10 ** (-values.clip(-1e3, 1e3) / 10)).clip(0.1)
+        spread = np.sqrt(values + 1) if self.scale == "counts" else self.noise[rows]
+        return ((values - self.background[rows]) / spread).clip(0.1, 1e6)
 
     def channels(self, rows: NDArray[np.intp], positions: Array) -> list[Array]:
         """x, y, the squared height above the targets, gain and background of m sensors at (m, 3) positions."""
         height = np.square(positions[:, 2] - self._targets.height)
-        return [positions[:, 0], positions[:, 1], height, self.gain[rows], self.background[rows]]
+        return [*(positions[:, :2] + self.shift[rows]).T, height, self.gain[rows], self.background[rows]]
 
     @np.errstate(all="ignore")
     def bounds(self, rows: NDArray[np.intp], positions: Array, strength: float) -> tuple[Array, Array]:

@@ -15,6 +15,8 @@ from kviff_ros.parameters.parameters import Parameters, require_length
 from kviff_ros.parameters.plugins import load
 
 _MOST_STEPS = 50  # A longer gap is only followed this far. The noise covers the rest.
+_UNDAMPED = 1e-4  # Damping × time below which the exact formulas would lose their digits, and no longer matter.
+_SPEED_PERIODS = 25  # An undamped velocity grows without bound; an unknown one is taken to have had this long.
 
 
 def random_walk(state: Tensor, dt: float) -> Tensor:
@@ -48,6 +50,7 @@ class Motion:
         self.size: int = 4 if self._step is constant_velocity else getattr(self._step, "size", 2)
         self.period: float = parameters.motion.period
         self._damping = parameters.motion.damping if self._step is constant_velocity else 0.0
+        self.is_linear = self._step in (random_walk, constant_velocity)
         if self._own:
             self._try_out(name, device)
         self.tune(parameters)
@@ -68,7 +71,7 @@ class Motion:
             moved = constant_velocity(states, lost / self._damping)
             moved[..., 2:] *= 1 - lost
             return moved
-        if self._step in (random_walk, constant_velocity) or dt <= 0:
+        if self.is_linear or dt <= 0:
             return self._step(states, dt) if dt > 0 else states
         followed = min(dt, _MOST_STEPS * self.period)
         steps, moved = max(1, round(followed / self.period)), states.clone() if self._own else states
@@ -93,6 +96,44 @@ class Motion:
         if self.size == 2 or self._given.size:
             return self._usual_root * math.sqrt(dt / self.period)
         return matrix_root(self.covariance(dt))
+
+    def transitions(self, dts: Array, mobility: Array | float = 1.0) -> tuple[Array, Array]:
+        """For K steps of their own lengths: (K, size, size) matrices F and roots L, so that x ← F x + L ξ.
+
+        A damped velocity is an Ornstein-Uhlenbeck process, integrated exactly. F is the identity for a model that is
+        not linear. `mobility` is the share of the movement that takes place: at 0 a target stays, with no velocity.
+        """
+        mobility = np.broadcast_to(mobility, dts.shape)
+        matrices, roots = np.tile(np.eye(self.size), (len(dts), 1, 1)), np.zeros((len(dts), self.size, self.size))
+        if self._step is constant_velocity:
+            x = np.maximum(self._damping * dts, _UNDAMPED)
+            once, twice = -np.expm1(-x) / x, -np.expm1(-2 * x) / (2 * x)
+            position, both, velocity = dts**3 * (1 - 2 * once + twice) / x**2, (dts * once) ** 2 / 2, dts * twice
+            lead = np.sqrt(position) + 1e-30
+            for axis in (0, 1):
+                matrices[:, axis, axis + 2] = dts * once * np.sqrt(mobility)
+                matrices[:, axis + 2, axis + 2] = np.exp(-x) * np.sqrt(mobility)
+                roots[:, axis, axis], roots[:, axis + 2, axis] = lead, both / lead
+                roots[:, axis + 2, axis + 2] = np.sqrt((velocity - (both / lead) ** 2).clip(0))
+            roots *= self._noise
+        if self._step is not constant_velocity or self._given.size:
+            roots = self._usual_root * np.sqrt(dts / self.period)[:, None, None]
+        return matrices, roots * np.sqrt(mobility)[:, None, None]
+
+    def substeps(self, dt: float) -> int:
+        """The steps of one period in which a model that is not linear is followed over `dt`."""
+        return 0 if self.is_linear else min(math.ceil(dt / self.period - 1e-6), _MOST_STEPS)
+
+    @property
+    def speed(self) -> float:
+        """The spread of each axis of a target's velocity when nothing is known of it; 0 where the state has none."""
+        periods = min(1 / (2 * self._damping * self.period + 1e-30), _SPEED_PERIODS)
+        return math.sqrt(self._usual[2, 2] * periods) if self.size == 4 else 0.0
+
+    def travel(self, dts: Array) -> Array:
+        """How far a target usually gets along each axis in these times."""
+        matrices, roots = self.transitions(dts)
+        return np.sqrt(np.square(roots[:, 0]).sum(axis=1) + np.square(self.speed * matrices[:, 0, 2:]).sum(axis=1))
 
     def horizon(self, distance: float) -> float:
         """The time after which the noise alone may have carried a target this far."""

@@ -1,4 +1,4 @@
-"""The four executables: start a node, spin it, and leave cleanly on Ctrl-C or SIGTERM."""
+"""The executables: start a node, spin it, and leave cleanly on Ctrl-C or SIGTERM."""
 
 import gc
 import importlib
@@ -11,6 +11,7 @@ from typing import Any
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.parameters import node_declarations
+from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
 from kviff_ros.parameters.parameters import NODE
 
@@ -19,6 +20,8 @@ _MODULES = {
     "simulator": "sources.simulator",
     "player": "sources.player",
     "viewer": "viewer.node",
+    "mqtt": "bridges.node",
+    "web": "web.node",
 }
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wait has returned.
@@ -38,6 +41,14 @@ def player() -> int:
 
 def viewer() -> int:
     return _main("viewer", "Draw a tracker's topics, in a window or to a file.", node_declarations.VIEWER)
+
+
+def mqtt() -> int:
+    return _main("mqtt", "Bring an MQTT broker's readings to ROS, and each tag's estimate back.", MQTT)
+
+
+def web() -> int:
+    return _main("web", "Serve a live picture of a tracker's topics to a browser.", WEB)
 
 
 class Stop:

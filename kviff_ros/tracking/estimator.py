@@ -8,6 +8,7 @@ from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.settings import Settings
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 
 
@@ -27,11 +28,17 @@ class Estimator(Protocol):
     def move_nearest(self, position: Array, covariance: Array) -> bool:
         """Move the nearest target, and say whether there was one."""
 
+    def set_floor(self, plan: FloorPlan) -> None:
+        """Keep to this plan's free space from now on."""
 
-def settings_of(parameters: Parameters) -> Settings:
-    names = ("method", "particles", "seed", "device", "flow_steps", "restarts", "learn_drift")
+    def resume(self, last: Estimate) -> None:
+        """Go on from another estimator's targets. Its device may be lost, so `last.ensemble` is not to be read."""
+
+
+def settings_of(parameters: Parameters, device: str = "cpu") -> Settings:
+    names = ("method", "particles", "seed", "flow_steps", "restarts", "learn_drift")
     chosen = {name: getattr(parameters.filter, name) for name in names} | vars(parameters.filter.paper)
     try:
-        return Settings(**chosen, tails=parameters.sensors.tails, dof=parameters.sensors.dof)
+        return Settings(**chosen, device=device, tails=parameters.sensors.tails, dof=parameters.sensors.dof)
     except ValueError as error:
         raise InputError(f"filter.{error}") from error

@@ -1,7 +1,7 @@
 """Readings in, estimates out."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,26 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
+from kviff_ros.core.scan import Scan
 from kviff_ros.filters.updates.kernel import kernel_path
-from kviff_ros.intake.monitor import SensorMonitor
-from kviff_ros.intake.reading_gate import ReadingGate
-from kviff_ros.intake.registry import SensorRegistry
-from kviff_ros.intake.timestamp_gate import Stamped, TimestampGate
-from kviff_ros.intake.window import Window
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.intake.gathering import Jump
+from kviff_ros.io.formats.floor_map import read_floor_map
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
-from kviff_ros.tracking.estimator import Estimator, settings_of
-from kviff_ros.tracking.state_space import StateSpaceEstimator
-from kviff_ros.tracking.summed.estimator import SummedEstimator
+from kviff_ros.tracking.device import is_device_failure
+from kviff_ros.tracking.pipeline import Pipeline
 
 
 @dataclass(frozen=True)
 class Status:
-    """Where the filter runs, which path its kernel sum takes, and the ids of the sensors in trouble."""
+    """Where the filter runs and why, which path its kernel sum takes, and the ids of the sensors in trouble."""
 
     device: str
     kernel: str
     silent: tuple[str, ...]
     faulty: tuple[str, ...]
+    relearnt: tuple[str, ...]
+    reason: str
 
 
 class Tracker:
@@ -46,41 +45,37 @@ class Tracker:
     """
 
     def __init__(self, parameters: Parameters, faults: Faults | None = None) -> None:
-        if parameters.sensors.file and not (parameters.sensors.x or parameters.sensors.ids):
-            raise InputError("sensors.file has not been read in; get the parameters from load_parameters")
-        self.parameters, self.faults = parameters, faults or Faults()
-        self.registry = SensorRegistry(parameters, self.faults)
-        _check_size(parameters, self.registry.declared)
+        self.parameters, self.faults = _checked(parameters), faults or Faults()
         torch.set_num_threads(parameters.filter.threads)
-        self._model = MeasurementModel(parameters)
-        self._start(first_id=0)
+        self.floor = read_floor_map(parameters.floor.map) if parameters.floor.map else None
+        self._undecided = parameters.targets.mode == "auto" and not parameters.state_model
+        self._pipeline = Pipeline(parameters, parameters.targets.mode == "tagged", self.floor, self.faults)
+        self._ready: list[Estimate] = []
 
-    def reset(self) -> None:
-        """Start again, as if no reading had come."""
-        self._start(self._estimator.next_id)
-
-    def _start(self, first_id: int) -> None:
-        p = self.parameters
-        self._timestamp_gate = TimestampGate(max(0.5, 2 * p.sensors.window, 3 * p.motion.period), self.faults)
-        self._reading_gate = ReadingGate(p, self.registry, self._model, self.faults)
-        self._restart(first_id)
-
-    def feed(self, readings: Readings) -> list[Estimate]:
-        """Take in readings, and return an estimate for each window that they complete."""
-        scan = self.registry.match(readings)
-        if scan is None:
-            return []
-        return [estimate for stamped in self._timestamp_gate.admit(scan) for estimate in self._gather(stamped)]
-
-    def flush(self) -> list[Estimate]:
-        """No more readings are coming for now: use those that are waiting."""
-        released = [estimate for stamped in self._timestamp_gate.release() for estimate in self._gather(stamped)]
-        return released + self._close()
+    @property
+    def tagged(self) -> bool:
+        """Whether tags are tracked. Under `targets.mode` auto, that starts with the first readings that have any."""
+        return self._pipeline.tagged
 
     @property
     def waiting(self) -> bool:
-        """Whether `flush` has readings to use."""
-        return bool(self._window) or self._timestamp_gate.waiting
+        """Whether `flush` has anything to give."""
+        return self._pipeline.intake.waiting or bool(self._ready)
+
+    def reset(self) -> None:
+        """Start again, as if no reading had come. The floor plan and what has been learnt of the sensors stay."""
+        self._pipeline.reset()
+        self._ready = []
+
+    def feed(self, readings: Readings) -> list[Estimate]:
+        """Take in readings, and return an estimate for each window that they complete."""
+        if readings.tags is not None and not self._pipeline.tagged:
+            self._meet_tags(readings)
+        return self._used(self._pipeline.intake.feed(readings))
+
+    def flush(self) -> list[Estimate]:
+        """No more readings are coming for now: use those that are waiting."""
+        return self._used(self._pipeline.intake.flush())
 
     def move_target(self, position: Any, covariance: Any) -> bool:
         """Move the nearest target to a (2,) position with a (2, 2) covariance. Returns whether it was done."""
@@ -89,7 +84,7 @@ class Tracker:
             self.faults.report("bad pose", f"the pose {position} or its covariance is not finite; ignored")
             return False
         with torch.inference_mode():
-            moved = self._estimator.move_nearest(position, covariance)
+            moved = self._pipeline.estimator.move_nearest(position, covariance)
         if not moved:
             self.faults.report("bad pose", "there is no target to move; ignored")
         return moved
@@ -101,59 +96,72 @@ class Tracker:
             if parameters[name] != self.parameters[name] and not DECLARATIONS[name].live:
                 raise InputError(f"{name} can only be set at the start")
         if parameters != self.parameters:
-            self._estimator.retune(parameters)
-            self._model.retune(parameters)
+            self._pipeline.retune(parameters)
         self.parameters = parameters
 
+    def adopt(self, parameters: Parameters) -> None:
+        """Go on under a new calibration, with the tracks and the floor plan kept. On InputError nothing has changed."""
+        successor = Pipeline(_checked(parameters), self.tagged, self.floor, self.faults)
+        self._ready = self.flush()
+        successor.take_over(self._pipeline)
+        self._pipeline, self.parameters = successor, parameters
+
+    def set_floor(self, plan: FloorPlan) -> None:
+        self._pipeline.set_floor(plan)
+        self.floor = plan
+
+    def learnt(self) -> dict[str, Any]:
+        """The parameters that tracking has changed, to be put over `parameters`."""
+        return self._pipeline.relearner.values(self.parameters)
+
     def status(self) -> Status:
-        device = settings_of(self.parameters).torch_device()
-        return Status(str(device), kernel_path(device), self._monitor.silent(), self._monitor.faulty())
+        pipeline, monitor = self._pipeline, self._pipeline.intake.monitor
+        kernel = "grid" if pipeline.batched else kernel_path(torch.device(pipeline.device))
+        relearnt = pipeline.relearner.names()
+        faulty = tuple(dict.fromkeys(monitor.faulty() + relearnt))
+        return Status(pipeline.device, kernel, monitor.silent(), faulty, relearnt, pipeline.reason)
 
-    @torch.inference_mode()
-    def _restart(self, first_id: int) -> None:
-        p = self.parameters
-        self._window = Window(p.sensors.window)
-        self._monitor = SensorMonitor(self.registry, p.sensors.timeout, self.faults)
-        self._time: float | None = None
-        self._estimator: Estimator = (
-            StateSpaceEstimator(p, settings_of(p), self.registry.declared)
-            if p.state_model
-            else SummedEstimator(p, settings_of(p), self._model, self.faults, first_id)
-        )
+    def _meet_tags(self, readings: Readings) -> None:
+        if not self._undecided:
+            reason = "a state_model has no tags" if self.parameters.state_model else "targets.mode is summed"
+            self.faults.report("ignored tags", f"the readings have tags, but {reason}", np.size(readings.values))
+            return
+        try:
+            successor = Pipeline(self.parameters, True, self.floor, self.faults)
+        except InputError as error:
+            self.faults.report("ignored tags", str(error), np.size(readings.values))
+            return
+        self._ready = self.flush()
+        self._pipeline = successor
 
-    def _gather(self, stamped: Stamped) -> list[Estimate]:
-        scan, jumped = stamped.scan, stamped.restart or stamped.rewound
-        estimates = self._close() if jumped or self._window.ends_before(scan.time) else []
-        if stamped.restart:
-            self._restart(self._estimator.next_id)
-        elif stamped.rewound:
-            self._time = scan.time - self.parameters.motion.period
-        scan = self._reading_gate.clean(scan)
-        self._monitor.hear(scan)
-        self._window.add(scan)
-        return estimates + self._close() if self._window.holds(self._monitor.expected()) else estimates
+    def _used(self, events: Iterable[Scan | Jump]) -> list[Estimate]:
+        estimates, self._ready = self._ready, []
+        for event in events:
+            if isinstance(event, Jump):
+                self._pipeline.jump(event)
+            else:
+                estimates.append(self._updated(event))
+        return estimates
 
-    @torch.inference_mode()
-    def _close(self) -> list[Estimate]:
-        if not self._window:
-            return []
-        scan = self._monitor.without_stuck(self._window.close())
-        if not len(scan.rows):
-            return []
-        ids = [self.registry.ids[row] for row in scan.rows]
-        # In order of id, so that the order of the layout or of a message changes nothing.
-        scan = scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__)))
-        dt = self.parameters.motion.period if self._time is None else max(scan.time - self._time, 0.0)
-        self._time = scan.time if self._time is None else max(self._time, scan.time)
-        estimate = self._estimator.update(scan, dt, self._reading_gate.area)
-        self._monitor.judge(scan, estimate.surprise)
-        return [
-            replace(estimate, sensor_ids=tuple(sorted(ids)), sensor_positions=scan.positions, sensor_values=scan.values)
-        ]
+    def _updated(self, scan: Scan) -> Estimate:
+        try:
+            return self._pipeline.update(scan)
+        except Exception as error:
+            if self._pipeline.device == "cpu" or not is_device_failure(error):
+                raise
+            reason = f"{self._pipeline.device} failed: {str(error).strip().splitlines()[0]:.200}"
+        self.faults.report("device failed", f"{reason}; going on with the tracks on the CPU")
+        self._pipeline.fall_back(reason)
+        return self._pipeline.update(scan)
 
 
-def _check_size(p: Parameters, sensors: int) -> None:
-    width = sensors + 5 * (p.targets.count or p.targets.max_count)
+def _checked(p: Parameters) -> Parameters:
+    if p.sensors.file and not (p.sensors.x or p.sensors.ids):
+        raise InputError("sensors.file has not been read in; get the parameters from load_parameters")
+    if p.state_model and p.targets.mode == "tagged":
+        raise InputError("targets.mode cannot be tagged with a state_model")
+    width = (len(p.sensors.ids) or len(p.sensors.x)) + 5 * (p.targets.count or p.targets.max_count)
     if p.filter.particles * width > limits.ENSEMBLE_VALUES:
         most = limits.ENSEMBLE_VALUES // width
         raise InputError(f"filter.particles must be at most {most} with this many sensors and targets")
+    return p

@@ -1,0 +1,148 @@
+"""What each sensor has heard of each tag so far: whether the tag rests, and what a reading adds to those before it.
+
+Both follow from the readings alone, whatever the particles say, so they are worked out once per reading on the host.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.core.readings import Array
+from kviff_ros.tracking.tagged.roster import Index, grown
+
+MOST_LINKS = 32  # Sensors remembered per tag, and so the most that one update uses. The loudest say nearly all.
+_SWITCH = 200.0  # Seconds that a tag usually goes on resting or moving.
+_CHANGE = 600.0  # Seconds in which doors, furniture and people change the fading at one place.
+_STIR = 300.0  # Seconds in which a resting tag's level drifts by as much as its fading.
+_DOF = 5.0  # of a reading about its level
+_LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
+_WIDEST = 4.0  # variances of the noise by which a level can move between readings, beyond the signal law's part
+
+# A link's record. Levels and variances are in units of the sensor's noise.
+_STILL, _STILL_VARIANCE, _MOVING, _MOVING_VARIANCE, _ECHO, _SHARE, _FADING_VARIANCE, _PATH = range(8)
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    """R readings of K tags, sorted by tag.
+
+    Attributes:
+        slots, dts, born, travel: (K,), the last being how far a moving tag gets in `dts`.
+        owners, rows, repeats: (R,) as in `Scan`.
+        levels: (R,) readings in units of their noise.
+        slopes: (R,) how much a level changes per unit of distance, by the signal law.
+    """
+
+    slots: Index
+    dts: Array
+    born: NDArray[np.bool_]
+    travel: Array
+    owners: Index
+    rows: Index
+    repeats: Array
+    levels: Array
+    slopes: Array
+
+
+class Links:
+    """`share` of the noise's variance belongs to the place, and changes over `length`."""
+
+    def __init__(self, sensors: int, share: float, length: float, may_rest: bool) -> None:
+        self._share, self._length, self._may_rest = share, length, may_rest
+        width = min(sensors, MOST_LINKS)
+        self._rows, self._used = np.full((1, width), -1, np.int16), np.zeros((1, width))
+        self._records = np.zeros((1, width, 8), np.float32)
+        self._tags = np.zeros((1, 3))  # The chance of moving, the tag's own clock, and the distance that it has moved.
+        self.width = width
+
+    def forget(self, slots: Index) -> None:
+        for name in ("_rows", "_used", "_records", "_tags"):
+            setattr(self, name, grown(getattr(self, name), int(slots.max(initial=0)) + 1))
+        self._rows[slots], self._used[slots], self._records[slots], self._tags[slots] = -1, -1.0, 0.0, (0.5, 0.0, 0.0)
+
+    def update(self, heard: Heard) -> tuple[Array, Array, Array]:
+        """Returns each tag's (K,) mobility, and the (R,) levels and variances of the readings' innovations."""
+        self.forget(heard.slots[heard.born])
+        slots, tags = heard.slots[heard.owners], self._tags[heard.slots]
+        links, known = self._find(heard, slots)
+        record = np.ascontiguousarray(self._records[slots, links].T, np.float64)
+        tags[:, 1] += heard.dts
+        ages = np.where(known, tags[heard.owners, 1] - self._used[slots, links], 1e9)
+        white = (1 - self._share) / heard.repeats
+
+        tags[:, 0] = self._chance_of_moving(heard, record, tags[:, 0], ages, white, known)
+        mobility = np.where(heard.born | (not self._may_rest), 1.0, _mobility(tags[:, 0]))
+        tags[:, 2] += heard.travel * mobility
+        path = tags[heard.owners, 2] / self._length
+        levels, variances = self._innovations(
+            record, heard.levels, np.abs(path - record[_PATH]) + ages / _CHANGE, white
+        )
+        record[_PATH] = path
+        self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
+        self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags
+        return mobility, levels, variances
+
+    def _find(self, heard: Heard, slots: Index) -> tuple[Index, NDArray[np.bool_]]:
+        """Each reading's link, and whether it has a past. A new one takes the place of the tag's longest unused."""
+        matches = self._rows[slots] == heard.rows[:, None].astype(np.int16)
+        links = matches.argmax(axis=1)
+        known = matches[np.arange(len(links)), links]
+        if len(new := np.flatnonzero(~known)):
+            owners, first, which = np.unique(heard.owners[new], return_index=True, return_inverse=True)
+            used = self._used[heard.slots]
+            used[heard.owners[known], links[known]] = np.inf
+            links[new] = used[owners].argsort(axis=1, kind="stable")[which, np.arange(len(new)) - first[which]]
+        return links, known
+
+    def _chance_of_moving(
+        self, heard: Heard, record: Array, before: Array, ages: Array, white: Array, known: NDArray[np.bool_]
+    ) -> Array:
+        """An interacting multiple model filter (Blom and Bar-Shalom 1988) on the levels: constant, or wandering."""
+        owners, switch = heard.owners, -np.expm1(-2 * heard.dts / _SWITCH) / 2
+        prior = (before + switch * (1 - 2 * before)).clip(1e-9, 1 - 1e-9)
+        stopped, started = (switch * before / (1 - prior))[owners], (switch * (1 - before) / prior)[owners]
+        still, still_variance, moving, moving_variance = record[:4]
+        gap, spare = moving - still, moving_variance - still_variance
+        travel = (heard.travel / heard.dts.clip(1e-9))[owners] * ages.clip(max=1e6)
+        wander = -2 * max(self._share, 0.1) * np.expm1(-travel / self._length) + np.minimum(
+            (heard.slopes * travel) ** 2, _WIDEST + (heard.slopes * self._length) ** 2
+        )
+        filters = (
+            (
+                still + stopped * gap,
+                still_variance + stopped * (spare + (1 - stopped) * gap**2) + self._share * ages / _STIR,
+            ),
+            (moving - started * gap, moving_variance - started * (spare - (1 - started) * gap**2) + wander),
+        )
+        fits = []
+        for index, (level, variance) in enumerate(filters):
+            variance = np.where(known, variance, 1e9)
+            total, miss = variance + white, heard.levels - np.where(known, level, heard.levels)
+            ratio = 1 + miss**2 / total / _DOF
+            fits.append(-(np.log(total) + (_DOF + 1) * np.log(ratio)) / 2)
+            gain = variance / (variance + white * ratio * _DOF / (_DOF + 1))
+            record[2 * index], record[2 * index + 1] = heard.levels - (1 - gain) * miss, gain * white
+        votes = np.bincount(owners, (fits[1] - fits[0]).clip(-_LOUDEST_VOTE, _LOUDEST_VOTE) * known, len(before))
+        return 1 / (1 + (1 - prior) / prior * np.exp(-votes.clip(-50, 50)))
+
+    def _innovations(self, record: Array, levels: Array, distance: Array, white: Array) -> tuple[Array, Array]:
+        """A Kalman filter of the link's fading, which is first-order Markov in distance (Gudmundson 1991).
+
+        If the tag is at a place whose mean level is h, the fading's estimate is `echo` − `share` · h. Taking that
+        from the reading leaves a reading of h whose noise is independent of all before it.
+        """
+        kept = np.exp(-distance)
+        echo, share = kept * record[_ECHO], kept * record[_SHARE]
+        variance = kept**2 * record[_FADING_VARIANCE] + self._share * (1 - kept**2)
+        gain, rest = variance / (variance + white), (1 - share).clip(1e-4)
+        record[_ECHO], record[_SHARE] = echo + gain * (levels - echo), share + gain * rest
+        record[_FADING_VARIANCE] = (1 - gain) * variance
+        return (levels - echo) / rest, (variance + white) / rest**2
+
+
+_SURE = 0.1  # A tag gets all of its motion down to this chance of moving: lagging costs more than wandering does.
+
+
+def _mobility(chance: Array) -> Array:
+    return np.minimum(chance / _SURE, 1.0) ** 2

@@ -1,0 +1,124 @@
+"""Which tags are live, and where each one's state is kept."""
+
+from collections.abc import Sequence
+from itertools import repeat
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.core import limits
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Array
+from kviff_ros.core.tags import stable_hash
+
+Index = NDArray[np.intp]
+_ENTRY = np.dtype(
+    [("id", np.int64), ("key", np.int64), ("first", float), ("last", float), ("slot", np.intp), ("name", object)]
+)
+_FREE = (-1, 0, np.inf, np.inf, 0, None)
+
+
+def grown(rows: NDArray, least: int, fill: object = 0) -> NDArray:
+    """An array with room for at least so many rows."""
+    if len(rows) >= least:
+        return rows
+    more = np.empty((max(least - len(rows), len(rows) // 2), *rows.shape[1:]), rows.dtype)
+    more[:] = fill
+    return np.concatenate([rows, more])
+
+
+class Roster:
+    """A tag is passing until it is heard again, `again` seconds or more after its first reading.
+
+    A passing tag has a name and an id, but no slot: its `slot` is 0, which nothing reads back. So addresses that are
+    heard once cost a few hundred bytes, and at the limit they are the ones to go.
+
+    Attributes:
+        entries: A record per tag. `key` is where its random draws go on.
+        slots: One more than the highest slot ever given out.
+    """
+
+    def __init__(self, timeout: float, again: float, first_id: int, faults: Faults) -> None:
+        self._timeout, self._again, self._faults = timeout, again, faults
+        self.next_id, self.slots = first_id, 1
+        self.entries = np.empty(0, _ENTRY)
+        self._index: dict[str, int] = {}
+        self._free_slots: list[int] = []
+        self._gone: list[int] = []
+        self._oldest = np.inf  # No tag was last heard before this.
+
+    @property
+    def followed(self) -> int:
+        """How many tags have a slot."""
+        return self.slots - 1 - len(self._free_slots)
+
+    def find(self, names: Sequence[str], times: Array) -> Index:
+        """Each tag's entry, new if need be; −1 for one that the limit leaves no room for."""
+        now = float(times.max())
+        if now - self._oldest > self._timeout:
+            self._remove(np.flatnonzero(self.entries["last"] < now - self._timeout))
+            self._oldest = float(self.entries["last"].min(initial=np.inf))
+        self._oldest = min(self._oldest, float(times.min()))
+        found = np.fromiter(map(self._index.get, names, repeat(-1)), np.intp, len(names))
+        if len(new := np.flatnonzero(found < 0)):
+            self._make_room(len(new), found)
+            new, refused = np.split(new, [limits.TAGS - len(self._index)])
+            found[new] = self._add(np.array(names, object)[new], times[new])
+            if len(refused):
+                message = f"the tag {names[refused[0]]!r:.60} is past the limit of {limits.TAGS} live tags; left out"
+                self._faults.report(
+                    "too many tags", message + ". targets.tags or targets.shard takes fewer", len(refused)
+                )
+        return found
+
+    def heard(self, found: Index, times: Array) -> tuple[Array, NDArray[np.bool_]]:
+        """Note an update. Returns the seconds since each tag's last, and which of them have no state yet."""
+        entries = self.entries
+        born, dts = entries["slot"][found] == 0, (times - entries["last"][found]).clip(0)
+        entries["last"][found] += dts
+        entries["key"][found] = (entries["key"][found] * 1664525 + 1013904223) % 2**32  # Numerical Recipes' generator
+        staying = found[born & (times - entries["first"][found] >= self._again)]
+        reused = [self._free_slots.pop() for _ in range(min(len(staying), len(self._free_slots)))]
+        fresh = range(self.slots, self.slots + len(staying) - len(reused))
+        entries["slot"][staying], self.slots = [*reused, *fresh], fresh.stop
+        return dts, born
+
+    def take_over(self, names: Sequence[str], ids: NDArray[np.int64], times: Array) -> Index:
+        """Enter the tags of another roster under their own ids, and return their slots."""
+        next_id, found = self.next_id, self._add(np.array(names, object), times)
+        self.entries["id"][found], self.entries["first"][found] = ids, -np.inf
+        self.next_id, self._oldest = max(next_id, int(ids.max()) + 1), -np.inf
+        self.heard(found, times)
+        return self.entries["slot"][found]
+
+    def take_gone(self) -> tuple[int, ...]:
+        gone, self._gone = tuple(self._gone), []
+        return gone
+
+    def _add(self, names: NDArray[np.object_], times: Array) -> Index:
+        self.entries = entries = grown(self.entries, len(self._index) + len(names), _FREE)
+        new = np.flatnonzero(entries["id"] < 0)[: len(names)]
+        entries["id"][new], entries["name"][new] = self.next_id + np.arange(len(new)), names
+        entries["key"][new] = list(map(stable_hash, names))
+        entries["first"][new] = entries["last"][new] = times
+        self._index.update(zip(names, new.tolist(), strict=True))
+        self.next_id += len(new)
+        return new
+
+    def _make_room(self, count: int, kept: Index) -> None:
+        if (missing := len(self._index) + count - limits.TAGS) > 0:
+            passing = np.setdiff1d(np.flatnonzero((self.entries["slot"] == 0) & (self.entries["id"] >= 0)), kept)
+            # A hundredth more than is needed, so that not every update has to sort.
+            oldest = passing[np.argsort(self.entries["last"][passing])[: missing + limits.TAGS // 100]]
+            self._remove(oldest)
+            if len(oldest):
+                message = f"at the limit of {limits.TAGS} live tags, the oldest that were heard only once are forgotten"
+                self._faults.report("passing tags", message, len(oldest))
+
+    def _remove(self, chosen: Index) -> None:
+        removed = self.entries[chosen]
+        for name in removed["name"]:
+            del self._index[name]
+        self._gone += removed["id"].tolist()
+        self._free_slots += removed["slot"][removed["slot"] > 0].tolist()
+        self.entries[chosen] = _FREE
