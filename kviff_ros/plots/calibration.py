@@ -9,10 +9,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
 from kviff_ros.calibration.fitting import residuals
+from kviff_ros.calibration.reporting.findings import sensor_fits
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
 
 if TYPE_CHECKING:
-    from kviff_ros.calibration.procedure import Calibration
+    from kviff_ros.calibration.result import Calibration
 
 _MOST_SENSORS = 36
 _COLUMNS = 6
@@ -21,7 +22,7 @@ _UNITS = {"linear": "reading", "db": "reading (dB)", "counts": "counts"}
 
 def draw_calibration(calibration: "Calibration") -> Figure:
     """Of a large layout, the sensors that the model explains least are drawn."""
-    fits = calibration.sensors
+    fits = sensor_fits(calibration.fit)
     shown = sorted(sorted(range(len(fits)), key=lambda sensor: fits[sensor].explained)[:_MOST_SENSORS])
     rows = -(-len(shown) // _COLUMNS)
     heights = [4.4, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * bool(calibration.fit.whole.map)
@@ -72,7 +73,7 @@ def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
 
 
 def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
-    fit, law = calibration.sensors[sensor], calibration.fit.whole.law
+    fit, law = sensor_fits(calibration.fit)[sensor], calibration.fit.whole.law
     own = calibration.fit.dataset.take(calibration.fit.dataset.rows[sensor])
     tidy(axes)
     verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"

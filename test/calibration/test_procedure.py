@@ -7,7 +7,7 @@ from pytest import approx
 
 from kviff_ros.calibration.procedure import calibrate
 from kviff_ros.calibration.tuning import trial
-from kviff_ros.calibration.tuning.trial import Outcome
+from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.errors import InputError
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker

@@ -5,7 +5,7 @@ from pytest import approx
 
 from kviff_ros.calibration.tuning.choice import Choice, tune
 from kviff_ros.calibration.tuning.motion_fit import MotionFit
-from kviff_ros.calibration.tuning.trial import Outcome
+from kviff_ros.calibration.tuning.outcome import Outcome
 
 MOTIONS = [MotionFit("random_walk", 0.5), MotionFit("constant_velocity", 0.1)]
 

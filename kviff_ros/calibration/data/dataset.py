@@ -1,10 +1,11 @@
-"""A calibration walk as one table: each reading beside where its sensor and the targets were."""
+"""A recording as one table: each reading beside where its sensor and the targets were."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from kviff_ros.core.readings import Array
 
@@ -14,7 +15,10 @@ Mask = NDArray[np.bool_]
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """n finite readings in order of time, from S sensors, of K targets.
+    """n finite readings in order of time, from S sensors, of K targets at a time.
+
+    Tags do not disturb each other, so their readings stand one tag after another, on a clock that leaves a long pause
+    between two tags, and K is 1.
 
     Attributes:
         ids: The S sensors, whether or not they have readings.
@@ -22,7 +26,9 @@ class Dataset:
         times, values: (n,).
         sensors: (n,) rows of `ids`.
         origins: (n, 3) where the sensor was.
-        targets: (n, K, 2) true positions; NaN for a target that was absent.
+        targets: (n, K, 2) true or inferred positions; NaN for a target that was absent.
+        tags: (n,) rows of `names`; 0 for summed readings.
+        names: The tags; empty for summed readings.
     """
 
     ids: tuple[str, ...]
@@ -32,13 +38,25 @@ class Dataset:
     sensors: Index
     origins: Array
     targets: Array
+    tags: Index
+    names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.times)
 
     def take(self, rows: Mask | Index) -> "Dataset":
-        columns = ("times", "values", "sensors", "origins", "targets")
+        columns = ("times", "values", "sensors", "origins", "targets", "tags")
         return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+
+    @property
+    def sources(self) -> int:
+        """How many transmitters there are, each with a strength of its own."""
+        return len(self.names) or self.targets.shape[1]
+
+    @property
+    def source_of(self) -> Index:
+        """(n, K) the transmitter at each of `targets`."""
+        return self.tags[:, None] + np.arange(self.targets.shape[1])
 
     @cached_property
     def present(self) -> Mask:
@@ -65,6 +83,27 @@ class Dataset:
     def places(self) -> Array:
         """(S, 3) each sensor's median position; NaN for one without readings."""
         return np.array([np.median(self.origins[rows], axis=0) if len(rows) else [np.nan] * 3 for rows in self.rows])
+
+    @cached_property
+    def spacing(self) -> float:
+        """The usual distance from a sensor to its second nearest neighbour: the site's own unit of length."""
+        places = np.unique(self.places[np.isfinite(self.places[:, 0]), :2], axis=0)
+        if len(places) > 1:
+            return float(np.median(KDTree(places).query(places, [min(3, len(places))])[0]))
+        return float(np.ptp(np.concatenate([self.origins[:, :2], self.walk]), axis=0).max()) / 2 or 1.0
+
+    def tiles(self, side: float) -> Index:
+        """(n,) a number for the square of this side in which each reading's first target was."""
+        first = self.targets[np.arange(len(self)), self.present.argmax(axis=1)]
+        column, row = ((first - first.min(axis=0)) // side).astype(np.int64).T
+        return np.unique(row * (column.max() + 1) + column, return_inverse=True)[1]
+
+    @cached_property
+    def variety(self) -> float:
+        """From how many different places the average sensor heard a target. A place is a quarter of the spacing wide."""
+        offsets = (self.targets - self.origins[:, None, :2])[self.present] // (self.spacing / 4)
+        sensors = np.broadcast_to(self.sensors[:, None], self.present.shape)[self.present]
+        return len(np.unique(offsets @ [1, 1j * len(self.ids)] + 1j * sensors)) / len(np.unique(sensors))
 
     def blocks(self, count: int) -> Index:
         """(n,) each reading's stretch, when the walk is cut into `count` with equally many readings."""

@@ -6,62 +6,107 @@ from typing import Any
 
 import numpy as np
 
-from kviff_ros.calibration.data.dataset import Dataset, Mask
+from kviff_ros.calibration.data.cleaning import cleaned, without
+from kviff_ros.calibration.data.dataset import Dataset
+from kviff_ros.calibration.data.tabling import MOST_PAIRS, tabled
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Readings
+from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.truth import Path, Truth
 from kviff_ros.intake.extent import far_off
 from kviff_ros.intake.registry import SensorRegistry
 from kviff_ros.parameters.parameters import Parameters
 
 FEWEST_READINGS = 100
-MOST_PAIRS = 20_000_000  # readings × targets
-_MOST_DB = 600.0
+_FEWEST_OF_A_TAG = 20  # Fewer readings go into finding the tag's own place and power.
+_BETWEEN_TAGS = 1e5  # seconds: a pause on any site
 
 
 def without_jumps(truth: Truth, faults: Faults) -> Truth:
     """The true paths without fixes that are nowhere near the rest."""
-    cleaned = {}
+    kept = {}
     for name, path in truth.items():
         if (off := far_off(path.positions)).any():
             faults.report("position jump", f"target {name!r:.60} jumps to {path.positions[off][0]}", int(off.sum()))
         if not off.all():
-            cleaned[name] = Path(path.times[~off], path.positions[~off])
-    return cleaned
+            stops = None if path.stops is None else path.stops[~off[::2]]
+            kept[name] = Path(path.times[~off], path.positions[~off], stops)
+    return kept
 
 
-def gather(recording: Iterable[Readings], truth: Truth, parameters: Parameters, faults: Faults) -> Dataset:
-    """The usable readings at times that the truth covers. The layout's sensors come first, in its order.
+def gather(
+    recording: Iterable[Readings],
+    truth: Truth | None,
+    parameters: Parameters,
+    faults: Faults,
+    fewest: int = FEWEST_READINGS,
+) -> Dataset:
+    """The usable readings, at the times that the truth covers if there is one.
+
+    The layout's sensors come first, in its order.
 
     Raises:
         InputError: Too few readings are left, or they cannot be on the scale given.
     """
-    if not 0 < len(truth) <= limits.TARGETS:
-        raise InputError(f"the truth has {len(truth)} targets; calibration takes 1 to {limits.TARGETS}")
     layout = SensorRegistry(parameters, faults)
-    dataset = _tabled(recording, layout, parameters.sensors.scale, MOST_PAIRS // len(truth))
-    dataset = _without(dataset, ~np.isfinite(dataset.values), faults, "not a number", "is not a finite number")
-    unplaced = np.isnan(dataset.origins[:, 0] + dataset.origins[:, 1])
-    dataset = _without(dataset, unplaced, faults, "no position", "has no position: give a file with --sensors")
-    astray = far_off(dataset.origins) | ~(np.abs(dataset.origins[:, 2]) < 1e9)
-    dataset = _without(dataset, astray, faults, "position jump", "comes from far outside the area")
-    dataset = _without(dataset, _off_scale(dataset), faults, "wild reading", f"cannot be on the scale {dataset.scale}")
-    dataset = _without(dataset, _stuck(dataset), faults, "stuck sensor", "repeats as if stuck or clipped")
-    if len(dataset) < FEWEST_READINGS:
+    dataset = cleaned(tabled(recording, layout, parameters, faults), faults)
+    if len(dataset) < fewest:
         causes = "".join(f"; {faults.messages[kind]}" for kind, _ in faults.counts.most_common(1))
-        raise InputError(f"calibration needs {FEWEST_READINGS} usable readings but has {len(dataset)}{causes}")
+        raise InputError(f"calibration needs {fewest} usable readings but has {len(dataset)}{causes}")
+    if truth is not None:
+        dataset = _with_truth(dataset, truth, faults)
+    return _tag_after_tag(_renumbered(dataset, layout.declared), faults)
 
-    dataset = replace(dataset, targets=np.stack([path.at(dataset.times) for path in truth.values()], axis=1))
+
+def _with_truth(dataset: Dataset, truth: Truth, faults: Faults) -> Dataset:
+    if not truth or (not dataset.names and len(truth) > limits.TARGETS):
+        raise InputError(f"the truth has {len(truth)} targets; calibration takes 1 to {limits.TARGETS} summed ones")
+    if len(dataset.names) > 1 or (dataset.names and dataset.names[0] in truth):
+        targets = _by_name(dataset, truth)
+    elif len(dataset) * len(truth) > MOST_PAIRS:
+        raise InputError(f"calibration takes at most {MOST_PAIRS} readings × targets; give a shorter walk")
+    else:
+        dataset = replace(dataset, names=())
+        targets = np.stack([path.at(dataset.times) for path in truth.values()], axis=1)
+    dataset = replace(dataset, targets=targets)
     if (known := dataset.present.sum(axis=1) > 0).sum() < FEWEST_READINGS:
         first, last = min(path.times[0] for path in truth.values()), max(path.times[-1] for path in truth.values())
         raise InputError(
             f"only {known.sum()} readings have a true position: the truth runs from {first:.1f} to {last:.1f} s and "
             f"the readings from {dataset.times[0]:.1f} to {dataset.times[-1]:.1f} s; do they share a clock and a zone?"
         )
-    dataset = _without(dataset, ~known, faults, "no truth", "is from a time that the truth does not cover")
-    return _renumbered(replace(dataset, targets=dataset.targets[:, dataset.present.any(axis=0)]), layout.declared)
+    dataset = without(dataset, ~known, faults, "no truth", "is from a time or a tag that the truth does not cover")
+    return replace(dataset, targets=dataset.targets[:, dataset.present.any(axis=0)])
+
+
+def _by_name(dataset: Dataset, truth: Truth) -> Array:
+    """(n, 1, 2) where each reading's own tag was."""
+    if truth.keys().isdisjoint(dataset.names):
+        raise InputError(
+            f"the truth names none of the readings' tags, such as {dataset.names[0]!r:.60}: give it a column `target` "
+            "with the tag, or choose the one tag that it belongs to with --set targets.tags=NAME"
+        )
+    targets = np.full((len(dataset), 1, 2), np.nan)
+    ends = np.bincount(dataset.tags, minlength=len(dataset.names)).cumsum()
+    for name, rows in zip(dataset.names, np.split(np.argsort(dataset.tags, kind="stable"), ends[:-1]), strict=True):
+        if name in truth:
+            targets[rows, 0] = truth[name].at(dataset.times[rows])
+    return targets
+
+
+def _tag_after_tag(dataset: Dataset, faults: Faults) -> Dataset:
+    """The tags that were heard often enough to tell anything, one after another."""
+    if not dataset.names:
+        return dataset
+    counts = np.bincount(dataset.tags)
+    rare = counts < min(_FEWEST_OF_A_TAG, counts.max())
+    dataset = without(dataset, rare[dataset.tags], faults, "rare tag", "is from a tag heard too seldom to learn from")
+    dataset = dataset.take(np.argsort(dataset.tags, kind="stable"))
+    kept, tags = np.unique(dataset.tags, return_inverse=True)
+    gaps = np.where(np.diff(tags) > 0, _BETWEEN_TAGS, np.diff(dataset.times))
+    times = np.concatenate([[0], gaps.cumsum()])
+    return replace(dataset, times=times, tags=tags, names=tuple(dataset.names[tag] for tag in kept))
 
 
 def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
@@ -71,64 +116,12 @@ def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
     missing one.
     """
     places, declared = dataset.places.copy(), len(parameters.sensors.x)
-    moving = (np.abs(dataset.origins - places[dataset.sensors]) > 1e-3 * np.ptp(dataset.walk, axis=0).max()).any()
+    moving = (np.abs(dataset.origins - places[dataset.sensors]) > 2e-3 * dataset.spacing).any()
     for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
         places[: max(declared, len(parameters[name])), axis] = parameters[name] or 0.0
     axes = "xyz" if declared or not (moving or np.isnan(places).any()) else "z" * bool(parameters.sensors.z)
     columns = {f"sensors.{axis}": places[:, "xyz".index(axis)].tolist() for axis in axes}
     return {"sensors.ids": list(dataset.ids), **columns}
-
-
-def _tabled(recording: Iterable[Readings], layout: SensorRegistry, scale: str, most: int) -> Dataset:
-    """Every reading of a known sensor, as yet without targets."""
-    blocks, count = [np.empty((0, 6))], 0
-    for readings in recording:
-        if readings.positions is None and not layout.ids:
-            raise InputError("the readings do not say where the sensors are; give a file with --sensors")
-        if np.isfinite(readings.time) and (frame := layout.match(readings)):
-            blocks.append(
-                np.column_stack([np.full(len(frame.rows), frame.time), frame.values, frame.rows, frame.positions])
-            )
-            if (count := count + len(frame.rows)) > most:
-                raise InputError(f"calibration takes at most {MOST_PAIRS} readings × targets; give a shorter walk")
-    table = np.concatenate(blocks)
-    table = table[np.lexsort((table[:, 2], table[:, 0]))]
-    targets = np.empty((len(table), 0, 2))
-    return Dataset(
-        tuple(layout.ids), scale, table[:, 0], table[:, 1], table[:, 2].astype(np.intp), table[:, 3:], targets
-    )
-
-
-def _without(dataset: Dataset, bad: Mask, faults: Faults, kind: str, reason: str) -> Dataset:
-    if bad.any():
-        first = bad.argmax()
-        message = f"the reading {dataset.values[first]:g} of sensor {dataset.ids[dataset.sensors[first]]} {reason}"
-        faults.report(kind, message, int(bad.sum()))
-    return dataset.take(~bad)
-
-
-def _off_scale(dataset: Dataset) -> Mask:
-    bad = np.abs(dataset.values) > (_MOST_DB if dataset.scale == "db" else 1e60)
-    bad |= (dataset.values < 0) & (dataset.scale == "counts")
-    if bad.sum() > len(dataset) / 4:
-        raise InputError(
-            f"readings such as {dataset.values[bad][0]:g} cannot be {dataset.scale}; choose another --scale"
-        )
-    return bad
-
-
-def _stuck(dataset: Dataset) -> Mask:
-    """Runs of one value that are too long for chance. A sensor that is always so is kept, and fitted as dead."""
-    stuck = np.zeros(len(dataset), bool)
-    changes = [(rows, np.diff(dataset.values[rows]) != 0) for rows in dataset.rows if len(rows) > 1]
-    if dataset.scale == "counts" or not changes:
-        return stuck
-    chance = float(np.clip(np.median([1 - changed.mean() for _, changed in changes]), 0.01, 0.99))
-    for rows, changed in changes:
-        runs = np.concatenate([[0], changed.cumsum()])
-        long = np.bincount(runs)[runs] > 1 + np.log(1e-5) / np.log(chance)
-        stuck[rows] = long & (long.mean() < 0.8)
-    return stuck
 
 
 def _renumbered(dataset: Dataset, declared: int) -> Dataset:

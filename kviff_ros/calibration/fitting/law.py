@@ -15,6 +15,9 @@ from kviff_ros.models.signal_law import SignalLaw
 SHAPE = ("signal.exponent", "signal.offset", "targets.height")
 """The parameters that all sensors share. A user who knows one can hold it."""
 
+_PLACE_BOUND = 0.4  # the share of a radio link's error variance that usually belongs to the place
+_ALIKE = 0.7  # 3 dB, by which even devices of one make differ
+
 
 @dataclass(frozen=True, eq=False)
 class Law:
@@ -24,7 +27,7 @@ class Law:
         reach: A usual distance. Levels are stated there, which keeps them from trading off against the exponent.
         levels: (S,) the natural logarithm of the amplitude that a target of strength 1 causes at `reach`.
         backgrounds: (S,) linear.
-        log_strengths: (K,).
+        log_strengths: One for each transmitter.
     """
 
     exponent: float
@@ -47,7 +50,8 @@ class Law:
         """(n, K) each target's part of each reading's amplitude."""
         law = SignalLaw(self.exponent, self.offset)
         decay = law.log_decay(self.reach) - law.log_decay(self.distances(dataset))
-        return dataset.present * np.exp((self.levels[dataset.sensors, None] + self.log_strengths - decay).clip(max=250))
+        levels = self.levels[dataset.sensors, None] + self.log_strengths[dataset.source_of]
+        return dataset.present * np.exp((levels - decay).clip(max=250))
 
     def amplitudes(self, dataset: Dataset, map_db: Array | float = 0.0) -> Array:
         """(n,) expected amplitudes, given (n, K) values of the residual map."""
@@ -57,7 +61,7 @@ class Law:
 def first_guess(dataset: Dataset, exponent: float, offset: float, height: float, reach: float) -> Law:
     """Levels and backgrounds that match each sensor's quantiles, which no wild reading can move."""
     zeros = np.zeros(len(dataset.ids))
-    law = Law(exponent, offset, height, reach, zeros, zeros, np.zeros(dataset.targets.shape[1]))
+    law = Law(exponent, offset, height, reach, zeros, zeros, np.zeros(dataset.sources))
     shape = law.amplitudes(dataset)
     if dataset.scale == "db":
         levels = dataset.quantiles(dataset.values / residuals.DB - np.log(shape), 0.5)
@@ -89,20 +93,24 @@ class LawFit:
         self._centre[:2] = 2.0, np.log(0.02 * start.reach)
         background = np.full(sensors, 3.0) if self._logarithmic else 1e3 * np.exp(start.levels)
         self._widths = np.concatenate([[1.5, 1.5, 0.2 * start.reach], [1.0] * targets, [3.0] * sensors, background])
+        self._strides = self._widths.copy()
         self._free = np.ones(len(self._centre), bool)
         self._free[:3] = [name not in held for name in SHAPE]
         self._free[3] = False  # The first target sets the unit of strength.
         self._free[self._cuts[2] :] = self._floored
 
-    def solve(self, dataset: Dataset, start: Law | None = None) -> Law:
+    def solve(self, dataset: Dataset, start: Law | None = None, steps: int = 60) -> Law:
         vector = self._vector(start or self._start)
-        for _ in range(60):
+        stay = len(dataset) / len(dataset.ids) / dataset.variety
+        for _ in range(steps):
             law = self._law(vector)
+            self._pool(law)
             amplitudes = law.amplitudes(dataset)
             misses = residuals.errors(dataset, amplitudes)
             noise = residuals.spread(dataset, misses)
-            # Errors that last for several readings carry less evidence against the priors.
-            prior = np.sqrt(residuals.memory(dataset, misses / noise[dataset.sensors])) / self._widths
+            # Errors that last for several readings, or come back at each visit, carry less evidence against the priors.
+            lasting = residuals.memory(dataset, misses / noise[dataset.sensors])
+            prior = np.sqrt(max(lasting, _PLACE_BOUND * stay * (dataset.scale == "db"))) / self._widths
             weighted, slopes = residuals.linearised(dataset, amplitudes, noise)
             # In units of the priors' widths the equations are well scaled, whatever the readings' unit.
             jacobian = (sparse.diags(slopes) @ self._jacobian(law, dataset) @ sparse.diags(1 / prior))[:, self._free]
@@ -110,7 +118,7 @@ class LawFit:
             step = np.zeros_like(vector)
             pull = jacobian.T @ weighted - (prior * (vector - self._centre))[self._free]
             step[self._free] = spsolve(normal.tocsc(), pull) / prior[self._free]
-            step /= max(1.0, np.abs(step / self._widths).max())
+            step /= max(1.0, np.abs(step / self._strides).max())
             before = self._cost(vector, dataset, noise, prior)
             for share in 0.5 ** np.arange(12):
                 gain = before - self._cost(vector + share * step, dataset, noise, prior)
@@ -120,6 +128,16 @@ class LawFit:
             if not gain > 0.02:
                 break
         return self._law(vector)
+
+    def mean(self, laws: list[Law]) -> Law:
+        return self._law(np.mean([self._vector(law) for law in laws], axis=0))
+
+    def _pool(self, law: Law) -> None:
+        """Expect each sensor to be like the others, as far as those are like each other; and so each transmitter."""
+        for values, first in ((law.log_strengths, 3), (law.levels, self._cuts[1])):
+            part = slice(first, first + len(values))
+            self._centre[part] = np.median(values)
+            self._widths[part] = max(np.sqrt(np.mean((values - np.median(values)) ** 2)), _ALIKE)
 
     def _cost(self, vector: Array, dataset: Dataset, noise: Array, prior: Array) -> float:
         z = residuals.errors(dataset, self._law(vector).amplitudes(dataset)) / noise[dataset.sensors]
@@ -142,7 +160,11 @@ class LawFit:
         near, usual = distances + law.offset, law.reach + law.offset
         rise = (dataset.origins[:, 2:] - law.height) / distances.clip(1e-12)
         shape = (np.log(usual / near), law.exponent * law.offset * (1 / usual - 1 / near), law.exponent * rise / near)
-        shared = np.column_stack([*((signals * part).sum(axis=1) for part in shape), signals])
-        own = sparse.identity(len(law.levels), format="csr")[dataset.sensors]
-        floor = own @ sparse.diags(law.backgrounds) if self._logarithmic else own
-        return sparse.hstack([sparse.csr_matrix(shared), sparse.diags(signals.sum(axis=1)) @ own, floor], format="csr")
+        floor = law.backgrounds[dataset.sensors] if self._logarithmic else np.ones(len(dataset))
+        entries = np.column_stack(
+            [*((signals * part).sum(axis=1) for part in shape), signals, signals.sum(axis=1), floor]
+        )
+        shared = np.broadcast_to(np.arange(3), (len(dataset), 3))
+        columns = np.column_stack([shared, 3 + dataset.source_of, dataset.sensors[:, None] + self._cuts[1:]])
+        starts = np.arange(len(dataset) + 1) * entries.shape[1]
+        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(dataset), len(self._centre)))

@@ -15,6 +15,7 @@ from kviff_ros.calibration.fitting.sensor_model import FOLDS, CrossFit, GainMap,
 from kviff_ros.core.readings import Array
 
 _HEIGHT = "targets.height"
+_FEWEST_PLACES = 4  # With fewer, no held-out place could show that a map helps.
 _LENGTHS = (2.5, 5.0, 10.0, 20.0)  # in cells of the grid
 _DEPTHS = (0.4, 0.9, 1.7, 2.8, 4.2, 6.0, 8.5)  # dB
 _ALIKE = 0.005  # in log-likelihood a reading, which is half a percent of the error
@@ -51,6 +52,8 @@ def choose_law(dataset: Dataset, held: Mapping[str, float]) -> CrossFit:
 def choose_map(plain: CrossFit) -> CrossFit:
     """Add the residual map that predicts best, or return `plain` if none clearly helps."""
     dataset, folds = plain.dataset, folds_of(plain.dataset)
+    if dataset.variety < _FEWEST_PLACES:
+        return plain
     grid = Grid.around(dataset.walk, len(dataset.ids))
     parts = [(dataset.take(folds != fold), model.law) for fold, model in enumerate(plain.without)]
     kriging = cache(lambda length: Kriging(grid, dataset.walk, _LENGTHS[length] * grid.spacing))

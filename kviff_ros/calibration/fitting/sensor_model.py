@@ -112,10 +112,15 @@ class CrossFit:
         return residuals.losses(misses / deviations) + np.log(deviations)
 
     @property
+    def standardised(self) -> Array:
+        """(n,) held-out errors in standard deviations."""
+        misses, factors = self.held_out
+        return misses / factors / self.noise[self.dataset.sensors]
+
+    @property
     def memory(self) -> float:
         """How many successive held-out errors of a sensor are worth one independent error."""
-        misses, factors = self.held_out
-        return residuals.memory(self.dataset, misses / factors / self.noise[self.dataset.sensors])
+        return residuals.memory(self.dataset, self.standardised)
 
     def beats(self, other: "CrossFit") -> bool:
         return residuals.clearly_better(self.dataset, other.losses - self.losses)

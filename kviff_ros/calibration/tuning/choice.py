@@ -8,7 +8,7 @@ from typing import Any
 from kviff_ros.calibration.fitting.search import descend
 from kviff_ros.calibration.fitting.sensor_model import rounded
 from kviff_ros.calibration.tuning.motion_fit import MotionFit
-from kviff_ros.calibration.tuning.trial import Outcome
+from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.readings import Array
 
 _HONEST = 0.9  # A walk has too few independent errors to tell this from 0.95.

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting.sensor_model import rounded
-from kviff_ros.core.errors import InputError
 from kviff_ros.core.readings import Array
-from kviff_ros.core.truth import Truth
+from kviff_ros.core.truth import Path
 
 _STEADY = "constant_velocity"
+_CROSSING = 10.0  # seconds from one sensor to the next: a stroll, where sensors are a room apart
+_CREEP = 5e-4  # of the sensors' spacing a second. Less is the jitter of a truth that stands still.
+_LEAST_MOVING = 0.01  # of the time
+_MOST_STEPS = 20_000  # More would only take longer.
 
 
 @dataclass(frozen=True)
@@ -28,24 +32,38 @@ class MotionFit:
         return values
 
 
-def motion_fits(truth: Truth, times: Array, period: float, model: str | None = None) -> list[MotionFit]:
-    """The candidates, the likeliest first; only those of `model`, if one is given.
+def usual_motion(dataset: Dataset, period: float, model: str | None = None) -> MotionFit:
+    """For a recording that says nothing of motion: a target that goes from one sensor to the next in a few updates."""
+    crossing = max(_CROSSING, 20 * period)
+    lag, step = crossing / 2, (dataset.spacing / 2) ** 2 / 2
+    if model in (None, _STEADY):
+        return MotionFit(_STEADY, _noise(np.e * step / lag**3), 1 / lag)
+    return MotionFit(model or "", _noise(step / lag))
+
+
+def motion_fits(dataset: Dataset, period: float, model: str | None = None) -> list[MotionFit]:
+    """The candidates for a target that is moving, the likeliest first; only those of `model`, if one is given.
+
+    There are none if the targets stand still, or only leap from stop to stop.
 
     Real walks are smooth, so the noise depends on the time τ over which steps are taken. That is about as long as a
     tracker remembers. With noise q, a step has variance q² τ under a random walk, and q² τ³ / e under a velocity that
     decays in τ. The change between two steps has variance ⅔ q² τ³ at constant velocity.
-
-    Raises:
-        InputError: The targets stand still.
     """
+    times, rows = np.unique(dataset.times, return_index=True)
+    known = dataset.present[rows].T
+    paths = [Path(times[seen], dataset.targets[rows[seen], k]) for k, seen in enumerate(known) if seen.any()]
+    times = times[:: len(times) // _MOST_STEPS + 1]
     for lag in period * np.array([10.0, 3.0, 1.0]):
-        points = np.concatenate([[path.at(times + k * lag) for k in (-1, 0, 1)] for path in truth.values()], axis=1)
+        points = np.concatenate([[path.at(times + k * lag) for k in (-1, 0, 1)] for path in paths], axis=1)
         steps = np.diff(points[:, np.isfinite(points).all(axis=(0, 2))], axis=0)
-        steps = steps[:, steps[1].any(axis=1)]
         if steps.shape[1] >= 10:
             break
-    else:
-        raise InputError("the true positions hardly change; calibration needs a target that moves past the sensors")
+    # A leap between two stops shows in one step and not in the next.
+    moving = (np.linalg.norm(steps, axis=2) > _CREEP * dataset.spacing * min(lag, _CROSSING)).all(axis=0)
+    if moving.sum() < max(10, _LEAST_MOVING * len(moving)):
+        return []
+    steps = steps[:, moving]
     step, change = _variance(steps[1]), _variance(steps[1] - steps[0])
     change = max(change, 1e-4 * step)
     wandering = MotionFit(model or "random_walk", _noise(step / lag))

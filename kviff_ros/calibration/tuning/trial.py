@@ -1,8 +1,6 @@
 """Runs the real tracker on held-out stretches of the walk."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -11,42 +9,15 @@ import numpy as np
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.setting import PAUSE
 from kviff_ros.calibration.fitting.sensor_model import BLOCKS, FOLDS, CrossFit
+from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.estimate import Estimate
-from kviff_ros.core.readings import Array, Readings
-from kviff_ros.evaluation.scores import Match
+from kviff_ros.core.readings import Readings
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
 _POSITIONS = 600  # A trial ends after about this many, so that a long walk takes no longer than a short one.
 _PARTICLES = 128  # for each target: enough to rank settings
 _SETTLING = 3  # updates after each start that are not scored
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """For each scored update: (k, 2) estimates, their (k, 2, 2) covariances, and the true points."""
-
-    updates: list[tuple[Array, Array, Array]]
-
-    @cached_property
-    def distances(self) -> Array:
-        return np.concatenate([Match.of(*update).distances for update in self.updates])
-
-    @cached_property
-    def cost(self) -> float:
-        """The logarithm of the mean error, plus a charge for ellipses that are too small.
-
-        A spell of being lost counts, but only so much.
-        """
-        if not self.updates:
-            return np.inf
-        errors = self.distances.clip(1e-12, 4 * np.median(self.distances) + 1e-12)
-        return float(np.log(errors.mean())) + max(0.9 - self.held(), 0.0)
-
-    def held(self, widening: float = 1.0) -> float:
-        """The share of true points inside the 95% ellipses, were those wider by this factor."""
-        tests = [Match.of(points, spreads * widening**2, truth).held for points, spreads, truth in self.updates]
-        return float(np.concatenate(tests).mean())
 
 
 def run_trial(dataset: Dataset, fit: CrossFit, values: Mapping[str, Any]) -> Outcome:

@@ -1,4 +1,4 @@
-"""`kviff calibrate`: from a walk with known positions to a parameter file."""
+"""`kviff calibrate`: from a recording to a parameter file."""
 
 import argparse
 from contextlib import ExitStack
@@ -10,7 +10,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.output import replacing
 
-SUMMARY = "Fit the sensors, the motion and the area to a walk with known positions."
+SUMMARY = "Fit the sensors, the motion and the area to a recording, with or without known positions."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,8 +19,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--truth",
         metavar="FILE",
         type=Path,
-        required=True,
-        help="a CSV file with time,target,x,y: where the targets were, on the readings' clock",
+        help="where the targets were, on the readings' clock: a CSV file with time,target,x,y for a walk, "
+        "start,end,x,y for stops, or target,x,y for tags that never move (default: learn from the readings alone)",
     )
     parser.add_argument(
         "--scale",
@@ -58,10 +58,10 @@ def run(arguments: argparse.Namespace) -> None:
 
             check_suffix(arguments.plot, STILLS)
             picture = stack.enter_context(replacing(arguments.plot, [*inputs, arguments.out]))
-        truth = read_truth(arguments.truth, options.truth_columns(arguments), faults)
+        truth = read_truth(arguments.truth, options.truth_columns(arguments), faults) if arguments.truth else None
 
         from kviff_ros.calibration.procedure import calibrate
-        from kviff_ros.calibration.report import describe
+        from kviff_ros.calibration.reporting.report import describe
 
         with progress_bar("calibrating") as progress:
             recording = read_recording(arguments.readings, parameters, faults, arguments.columns)

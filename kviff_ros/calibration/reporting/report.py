@@ -4,7 +4,8 @@ import numpy as np
 
 from kviff_ros.calibration.fitting import residuals
 from kviff_ros.calibration.fitting.sensor_model import CrossFit
-from kviff_ros.calibration.procedure import Calibration
+from kviff_ros.calibration.reporting.findings import sensor_fits
+from kviff_ros.calibration.result import Calibration
 
 
 def describe(calibration: Calibration) -> str:
@@ -19,7 +20,9 @@ def _table(calibration: Calibration) -> list[str]:
     rows: list[tuple[str, ...]] = [
         ("sensor", "readings", "wild", f"gain{unit}", f"background{unit}", error, "explained")
     ]
-    for fit, *levels in zip(calibration.sensors, values["sensors.gain"], values["sensors.background"], strict=True):
+    for fit, *levels in zip(
+        sensor_fits(calibration.fit), values["sensors.gain"], values["sensors.background"], strict=True
+    ):
         name = "".join(character if character.isprintable() else "?" for character in fit.id)
         cells = [(f"{10 * np.log10(level):.1f}" if level else "none") if unit else f"{level:.3g}" for level in levels]
         rows.append((name, str(fit.readings), str(fit.wild), *cells, f"{fit.error:.3g}", f"{fit.explained:.0%}"))

@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting import residuals
 from kviff_ros.calibration.fitting.sensor_model import CrossFit
-from kviff_ros.calibration.tuning.trial import Outcome
+from kviff_ros.calibration.tuning.outcome import Outcome
 
+FEWEST_PLACES = 8  # With fewer, a sensor's gain cannot be told from its distance to the targets.
 _LEAST_EXPLAINED = 0.02
 _LEAST_COVERED = 0.5
 
@@ -76,6 +77,16 @@ def walk_warnings(fit: CrossFit) -> list[str]:
     if covered >= _LEAST_COVERED:
         return []
     return [f"the walk covers too little: it comes within {near:.3g} of only {covered:.0%} of the sensors' field"]
+
+
+def variety_warnings(dataset: Dataset) -> list[str]:
+    """For paths that were inferred."""
+    if dataset.variety >= FEWEST_PLACES:
+        return []
+    return [
+        f"too little to learn from: the targets were at about {dataset.variety:.0f} of the {FEWEST_PLACES} or more "
+        "different places that it takes, so the sensors are taken to be much alike; record a target that moves about"
+    ]
 
 
 def trial_warnings(outcome: Outcome) -> list[str]:

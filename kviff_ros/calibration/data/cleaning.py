@@ -1,0 +1,53 @@
+"""Leaves out the readings that cannot be fitted, and counts them."""
+
+import numpy as np
+
+from kviff_ros.calibration.data.dataset import Dataset, Mask
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.intake.extent import far_off
+
+_MOST_DB = 600.0  # 10^60 either way: no sensor's unit is that odd
+
+
+def cleaned(dataset: Dataset, faults: Faults) -> Dataset:
+    """Raises InputError if the readings cannot be on the scale given."""
+    dataset = without(dataset, ~np.isfinite(dataset.values), faults, "not a number", "is not a finite number")
+    unplaced = np.isnan(dataset.origins[:, 0] + dataset.origins[:, 1])
+    dataset = without(dataset, unplaced, faults, "no position", "has no position: give a file with --sensors")
+    astray = far_off(dataset.origins) | ~(np.abs(dataset.origins[:, 2]) < 1e9)
+    dataset = without(dataset, astray, faults, "position jump", "comes from far outside the area")
+    dataset = without(dataset, _off_scale(dataset), faults, "wild reading", f"cannot be on the scale {dataset.scale}")
+    return without(dataset, _stuck(dataset), faults, "stuck sensor", "repeats as if stuck or clipped")
+
+
+def without(dataset: Dataset, bad: Mask, faults: Faults, kind: str, reason: str) -> Dataset:
+    if bad.any():
+        first = bad.argmax()
+        message = f"the reading {dataset.values[first]:g} of sensor {dataset.ids[dataset.sensors[first]]} {reason}"
+        faults.report(kind, message, int(bad.sum()))
+    return dataset.take(~bad)
+
+
+def _off_scale(dataset: Dataset) -> Mask:
+    bad = np.abs(dataset.values) > (_MOST_DB if dataset.scale == "db" else 1e60)
+    bad |= (dataset.values < 0) & (dataset.scale == "counts")
+    if bad.sum() > len(dataset) / 4:
+        raise InputError(
+            f"readings such as {dataset.values[bad][0]:g} cannot be {dataset.scale}; choose another --scale"
+        )
+    return bad
+
+
+def _stuck(dataset: Dataset) -> Mask:
+    """Runs of one value that are too long for chance. A sensor that is always so is kept, and fitted as dead."""
+    stuck = np.zeros(len(dataset), bool)
+    changes = [(rows, np.diff(dataset.values[rows]) != 0) for rows in dataset.rows if len(rows) > 1]
+    if dataset.scale == "counts" or not changes:
+        return stuck
+    chance = float(np.clip(np.median([1 - changed.mean() for _, changed in changes]), 0.01, 0.99))
+    for rows, changed in changes:
+        runs = np.concatenate([[0], changed.cumsum()])
+        long = np.bincount(runs)[runs] > 1 + np.log(1e-5) / np.log(chance)
+        stuck[rows] = long & (long.mean() < 0.8)
+    return stuck

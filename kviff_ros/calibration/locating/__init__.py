@@ -1,0 +1,1 @@
+"""Where the targets were, from the readings alone: expectation-maximisation over paths and the law."""

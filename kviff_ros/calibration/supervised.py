@@ -1,0 +1,69 @@
+"""A calibration from known positions: a walk, or stops."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data.dataset import Dataset
+from kviff_ros.calibration.fitting import fading, selection
+from kviff_ros.calibration.fitting.law import SHAPE
+from kviff_ros.calibration.reporting import findings
+from kviff_ros.calibration.result import Calibration
+from kviff_ros.calibration.tuning.choice import Choice, tune
+from kviff_ros.calibration.tuning.motion_fit import motion_fits, usual_motion
+from kviff_ros.calibration.tuning.outcome import Outcome
+from kviff_ros.calibration.tuning.trial import run_trial
+from kviff_ros.models.floor_plan import FloorPlan
+
+STEPS = 10  # that a calibration usually ticks
+_FITTED_READINGS = 60_000  # More would only take longer.
+_OF_LATER_RUNS = (
+    "targets.count",
+    "targets.initial_state",
+    "targets.initial_std",
+    "targets.strength",
+    "targets.mode",
+    "targets.tags",
+    "targets.shard",
+    "sensors.delay",
+    "floor.rooms",
+    "filter.device",
+    "filter.particles",
+)
+
+
+def from_truth(
+    dataset: Dataset, given: Mapping[str, Any], plan: FloorPlan | None, tick: Callable[[], None]
+) -> Calibration:
+    area = setting.area(dataset, plan)
+    values = {**setting.timing(dataset), **setting.target_count(dataset), "area": [*area.low, *area.high]}
+    period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
+    motions = motion_fits(dataset, period, motion_model)
+
+    plain = selection.choose_law(_thinned(dataset), {name: given[name] for name in SHAPE if name in given})
+    tick()
+    fit = plain if "map.gain_db" in given else selection.choose_map(plain)
+    values["sensors.fading"] = fading.fading(fit.dataset, fit.standardised)
+    now = {name: value for name, value in given.items() if name not in _OF_LATER_RUNS}
+
+    def attempt(choice: Choice) -> Outcome:
+        tick()
+        return run_trial(dataset, fit, {**values, **choice.values(fit.noise), **now})
+
+    if motions:
+        choice, outcome = tune(motions, selection.strength_spread(fit), fit.memory, attempt)
+    else:
+        choice = Choice(usual_motion(dataset, period, motion_model), 1.0, 1.5)
+        outcome = attempt(choice)
+    values |= fit.whole.values() | choice.values(fit.noise)
+    warnings = findings.walk_warnings(fit) + findings.trial_warnings(outcome)
+    basis = "walk" if motions else "stops"
+    return Calibration(values, basis, plain, fit, bool(motions), choice.widening, outcome, plan, warnings)
+
+
+def _thinned(dataset: Dataset) -> Dataset:
+    most = max(_FITTED_READINGS // max(dataset.targets.shape[1] // 4, 1), 100 * len(dataset.ids))
+    # At random, since every n-th reading of a fixed round would leave some sensors out.
+    return dataset.take(np.sort(np.random.default_rng(0).permutation(len(dataset))[:most]))

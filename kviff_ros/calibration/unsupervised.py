@@ -1,0 +1,50 @@
+"""A calibration from the readings alone. It needs no tracker, and so no torch."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data.dataset import Dataset
+from kviff_ros.calibration.fitting import fading
+from kviff_ros.calibration.fitting.law import SHAPE
+from kviff_ros.calibration.fitting.sensor_model import FOLDS, CrossFit, SensorModel, rounded
+from kviff_ros.calibration.locating.grid import Cells
+from kviff_ros.calibration.locating.learning import learn
+from kviff_ros.calibration.reporting import findings
+from kviff_ros.calibration.result import Calibration
+from kviff_ros.calibration.tuning.motion_fit import motion_fits, usual_motion
+from kviff_ros.core.area import Area
+from kviff_ros.models.floor_plan import FloorPlan
+
+SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise
+_CELLS = 1000
+
+
+def from_readings(
+    dataset: Dataset, given: Mapping[str, Any], plan: FloorPlan | None, tick: Callable[[], None]
+) -> Calibration:
+    """`targets.count`, if given, is how many summed targets the recording holds."""
+    area = Area(*np.reshape(given["area"], (2, 2))) if given.get("area") else setting.area(dataset, plan)
+    values: dict[str, Any] = {**setting.timing(dataset), "area": [*area.low, *area.high]}
+    count = 1 if dataset.names else given.get("targets.count") or 1
+    learnt = learn(
+        dataset, Cells(area, _CELLS, plan), count, {name: given[name] for name in SHAPE if name in given}, tick
+    )
+    model = SensorModel(learnt.law)
+    fit = CrossFit(learnt.drawn, model, [model] * FOLDS)
+    period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
+    enough = learnt.expected.variety >= findings.FEWEST_PLACES
+    motions = motion_fits(learnt.drawn, period, motion_model or "constant_velocity") if enough else []
+    motion = motions[0] if motions else usual_motion(learnt.drawn, period, motion_model)
+    values |= model.values() | motion.values(1.0)
+    values |= {
+        "sensors.noise": rounded(fit.noise, 3),
+        "sensors.fading": fading.fading(learnt.expected, fit.standardised),
+        "targets.count": count,
+        "targets.strength_std": max(SPARE_STRENGTH, rounded(learnt.law.log_strengths.std(), 2)),
+    }
+    calibration = Calibration(values, "readings", fit, fit, bool(motions), plan=plan)
+    return replace(calibration, warnings=findings.variety_warnings(learnt.expected))
