@@ -56,5 +56,5 @@ def starting_values(recording: Iterable[Readings], given: Mapping[str, Any]) -> 
         "targets.strength_std": 2 * SPARE_STRENGTH,
     }
     if parameters.sensors.x:  # Otherwise more sensors may yet be heard, and the area grows with them.
-        values |= {"area": [*area.low, *area.high], **layout_values(dataset, parameters)}
+        values |= {"area": np.append(area.low, area.high).tolist(), **layout_values(dataset, parameters)}
     return values | dict(given)

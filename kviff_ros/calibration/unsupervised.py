@@ -28,7 +28,7 @@ def from_readings(
 ) -> Calibration:
     """`targets.count`, if given, is how many summed targets the recording holds."""
     area = Area(*np.reshape(given["area"], (2, 2))) if given.get("area") else setting.area(dataset, plan)
-    values: dict[str, Any] = {**setting.timing(dataset), "area": [*area.low, *area.high]}
+    values: dict[str, Any] = {**setting.timing(dataset), "area": np.append(area.low, area.high).tolist()}
     count = 1 if dataset.names else given.get("targets.count") or 1
     learnt = learn(
         dataset, Cells(area, _CELLS, plan), count, {name: given[name] for name in SHAPE if name in given}, tick

@@ -29,6 +29,7 @@ class Dataset:
         targets: (n, K, 2) true or inferred positions; NaN for a target that was absent.
         tags: (n,) rows of `names`; 0 for summed readings.
         names: The tags; empty for summed readings.
+        layout: (S, 3) the sensors' declared positions, NaN where there is none.
     """
 
     ids: tuple[str, ...]
@@ -40,6 +41,7 @@ class Dataset:
     targets: Array
     tags: Index
     names: tuple[str, ...] = ()
+    layout: Array | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -81,8 +83,12 @@ class Dataset:
 
     @cached_property
     def places(self) -> Array:
-        """(S, 3) each sensor's median position; NaN for one without readings."""
-        return np.array([np.median(self.origins[rows], axis=0) if len(rows) else [np.nan] * 3 for rows in self.rows])
+        """(S, 3) each sensor's median position; as declared, or else NaN, for one without readings."""
+        places = np.full((len(self.ids), 3), np.nan) if self.layout is None else self.layout.copy()
+        for sensor, rows in enumerate(self.rows):
+            if len(rows):
+                places[sensor] = np.median(self.origins[rows], axis=0)
+        return places
 
     @cached_property
     def spacing(self) -> float:

@@ -134,4 +134,5 @@ def _renumbered(dataset: Dataset, declared: int) -> Dataset:
     free = (str(number) for number in range(2 * len(counts)) if str(number) not in dataset.ids)
     dataset = dataset.take(np.isin(dataset.sensors, kept))
     ids = tuple(next(free) if unnamed[row] else dataset.ids[row] for row in kept)
-    return replace(dataset, ids=ids, sensors=np.searchsorted(kept, dataset.sensors))
+    layout = None if dataset.layout is None else dataset.layout[kept]
+    return replace(dataset, ids=ids, sensors=np.searchsorted(kept, dataset.sensors), layout=layout)

@@ -45,6 +45,7 @@ def tabled(recording: Iterable[Readings], layout: SensorRegistry, parameters: Pa
     dataset = Dataset(
         ids, scale, table[:, 0], table[:, 1], sensors, table[:, 4:], targets, tags.clip(0), tuple(numbers)
     )
+    dataset = replace(dataset, layout=layout.positions)
     if not numbers:
         return dataset
     follows = TagSelection(parameters.targets.tags)
