@@ -1,0 +1,90 @@
+"""Fixed-lag smoothing in blocks, which bounds the memory."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
+
+import torch
+
+from kviff_ros.core.estimate import Estimate
+from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.tracking.placing import Placing
+from kviff_ros.tracking.smoothing.independent import IndependentSmoother
+from kviff_ros.tracking.smoothing.joint import JointSmoother
+
+LAG, LAG_UPDATES = 30.0, 50  # An estimate waits for both. Later readings say next to nothing of a moving target.
+_LAGS_HELD = 4  # The last of them is passed over again with the next block, so more would save little time.
+MOST_BYTES = 128_000_000  # held at once; with thousands of tags this is what sets the lag
+_ESTIMATE_BYTES, _TARGET_BYTES, _READING_BYTES = 4000, 400, 60  # beside the particles
+
+
+class Smoother(Protocol):
+    def kept(self, estimate: Estimate) -> Estimate:
+        """The estimate with no more particles than the backward pass needs."""
+
+    def backward(self, estimates: Sequence[Estimate], count: int) -> list[Estimate]:
+        """The first `count` of some kept estimates, given all of them."""
+
+
+def smoothed(
+    estimates: Iterable[Estimate], parameters: Parameters, plan: FloorPlan | None = None
+) -> Iterator[Estimate]:
+    """A tracker's estimates again, in order and with the same targets and stamps, now given later readings too.
+
+    Args:
+        estimates: All that one tracker gave. They are read only a bounded way ahead.
+        parameters: That tracker's.
+        plan: Its floor plan. By default that of `floor.map`, if any.
+    """
+    if plan is None and parameters.floor.map:
+        from kviff_ros.io.formats.floor_map import read_floor_map
+
+        plan = read_floor_map(parameters.floor.map)
+    placing = Placing(parameters, plan)
+    for smoother, held, count in _blocks(estimates, parameters, plan):
+        with torch.inference_mode():
+            block = [placing(estimate) for estimate in smoother.backward(held, count)]
+        if count == len(held):
+            placing.reset()
+        yield from block
+
+
+def _blocks(
+    estimates: Iterable[Estimate], parameters: Parameters, plan: FloorPlan | None
+) -> Iterator[tuple[Smoother, list[Estimate], int]]:
+    """Stretches of estimates, and how many of each are due. Nothing is smoothed across a step back in time."""
+    smoother: Smoother | None = None
+    held: list[Estimate] = []
+    size, kind = 0, None
+    for estimate in estimates:
+        if smoother and held and (estimate.time < held[-1].time or _kind(estimate) != kind):
+            yield smoother, held, len(held)
+            held, size = [], 0
+        if smoother is None or _kind(estimate) != kind:
+            tagged, device = kind = _kind(estimate)
+            alone = tagged or (parameters.targets.count == 1 and not parameters.state_model)
+            smoother = (IndependentSmoother if alone else JointSmoother)(parameters, plan, device)
+        held.append(smoother.kept(estimate))
+        size += _bytes(held[-1])
+        if count := _due(held, size):
+            yield smoother, held, count
+            held = held[count:]
+            size = sum(map(_bytes, held))
+    if smoother and held:
+        yield smoother, held, len(held)
+
+
+def _kind(estimate: Estimate) -> tuple[bool, torch.device]:
+    """Either can change once in a run: when tags first come, and when a GPU fails."""
+    return estimate.table.names is not None, estimate.ensemble.device
+
+
+def _due(held: list[Estimate], size: int) -> int:
+    count = len(held) * (_LAGS_HELD - 1) // _LAGS_HELD
+    waited = len(held) - count >= LAG_UPDATES and held[-1].time - held[count].time >= LAG
+    return count if waited or size > MOST_BYTES else 0
+
+
+def _bytes(estimate: Estimate) -> int:
+    particles = estimate.ensemble.numel() * estimate.ensemble.element_size()
+    return particles + _ESTIMATE_BYTES + _TARGET_BYTES * len(estimate.table) + _READING_BYTES * len(estimate.surprise)
