@@ -2,12 +2,13 @@
 
 import argparse
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import same_file
+from kviff_ros.parameters.declaration import Declaration
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
@@ -68,14 +69,19 @@ def add_set(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def overrides(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The parameters that --set, --sensors, --scale and --floor change, as text or lists of text."""
+def overrides(arguments: argparse.Namespace, extra: Sequence[Declaration] = ()) -> dict[str, Any]:
+    """The parameters that --set, --sensors, --scale and --floor change, as text or lists of text.
+
+    Args:
+        extra: Parameters that the command takes besides the tracker's.
+    """
     from kviff_ros.io.formats.parameter_file import absolute_paths
     from kviff_ros.parameters.parameters import DECLARATIONS
 
     values: dict[str, Any] = {}
+    lists = {declaration.name for declaration in (*DECLARATIONS.values(), *extra) if declaration.is_list}
     for name, text in getattr(arguments, "set", []):
-        if name in DECLARATIONS and DECLARATIONS[name].is_list:
+        if name in lists:
             elements = next(
                 csv.reader([" ".join(text.removeprefix("[").removesuffix("]").split())], skipinitialspace=True)
             )

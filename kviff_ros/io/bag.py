@@ -1,6 +1,6 @@
 """ROS 2 bags, in MCAP or SQLite, read and written without ROS."""
 
-from collections import deque
+import math
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,17 +17,16 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.delays import Delays
 from kviff_ros.io.formats.readings.file import Progress
-from kviff_ros.io.messages.arrivals import ClockCorrector
 from kviff_ros.io.messages.cloud import encode_cloud
-from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs, to_readings
+from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs
 from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
-from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT, TransformBuffer
-from kviff_ros.io.spelling import name_matcher
+from kviff_ros.io.messages.stream import MessageStream
+from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT
+from kviff_ros.io.spelling import TagSpellings, name_matcher
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 _STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every release, and old bags do not define them.
 _TF = "tf2_msgs/msg/TFMessage"
-_MOST_WAITING = 10_000  # messages
 
 
 def read_bag(
@@ -36,62 +35,37 @@ def read_bag(
     """The readings on the `topics.*` topics in the order recorded, which is how a live node saw them."""
     if path.is_dir() and not (path / "metadata.yaml").exists():
         raise InputError(f"{path} is a folder without metadata.yaml, so not a bag; give a CSV, .mcap or .db3 file")
-    delays, clocks, frame = Delays.of(parameters), ClockCorrector(faults), parameters.global_frame_id
-    known, transforms = name_matcher(parameters.sensors.ids), TransformBuffer(faults)
+    delays, known = Delays.of(parameters), name_matcher(parameters.sensors.ids)
+    spellings = TagSpellings(parameters.targets.tags, faults)
+
+    def adjusted(readings: Readings) -> Iterator[Readings]:
+        ids: Any = readings.ids
+        tags: Any = readings.tags
+        ids = tuple(map(known, ids)) if ids and isinstance(ids[0], str) else ids
+        tags = tuple(spellings.of(tags)) if tags and isinstance(tags[0], str) else tags
+        return delays.split(replace(readings, ids=ids, tags=tags))
+
     with _opened(path) as reader:
-        for message, source, arrival in _in_turn(path, reader, parameters, transforms, faults, progress):
-            if (readings := to_readings(message, source, arrival, frame, faults, transforms)) is None:
-                continue
-            if readings.ids and isinstance(readings.ids[0], str):
-                readings = replace(readings, ids=tuple(map(known, readings.ids)))  # type: ignore[arg-type]
-            for each in delays.split(readings):
-                yield each if readings.time == arrival else clocks.corrected(each, arrival, source.topic)
-
-
-def _in_turn(
-    path: Path,
-    reader: Reader,
-    parameters: Parameters,
-    transforms: TransformBuffer,
-    faults: Faults,
-    progress: Progress | None,
-) -> Iterator[tuple[Any, Input, float]]:
-    """Each input message with the time of its recording, once `transforms` has what a live node would wait for."""
-    store, stored = get_typestore(_STORE), _stored_connections(reader)
-    sources = _match(path, {c.topic: c.msgtype for c in stored}, inputs(parameters), faults)
-    trees = _trees(stored, sources)
-
-    def decoded(connections: list[Any]) -> Iterator[tuple[Any, str, float]]:
-        for connection, recorded, data in _messages(path, reader, connections):
-            try:
-                message = store.deserialize_cdr(data, connection.msgtype)
-            except Exception:  # Whatever the generated decoder runs into.
-                faults.report("bad message", f"{path}: a message on {connection.topic} is not a {connection.msgtype}")
+        stored = _stored_connections(reader)
+        sources = _match(path, {c.topic: c.msgtype for c in stored}, inputs(parameters), faults)
+        trees = _trees(stored, sources)
+        stream = MessageStream(parameters.global_frame_id, faults, WAIT if trees else 0.0, adjusted)
+        # A recorder may find the static transforms late. The earliest of each holds from the start.
+        static = _decoded(path, reader, [c for c in trees if _is_static(c.topic)], Faults())
+        for message, _, _ in reversed(list(islice(static, MOST_FRAMES))):
+            stream.add_transforms(message, static=True)
+        static.close()
+        connections = [c for c in stored if c.topic in sources and c.msgtype == sources[c.topic].type] + trees
+        total = sum(connection.msgcount for connection in connections)
+        for done, (message, topic, recorded) in enumerate(_decoded(path, reader, connections, faults), 1):
+            if progress is not None:
+                progress(done, total)
+            if topic in sources:
+                stream.add(message, sources[topic], recorded)
             else:
-                yield message, connection.topic, to_seconds(0, recorded)
-
-    def is_ready(message: Any, source: Input, arrival: float) -> bool:
-        if source.type != CLOUD or not trees:
-            return True
-        time = to_seconds(message.header.stamp.sec, message.header.stamp.nanosec) or arrival
-        return transforms.ready(message.header.frame_id, parameters.global_frame_id, time)
-
-    # A recorder may find the static transforms late. The earliest of each holds from the start.
-    for message, _, _ in reversed(list(islice(decoded([c for c in trees if _is_static(c.topic)]), MOST_FRAMES))):
-        transforms.add(message, static=True)
-    connections = [c for c in stored if c.topic in sources and c.msgtype == sources[c.topic].type] + trees
-    total = sum(connection.msgcount for connection in connections)
-    waiting: deque[tuple[Any, Input, float]] = deque()
-    for done, (message, topic, recorded) in enumerate(decoded(connections), 1):
-        if progress is not None:
-            progress(done, total)
-        if topic in sources:
-            waiting.append((message, sources[topic], recorded))
-        else:
-            transforms.add(message, _is_static(topic))
-        while waiting and (recorded - waiting[0][2] > WAIT or len(waiting) > _MOST_WAITING or is_ready(*waiting[0])):
-            yield waiting.popleft()
-    yield from waiting
+                stream.add_transforms(message, _is_static(topic))
+            yield from (arrived.readings for arrived in stream.take(recorded))
+        yield from (arrived.readings for arrived in stream.take(math.inf))
 
 
 def write_bag(path: Path, frames: Iterable[Readings], frame_id: str, storage: str = "mcap") -> None:
@@ -152,6 +126,20 @@ def _trees(stored: list[Any], sources: Iterable[str]) -> list[Any]:
 
 def _is_static(topic: str) -> bool:
     return topic.endswith("tf_static")
+
+
+def _decoded(
+    path: Path, reader: Reader, connections: list[Any], faults: Faults
+) -> Generator[tuple[Any, str, float], None, None]:
+    """Each message with its topic and the time of its recording."""
+    store = get_typestore(_STORE)
+    for connection, recorded, data in _messages(path, reader, connections):
+        try:
+            message = store.deserialize_cdr(data, connection.msgtype)
+        except Exception:  # Whatever the generated decoder runs into.
+            faults.report("bad message", f"{path}: a message on {connection.topic} is not a {connection.msgtype}")
+        else:
+            yield message, connection.topic, to_seconds(0, recorded)
 
 
 def _messages(path: Path, reader: Reader, connections: list[Any]) -> Iterator[tuple[Any, int, bytes]]:

@@ -60,8 +60,6 @@ class TransformBuffer:
     def ready(self, source: str, target: str, time: float) -> bool:
         """Whether there is no point in waiting before `lookup`. A frame that it has missed is waited for no more,
         until its transforms are nearly up to date."""
-        if is_same_frame(source, target):
-            return True
         try:
             self._poses(target, source, time)
         except NoTransform as error:
