@@ -4,7 +4,7 @@ from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
 
 from kviff_ros.nodes.running import launching
-from kviff_ros.nodes.sources.scenario_file import SCENARIO, write_scenario_file
+from kviff_ros.nodes.sources.scenario_file import SCENARIO, rate_of, write_scenario_file
 from kviff_ros.parameters.parameters import DECLARATIONS
 
 
@@ -17,6 +17,7 @@ def generate_launch_description():
             DeclareLaunchArgument("device", default_value="auto", description="auto, cpu, cuda or cuda:N"),
             DeclareLaunchArgument("seed", default_value="0", description="Which run of the scenario"),
             DeclareLaunchArgument("rviz", default_value="true", description="Show it in RViz, or else kviff_viewer"),
+            launching.web_argument(),
             OpaqueFunction(function=nodes),
         ]
     )
@@ -28,6 +29,7 @@ def nodes(context):
     scenario, run = write_scenario_file(file, name, seed, {"filter.method": method, "filter.device": device})
     return [
         launching.node("tracker", [file]),
-        launching.node("simulator", [{"scenario": name, "seed": int(float(seed)), "loop": True}]),
+        launching.node("simulator", [{"scenario": name, "seed": int(float(seed)), "rate": rate_of(run), "loop": True}]),
         *launching.display(context, scenario.view, run.parameters["global_frame_id"], title=name, unit=scenario.unit),
+        *launching.web(context, [file, {"web.title": name}]),
     ]

@@ -14,6 +14,7 @@ def generate_launch_description():
             DeclareLaunchArgument("namespace", default_value="", description="Of the node and its topics"),
             DeclareLaunchArgument("use_sim_time", default_value="false", description="Take the time from /clock"),
             DeclareLaunchArgument("rviz", default_value="false", description="Show it in RViz, or else kviff_viewer"),
+            launching.web_argument(),
             OpaqueFunction(function=nodes),
         ]
     )
@@ -25,4 +26,5 @@ def nodes(context):
     return [
         launching.node("tracker", [file, {"use_sim_time": sim_time}], namespace),
         *launching.display_of_file(context, file, namespace, sim_time),
+        *launching.web(context, [file], namespace),
     ]

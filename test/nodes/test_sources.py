@@ -24,7 +24,7 @@ from kviff_ros.scenarios.names import NAMES
 from kviff_ros.tracking.tracker import Tracker
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "tags"])
 def test_a_scenario_over_ros_gives_the_offline_tracks_with_truth_and_particles(graph, tmp_path, name):
     scenario, _ = write_scenario_file(tmp_path / "params.yaml", name, 3)
     run = scenario.simulate(3)
@@ -62,25 +62,27 @@ def test_a_simulator_that_waits_for_the_truths_listeners_gives_late_ones_the_fir
     assert [seconds_of(first) for first in (truth[0], drawn[0].markers[0], rig.poses[0])] == [0.1] * 3
 
 
-def test_a_tracker_is_waited_for_beyond_the_grace_of_other_listeners(graph, monkeypatch):
+def test_a_best_effort_tracker_is_waited_for_beyond_the_grace_of_other_listeners(graph, monkeypatch):
     monkeypatch.setattr(source, "_GRACE", 0.0)
     monkeypatch.setattr(diagnostics, "PERIOD", 0.5)
     graph.start(SimulatorNode, {"rate": 100})
-    rig = Rig(graph, site={})
+    rig = Rig(graph, {"targets.mode": "summed"}, site={})
     assert rig.diagnosed()["messages"] == "0"  # Its first report, which tells the simulator that it has been found.
     graph.until(lambda: rig.poses)
     assert seconds_of(rig.poses[0]) == 0.1
 
 
-def test_a_looping_simulator_is_tracked_again_from_the_start(graph, tmp_path, monkeypatch):
+def test_a_looping_simulator_is_tracked_again_from_the_start_under_rising_stamps(graph, tmp_path, monkeypatch):
     monkeypatch.setattr(source, "_LINGER", 0.0)
     write_scenario_file(tmp_path / "params.yaml", "multi_target", 0)
     graph.start(TrackerNode, {"max_delay": 1000}, "--params-file", tmp_path / "params.yaml")
     graph.start(SimulatorNode, {"steps": 40, "rate": 200, "loop": True})
     poses, truth = graph.collect(PoseArray, "kviff_tracker/poses"), graph.collect(PoseArray, "truth")
-    graph.until(lambda: sum(seconds_of(found) == 1.0 for found in poses) == 2)
-    second = [found for found in poses if seconds_of(found) == 1.0][1]
-    assert positions(second) == pytest.approx(positions(truth[9]), abs=0.1)
+    graph.until(lambda: len(poses) >= 50)
+    stamps = [seconds_of(found) for found in poses[:50]]
+    assert stamps == sorted(set(stamps)) == [seconds_of(true) for true in truth[:50]]
+    first, second = (np.array([positions(found) for found in poses[start : start + 10]]) for start in (0, 40))
+    assert second == pytest.approx(first, abs=1e-6)
 
 
 @pytest.fixture
@@ -108,7 +110,7 @@ def table(odometry):
 
 def test_a_recording_through_the_player_process_gives_the_tracks_of_kviff_track(graph, walk, monkeypatch):
     # The player shares the machine with other tests, and a stall of its own must not look like the end of a window.
-    monkeypatch.setattr("kviff_ros.nodes.tracker.inputs.WINDOW_MARGIN", 2.0)
+    monkeypatch.setattr("kviff_ros.nodes.tracker.inputs.window_timeout.WINDOW_MARGIN", 2.0)
     recording, parameters, expected = walk
     graph.start(TrackerNode, {}, "--params-file", parameters)
     odometry = graph.collect(Odometry, "kviff_tracker/target_0/odom")

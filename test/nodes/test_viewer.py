@@ -5,8 +5,7 @@ from PIL import Image
 from ros_support import SENSORS, SOURCE, Rig, cloud
 from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.nodes.common.markers import truth_markers
-from kviff_ros.nodes.common.messages import point
+from kviff_ros.nodes.common.markers import Drawing
 from kviff_ros.nodes.viewer.node import ViewerNode
 from kviff_ros.plots.scene.figure import Scene
 
@@ -17,9 +16,10 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
     rig = Rig(graph, name="renamed")
     viewer = graph.start(ViewerNode, {"tracker": "renamed", "headless": True, "save": tmp_path / "run.gif"})
     truth, odometry = graph.publisher(MarkerArray, "truth_markers"), graph.collect(Odometry, "renamed/target_0/odom")
+    drawing = Drawing(0.0)
     for _ in range(3):
         header = cloud(rig.time + 0.1, np.zeros(9)).header
-        truth.publish(MarkerArray(markers=truth_markers(header, 7, [point(SOURCE, 0.0)], 6.0)))
+        truth.publish(drawing.message(header, drawing.truth([0], ["7"], np.array([SOURCE]), 6.0)))
         found = rig.track()
     viewer.finish()
     graph.until(lambda: len(odometry) == 3)

@@ -22,6 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--headless", action="store_true", help="open no window, even if there is a display")
     parser.add_argument(
+        "--web",
+        action="store_true",
+        help="show it in a browser instead of a window, until Ctrl-C (with --headless: serve the page during the run)",
+    )
+    parser.add_argument(
         "--save",
         metavar="FILE",
         default="",
@@ -35,4 +40,4 @@ def run(arguments: argparse.Namespace) -> int:
     require_ros()
     from kviff_ros.nodes.running.demo import run_demo
 
-    return run_demo(arguments.scenario, arguments.seed, arguments.headless, arguments.save)
+    return run_demo(arguments.scenario, arguments.seed, arguments.headless, arguments.save, arguments.web)

@@ -4,6 +4,7 @@ ROS's own YAML parser refuses `[0, 0, 10.5, 8]`, turns the id 000000000101 into 
 stood in. So parameters are taken out of the arguments here, and read by the same code as in `kviff track`.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,9 +14,11 @@ import yaml
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.parameter_file import read_parameter_values
+from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS
 from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.parameters import PATHS
 
-_PATHS = ("sensors.file", "recording", "save")
+_PATHS = (*PATHS, *BRIDGE_PATHS, "recording", "save", "save_file")
 
 
 @dataclass(frozen=True)
@@ -75,5 +78,5 @@ def _rule(rule: str, node: str) -> dict[str, Any]:
 def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     for name in _PATHS:
         if isinstance(values.get(name), str) and values[name]:
-            values[name] = str((folder / Path(values[name]).expanduser()).absolute())
+            values[name] = str((folder / os.path.expanduser(values[name])).absolute())
     return values

@@ -1,6 +1,6 @@
-"""What the four nodes have in common."""
+"""What the nodes have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rclpy.clock import Clock, ClockType
@@ -10,6 +10,9 @@ from rclpy.node import Node
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.nodes.common.arguments import Arguments
+
+DEPTH = 100  # Of an output. A reliable publisher can resend only what it still holds, and a backlog comes in a burst.
+_SOONEST = 1e-5  # Seconds. A timer with a period of 0 is always ready.
 
 
 class BaseNode(Node):
@@ -39,13 +42,25 @@ class BaseNode(Node):
             raise InputError(f"{parameter}: {topic!r:.80} is not a valid ROS name") from None
 
 
-def queued(subscription: Any, most: int) -> list[tuple[Any, int]]:
-    """Take the messages that DDS holds, as an executor would one by one.
-
-    Each comes with its arrival in nanoseconds of the wall clock, or 0 where the middleware does not tell.
-    """
-    messages: list[tuple[Any, int]] = []
-    with subscription.handle:
-        while len(messages) < most and (taken := subscription.handle.take_message(subscription.msg_type, False)):
-            messages.append((taken[0], taken[1]["received_timestamp"]))
+def queued(subscription: Any, most: int) -> list[tuple[Any, Mapping[str, Any]]]:
+    """Take the messages that DDS holds, each with its message info, as an executor would one by one."""
+    messages: list[tuple[Any, Mapping[str, Any]]] = []
+    with (handle := subscription.handle):
+        while len(messages) < most and (taken := handle.take_message(subscription.msg_type, subscription.raw)):
+            messages.append(taken)
     return messages
+
+
+def restart(timer: Any, seconds: float) -> None:
+    """Have a timer fire next in so many seconds."""
+    timer.timer_period_ns = int(1e9 * max(seconds, _SOONEST))
+    timer.reset()
+
+
+def tf_message() -> Any:
+    """tf2_msgs/TFMessage, or None with the ROS wheels, which lack it."""
+    try:
+        from tf2_msgs.msg import TFMessage
+    except ImportError:
+        return None
+    return TFMessage

@@ -1,58 +1,107 @@
-"""Trails, 95% ellipses, labels and sensors for RViz."""
+"""Trails, 95% ellipses, labels and sensors for RViz, built from arrays."""
 
 import math
-from collections import deque
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-from geometry_msgs.msg import Point
-from std_msgs.msg import ColorRGBA, Header
-from visualization_msgs.msg import Marker, MarkerArray
+from numpy.typing import NDArray
+from std_msgs.msg import Header
+from visualization_msgs.msg import Marker
 
 from kviff_ros.core.readings import Array
 from kviff_ros.evaluation.scores import CHI2_95
-from kviff_ros.nodes.common.messages import point
-from kviff_ros.plots.colours import target_colour
+from kviff_ros.nodes.common.cdr import LOOK, POINT_BYTES, PackedMarker, marker_array
+from kviff_ros.plots.colours import COLOURS
 
 TRAIL_LENGTH = 100
+TRAIL_POINTS = 5_000  # Of all trails together, so that a crowd gets shorter ones.
+_SHORTEST_TRAIL = 10  # A crowd that would leave fewer points to each gets none.
+_CROWD = 30  # Past this many targets, labels shrink so that together they cover no more of the picture.
 _TINY = 1e-12  # RViz refuses a scale of 0.
+_PALETTE = np.array([list(bytes.fromhex(code[1:])) for code in COLOURS]) / 255
+_WHITE = np.ones(3)
 
 
-class Trails:
-    """The recent positions of whatever is being drawn, by id. It knows which markers RViz has to be told to delete."""
+class Drawing:
+    """What one MarkerArray topic shows. It keeps the trails, and knows which markers RViz has to be told to delete."""
 
-    def __init__(self) -> None:
-        self.points: dict[int, deque[Point]] = {}
+    def __init__(self, height: float) -> None:
+        self._height = height
+        self._trails: dict[int, bytes] = {}
         self._shown: set[tuple[str, int]] = set()
 
-    def extend(self, positions: dict[int, Array], height: float) -> None:
-        """Add a position to each trail, and forget those that got none."""
-        self.points = {i: self.points.get(i) or deque(maxlen=TRAIL_LENGTH) for i in positions}
-        for i, position in positions.items():
-            self.points[i].append(point(position, height))
+    @property
+    def empty(self) -> bool:
+        return not self._shown
 
-    def message(self, header: Header, markers: Iterable[Marker]) -> MarkerArray:
+    def extend_trails(self, ids: Sequence[int], positions: Array) -> None:
+        """Add each new position to its trail, and forget the trails of other ids."""
+        length, before = min(TRAIL_LENGTH, TRAIL_POINTS // max(len(ids), 1)), self._trails
+        self._trails = {}
+        if length >= _SHORTEST_TRAIL:
+            for i, point in zip(ids, _packed(self._lifted(positions)), strict=True):
+                trail = before.get(i, b"")
+                self._trails[i] = (trail if trail.endswith(point) else trail + point)[-length * POINT_BYTES :]
+
+    def forget_trails(self) -> None:
+        self._trails = {}
+
+    def trail_points(self) -> Array:
+        return np.frombuffer(b"".join(self._trails.values()), "<f8").reshape(-1, 3)[:, :2]
+
+    def targets(
+        self, ids: Sequence[int], labels: Sequence[str], positions: Array, covariances: Array, span: float
+    ) -> list[PackedMarker]:
+        """The targets' markers, in a picture `span` wide."""
+        colours, places = _PALETTE[np.array(ids, int) % len(_PALETTE)], self._lifted(positions)
+        ellipses = _looks(len(ids), span / 1000, colours, 0.35, places)
+        variances, axes = np.linalg.eigh(covariances)
+        ellipses["scale"][:, :2] = np.maximum(2 * np.sqrt(CHI2_95 * variances.clip(0)), _TINY)
+        half_angles = np.arctan2(axes[:, 1, 0], axes[:, 0, 0]) / 2
+        ellipses["orientation"][:, 2], ellipses["orientation"][:, 3] = np.sin(half_angles), np.cos(half_angles)
+        size = span / 30 / math.sqrt(max(len(ids) / _CROWD, 1.0))
+        texts = _looks(len(ids), (0.0, 0.0, size), colours, 1.0, places + np.array([0.75, 0.75, 0.0]) * size)
+        cylinder, facing = Marker.CYLINDER, Marker.TEXT_VIEW_FACING
+        drawn = [PackedMarker("ellipses", i, cylinder, look) for i, look in zip(ids, _packed(ellipses), strict=True)]
+        for i, look, label in zip(ids, _packed(texts), labels, strict=True):
+            drawn.append(PackedMarker("labels", i, facing, look, text=label))
+        return drawn + self._lines("trails", ids, _looks(len(ids), (span / 300, 0.0, 0.0), colours))
+
+    def truth(self, ids: Sequence[int], names: Sequence[str], positions: Array, span: float) -> list[PackedMarker]:
+        """RViz does not show a sphere's text, which names the true target for other readers."""
+        dots = _packed(_looks(len(ids), span / 100, _WHITE, 0.6, self._lifted(positions)))
+        rows = zip(ids, dots, names, strict=True)
+        drawn = [PackedMarker("truth", i, Marker.SPHERE, look, text=name) for i, look, name in rows]
+        return drawn + self._lines("true trails", ids, _looks(len(ids), (span / 800, 0.0, 0.0), _WHITE, 0.6))
+
+    def message(self, header: Header, markers: list[PackedMarker]) -> bytes:
         """These markers, and a deletion for each that the last message had and this one has not."""
-        markers = list(markers)
         shown = {(marker.ns, marker.id) for marker in markers}
-        gone = [Marker(header=header, ns=ns, id=i, action=Marker.DELETE) for ns, i in sorted(self._shown - shown)]
+        gone = [PackedMarker(ns, i, 0, action=Marker.DELETE) for ns, i in sorted(self._shown - shown)]
         self._shown = shown
-        return MarkerArray(markers=markers + gone)
+        return marker_array(header, markers + gone)
+
+    def _lines(self, ns: str, ids: Sequence[int], looks: NDArray[np.void]) -> list[PackedMarker]:
+        if not self._trails:
+            return []
+        return [
+            PackedMarker(ns, i, Marker.LINE_STRIP, look, self._trails[i])
+            for i, look in zip(ids, _packed(looks), strict=True)
+            if len(self._trails.get(i, b"")) > POINT_BYTES  # RViz shows an error for a strip of one point.
+        ]
+
+    def _lifted(self, positions: Array) -> Array:
+        points = np.full((len(positions), 3), self._height, "<f8")
+        points[:, :2] = positions
+        return points
 
 
-def target_markers(header: Header, i: int, trail: Sequence[Point], covariance: Array, span: float) -> list[Marker]:
-    """One target's markers, in a picture `span` wide."""
-    colour, here = _colour(target_colour(i)), trail[-1]
-    ellipse = _marker(header, "ellipses", i, Marker.CYLINDER, span / 1000, _colour(target_colour(i), alpha=0.35))
-    variances, axes = np.linalg.eigh(covariance)
-    ellipse.scale.x, ellipse.scale.y = (max(2 * math.sqrt(CHI2_95 * max(v, 0.0)), _TINY) for v in variances)
-    half_angle = math.atan2(axes[1, 0], axes[0, 0]) / 2
-    ellipse.pose.position = here
-    ellipse.pose.orientation.z, ellipse.pose.orientation.w = math.sin(half_angle), math.cos(half_angle)
-    label = _marker(header, "labels", i, Marker.TEXT_VIEW_FACING, 0.0, colour, text=str(i))
-    label.pose.position, label.scale.z = Point(x=here.x + span / 40, y=here.y + span / 40, z=here.z), span / 30
-    return [ellipse, label, *_line(header, "trails", i, trail, span / 300, colour)]
+def sensor_marker(sensors: Array, span: float) -> PackedMarker:
+    """(m, 4) rows of x, y, z and value as cubes: the higher the value's rank, the brighter."""
+    colours = np.ones((len(sensors), 4), "<f4")
+    colours[:, :3] = 0.35 + 0.65 * sensors[:, 3:].argsort(axis=0).argsort(axis=0) / max(len(sensors) - 1, 1)
+    look, points = _looks(1, span / 60, _WHITE).tobytes(), sensors[:, :3].astype("<f8").tobytes()
+    return PackedMarker("sensors", 0, Marker.CUBE_LIST, look, points, colours.tobytes())
 
 
 def covariance_of(ellipse: Marker) -> Array:
@@ -62,36 +111,15 @@ def covariance_of(ellipse: Marker) -> Array:
     return axes @ np.diag([ellipse.scale.x**2, ellipse.scale.y**2]) @ axes.T / (4 * CHI2_95)
 
 
-def sensor_marker(header: Header, sensors: Array, span: float) -> Marker:
-    """(m, 4) rows of x, y, z and value as cubes: the higher the value's rank, the brighter."""
-    ranks = sensors[:, 3].argsort().argsort() / max(len(sensors) - 1, 1)
-    marker = _marker(header, "sensors", 0, Marker.CUBE_LIST, span / 60, _colour("#ffffff"))
-    marker.points = [Point(x=x, y=y, z=z) for x, y, z in sensors[:, :3].tolist()]
-    marker.colors = [ColorRGBA(r=grey, g=grey, b=grey, a=1.0) for grey in (0.35 + 0.65 * ranks).tolist()]
-    return marker
+def _looks(
+    count: int, scale: float | tuple[float, ...], colours: Array, alpha: float = 1.0, places: Array | float = 0.0
+) -> NDArray[np.void]:
+    looks = np.zeros(count, LOOK)
+    looks["position"], looks["orientation"][:, 3], looks["scale"] = places, 1.0, scale
+    looks["colour"][:, :3], looks["colour"][:, 3] = colours, alpha
+    return looks
 
 
-def truth_markers(header: Header, i: int, trail: Sequence[Point], span: float) -> list[Marker]:
-    white = _colour("#ffffff", alpha=0.6)
-    dot = _marker(header, "truth", i, Marker.SPHERE, span / 100, white)
-    dot.pose.position = trail[-1]
-    return [dot, *_line(header, "true trails", i, trail, span / 800, white)]
-
-
-def _line(header: Header, ns: str, i: int, points: Sequence[Point], width: float, colour: ColorRGBA) -> list[Marker]:
-    if len(points) < 2:  # RViz shows an error for a shorter strip.
-        return []
-    line = _marker(header, ns, i, Marker.LINE_STRIP, 0.0, colour, points=list(points))
-    line.scale.x = width
-    return [line]
-
-
-def _marker(header: Header, ns: str, i: int, kind: int, size: float, colour: ColorRGBA, **fields: Any) -> Marker:
-    marker = Marker(header=header, ns=ns, id=i, type=kind, color=colour, **fields)
-    marker.scale.x = marker.scale.y = marker.scale.z = size
-    return marker
-
-
-def _colour(code: str, alpha: float = 1.0) -> ColorRGBA:
-    r, g, b = (byte / 255 for byte in bytes.fromhex(code[1:]))
-    return ColorRGBA(r=r, g=g, b=b, a=alpha)
+def _packed(rows: NDArray[np.void] | Array) -> list[bytes]:
+    data, size = rows.tobytes(), rows[:1].nbytes
+    return [data[at : at + size] for at in range(0, len(data), size or 1)]

@@ -1,29 +1,29 @@
 """Estimates and readings as standard messages."""
 
 import array
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, PoseArray, TransformStamped, Vector3
+from geometry_msgs.msg import Point, PoseArray, TransformStamped, Vector3
 from nav_msgs.msg import Odometry
 from numpy.typing import NDArray
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2, PointField
 from std_msgs.msg import Header
 
+from kviff_ros.core.estimate import Target
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.io.messages.cloud import encode_cloud
 from kviff_ros.io.messages.stamps import to_stamp
-from kviff_ros.plots.colours import target_colour
-
-if TYPE_CHECKING:  # The player and the viewer do without torch.
-    from kviff_ros.core.estimate import Target
+from kviff_ros.plots.colours import COLOURS
 
 # The height is given and a target has no heading. A small variance keeps the matrices invertible for other filters.
 _FIXED_VARIANCE = 1e-9
 PARTICLE = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<u4"), ("target", "<u4")])
 SENSOR = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f8")])
+_RGB = np.array([int(code[1:], 16) for code in COLOURS])
+_WORD = 8  # bytes. Whole words of text keep each point's floats aligned.
 _FIELD_TYPES = {"<f4": PointField.FLOAT32, "<f8": PointField.FLOAT64, "<u4": PointField.UINT32}
 
 
@@ -42,12 +42,11 @@ def readings_cloud(readings: Readings, frame: str) -> PointCloud2:
     return _cloud(Header(stamp=stamp, frame_id=frame), described, point_step, data)
 
 
-def particle_cloud(header: Header, ids: Sequence[int], particles: Array, height: float) -> PointCloud2:
+def particle_cloud(header: Header, ids: NDArray[np.int64], particles: Array, height: float) -> PointCloud2:
     """(targets, particles, 2) positions, coloured and numbered by target."""
     points = np.empty(particles.shape[:2], PARTICLE)
     points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], height
-    points["rgb"] = np.array([int(target_colour(i)[1:], 16) for i in ids])[:, None]
-    points["target"] = np.array(ids)[:, None]
+    points["rgb"], points["target"] = _RGB[ids % len(_RGB), None], ids[:, None]
     return table_cloud(header, points)
 
 
@@ -56,25 +55,41 @@ def sensor_cloud(header: Header, sensors: Array) -> PointCloud2:
     return table_cloud(header, np.ascontiguousarray(sensors, "<f8").view(SENSOR))
 
 
-def point(position: Array, height: float) -> Point:
-    return Point(x=float(position[0]), y=float(position[1]), z=height)
+def drawable_sensors(header: Header, sensors: Array, ids: Sequence[str]) -> PointCloud2:
+    """`sensor_cloud` in FLOAT32, which is all that RViz draws, and with the ids."""
+    names = padded(ids)
+    points = np.zeros(len(sensors), [*((name, "<f4") for name in SENSOR.names or ()), ("id", names.dtype)])
+    with np.errstate(over="ignore"):
+        points["x"], points["y"], points["z"], points["intensity"], points["id"] = *sensors.T, names
+    return table_cloud(header, points)
 
 
-def pose_array(header: Header, positions: Iterable[Array], height: float) -> PoseArray:
-    return PoseArray(header=header, poses=[Pose(position=point(position, height)) for position in positions])
+def padded(texts: Sequence[str | None]) -> NDArray[np.bytes_]:
+    """UTF-8 for a cloud's field, with at least one zero after each text."""
+    encoded = [(text or "").encode(errors="replace") for text in texts]
+    return np.array(encoded, f"S{(max(map(len, encoded), default=0) // _WORD + 1) * _WORD}")
 
 
 def positions_of(message: PoseArray) -> Array:
     return np.array([(pose.position.x, pose.position.y) for pose in message.poses]).reshape(-1, 2)
 
 
-def odometry(header: Header, frame: str, target: "Target", height: float) -> Odometry:
+def odometry(header: Header, frame: str, target: Target, height: float) -> Odometry:
     """The target's frame is parallel to the global one, so the twist is the same in both."""
     message = Odometry(header=header, child_frame_id=frame)
-    message.pose.pose.position = point(target.position, height)
-    message.pose.covariance = _six_by_six(target.covariance)
+    message.pose.pose.position = Point(x=float(target.position[0]), y=float(target.position[1]), z=height)
+    message.pose.covariance = _filled(target.covariance, 6)
     message.twist.twist.linear = Vector3(x=float(target.velocity[0]), y=float(target.velocity[1]))
-    message.twist.covariance = _six_by_six(target.velocity_covariance)
+    message.twist.covariance = _filled(target.velocity_covariance, 6)
+    return message
+
+
+def fix(header: Header, target: Target, latitude: float, longitude: float) -> NavSatFix:
+    """The altitude is unknown, which the message spells NaN. x and y are east and north, as its covariance is."""
+    message = NavSatFix(header=header, latitude=latitude, longitude=longitude, altitude=math.nan)
+    message.status.status = NavSatStatus.STATUS_FIX if math.isfinite(latitude) else NavSatStatus.STATUS_NO_FIX
+    message.position_covariance = _filled(target.covariance, 3)
+    message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
     return message
 
 
@@ -84,8 +99,8 @@ def transform(header: Header, frame: str, position: Array, height: float) -> Tra
     return message
 
 
-def _six_by_six(planar: Array) -> Array:
-    covariance = np.eye(6) * _FIXED_VARIANCE
+def _filled(planar: Array, size: int) -> Array:
+    covariance = np.eye(size) * _FIXED_VARIANCE
     covariance[:2, :2] = planar
     return covariance.ravel()
 

@@ -1,6 +1,5 @@
 """`~/targets`: a PointCloud2 with a point per target, which ties names and rooms to positions and covariances."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,14 @@ from std_msgs.msg import Header
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.nodes.common.messages import table_cloud
+from kviff_ros.nodes.common.messages import padded, table_cloud
 
 NUMBERS = ("x", "y", "z", "var_x", "cov_xy", "var_y", "vx", "vy", "strength", "time", "room_probability")
-_WORD = 8  # bytes. Whole words keep each point's floats aligned.
 
 
 def encode_targets(header: Header, table: TargetTable, height: float) -> PointCloud2:
     """A target with no tag or no room has empty text there, and a `room_probability` of NaN without `floor.rooms`."""
-    tags, rooms = _padded(table.names), _padded(table.rooms)
+    tags, rooms = (padded([""] if texts is None else texts) for texts in (table.names, table.rooms))
     points = np.zeros(len(table), _layout(tags.itemsize, rooms.itemsize))
     spread = table.covariances[:, 0, 0], table.covariances[:, 0, 1], table.covariances[:, 1, 1]
     probabilities = np.nan if table.room_probabilities is None else table.room_probabilities
@@ -64,9 +62,3 @@ def decode_targets(message: Any) -> TargetTable:
 def _layout(tag_bytes: int, room_bytes: int) -> np.dtype[np.void]:
     texts = [("tag", f"S{tag_bytes}"), ("room", f"S{room_bytes}")]
     return np.dtype([*((name, "<f8") for name in NUMBERS), ("id", "<u4"), *texts], align=True)
-
-
-def _padded(texts: Sequence[str | None] | None) -> NDArray[np.bytes_]:
-    """UTF-8, with at least one zero after each text. None is one empty text, which stands for all."""
-    encoded = [b""] if texts is None else [(text or "").encode(errors="replace") for text in texts]
-    return np.array(encoded, f"S{(max(map(len, encoded), default=0) // _WORD + 1) * _WORD}")

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
-from launch.actions import LogInfo, Shutdown
+from launch.actions import DeclareLaunchArgument, LogInfo, Shutdown
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
@@ -46,17 +46,29 @@ def existing_file(context: Any, argument: str) -> Path:
     return path
 
 
-def node(name: str, parameters: Sequence[Path | Mapping[str, Any]], namespace: str = "", last: bool = True) -> Node:
+def node(
+    name: str, parameters: Sequence[Path | Mapping[str, Any]], namespace: str = "", last: bool = True, called: str = ""
+) -> Node:
     """kviff_<name>. If it is the `last` thing of interest, the launch ends with it; otherwise only if it fails."""
     return Node(
         package="kviff_ros",
         executable=f"kviff_{name}",
+        name=called or None,
         namespace=namespace or None,
         parameters=list(parameters),
         output="screen",
         sigterm_timeout="15",  # The viewer may be saving.
         on_exit=lambda event, context: [Shutdown()] if (last or event.returncode) and not context.is_shutdown else [],
     )
+
+
+def web_argument() -> Any:
+    return DeclareLaunchArgument("web", default_value="false", description="Serve a live page on this host")
+
+
+def web(context: Any, parameters: Sequence[Path | Mapping[str, Any]], namespace: str = "") -> list[Any]:
+    """If the argument `web` is true: the live page."""
+    return [node("web", parameters, namespace, last=False)] if is_true(context, "web") else []
 
 
 def display_of_file(context: Any, file: Path, namespace: str, sim_time: bool) -> list[Any]:

@@ -7,13 +7,17 @@ from typing import Any
 
 import yaml
 
+from kviff_ros.io.formats.floor_map import read_floor_map
 from kviff_ros.parameters.parameters import Parameters
 
 _VIEW_PIXELS = (860, 700)  # What the window in kviff.rviz leaves beside its panel, less a margin.
 
 
 def site_view(parameters: Parameters) -> Sequence[float] | None:
-    """x_min, y_min, x_max, y_max of the area, or else of the sensors; None if the readings have to say."""
+    """x_min, y_min, x_max, y_max of the area, the floor plan or the sensors; None if the readings have to say."""
+    if parameters.floor.map and not parameters.area:
+        free = read_floor_map(parameters.floor.map).free_bounds
+        return *free.low.tolist(), *free.high.tolist()
     x, y = parameters.sensors.x, parameters.sensors.y
     if parameters.area or not x:
         return parameters.area or None

@@ -10,17 +10,15 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.formats.parameter_file import inline_sensors
-from kviff_ros.io.source import read_recording
+from kviff_ros.io.source import read_recording, site_origin
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.messages import stamp_of
+from kviff_ros.nodes.sources.rounds import LAST_STAMP, LONGEST_PAUSE
 from kviff_ros.nodes.sources.source import SourceNode
 from kviff_ros.nodes.tracker.diagnostics import FaultLog
-from kviff_ros.nodes.tracker.inputs import WINDOW_MARGIN
+from kviff_ros.nodes.tracker.inputs.window_timeout import WINDOW_MARGIN
 from kviff_ros.parameters.node_declarations import PLAYER
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
-
-LONGEST_PAUSE = 10.0  # Recorded seconds. A night's gap, or one stamp years ahead, must not stop the replay.
-_LAST_STAMP = 2.0**31 - 1
 
 
 class PlayerNode(SourceNode):
@@ -31,8 +29,12 @@ class PlayerNode(SourceNode):
         if not self.values["recording"]:
             raise InputError("recording must name a CSV file or a bag, as in --ros-args -p recording:=readings.csv")
         shared = {name: value for name, value in self.values.items() if name in DECLARATIONS}
-        self._site = Parameters(inline_sensors(shared, Path()))
         self._faults = Faults(FaultLog(self))
+        site = Parameters(inline_sensors(shared, Path(), self._faults))
+        origin = site_origin(self.values["recording"], site, self.values["columns"] or None)
+        if origin != site.site.origin:
+            self.get_logger().info(f"x and y count from {list(origin)}: give the tracker that as site.origin")
+        self._site = site.updated({"site.origin": origin})
         self._clock_topic = self.create_publisher(Clock, "/clock", 10) if self.values["publish_clock"] else None
         self._latest: tuple[float, float] | None = None  # When the latest reading was due, and its stamp.
         self.prepare()
@@ -40,7 +42,7 @@ class PlayerNode(SourceNode):
     def schedule(self) -> Iterator[tuple[float, Readings]]:
         columns, due, self._latest = self.values["columns"] or None, 0.0, None
         for readings in read_recording(self.values["recording"], self._site, self._faults, columns):
-            if not abs(readings.time) < _LAST_STAMP:
+            if not abs(readings.time) < LAST_STAMP:
                 self._faults.report("bad stamp", f"the time {readings.time} does not fit a ROS stamp")
                 continue
             if self._latest is not None:
@@ -56,5 +58,5 @@ class PlayerNode(SourceNode):
     def between(self, seconds: float) -> None:
         if self._clock_topic is not None and self._latest is not None:
             due, time = self._latest
-            time += min((seconds - due) * self.values["speed"], LONGEST_PAUSE)
-            self._clock_topic.publish(Clock(clock=stamp_of(min(max(time, 0.0), _LAST_STAMP))))
+            time += self.rounds.shift + min((seconds - due) * self.values["speed"], LONGEST_PAUSE)
+            self._clock_topic.publish(Clock(clock=stamp_of(min(max(time, 0.0), LAST_STAMP))))

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 from geometry_msgs.msg import PoseArray
 from rclpy.context import Context
+from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.core.readings import Readings
-from kviff_ros.nodes.common import markers, messages
+from kviff_ros.nodes.common import cdr, messages
 from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.common.base import DEPTH
+from kviff_ros.nodes.common.markers import Drawing
 from kviff_ros.nodes.sources.scenario_file import SCENARIO
 from kviff_ros.nodes.sources.source import SourceNode
-from kviff_ros.nodes.tracker.outputs import DEPTH
 from kviff_ros.parameters.node_declarations import SIMULATOR
 from kviff_ros.scenarios import SCENARIOS
 
@@ -32,11 +34,12 @@ class SimulatorNode(SourceNode):
         self._truth_at = dict(zip(times.tolist(), paths.swapaxes(0, 1), strict=True))
         self._truth = self.create_publisher(PoseArray, "truth", DEPTH)
         self._markers = self.create_publisher(MarkerArray, "truth_markers", DEPTH)
-        self._trails = markers.Trails()
+        self._points = self.create_publisher(PointCloud2, "amplitude_points", DEPTH)
+        self._drawing = Drawing(self._run.parameters.targets.height)
         self.prepare()
 
     def schedule(self) -> Iterator[tuple[float, Readings]]:
-        self._trails.points.clear()
+        self._drawing.forget_trails()
         for index, readings in enumerate(self._run.readings):
             yield index / self.values["rate"], readings
 
@@ -45,14 +48,16 @@ class SimulatorNode(SourceNode):
         return bool(heard or not self.values["wait_for_truth"])
 
     def send(self, readings: Readings) -> None:
-        header = Header(stamp=messages.stamp_of(readings.time), frame_id=self.frame)
-        height = self._run.parameters.targets.height
-        present = {i: point for i, point in enumerate(self._truth_at[readings.time]) if np.isfinite(point).all()}
-        self._trails.extend(present, height)
+        header = Header(stamp=messages.stamp_of(self.rounds.stamp(readings.time)), frame_id=self.frame)
+        places, names = self._truth_at[readings.time], list(self._run.truth)
+        present = np.flatnonzero(np.isfinite(places).all(axis=1)).tolist()
+        self._drawing.extend_trails(present, places[present])
         if self._markers.get_subscription_count():
-            trails = self._trails.points.items()
-            drawn = (marker for i, trail in trails for marker in markers.truth_markers(header, i, trail, self._span))
-            self._markers.publish(self._trails.message(header, drawn))
+            drawn = self._drawing.truth(present, [names[i] for i in present], places[present], self._span)
+            self._markers.publish(self._drawing.message(header, drawn))
         # The truth goes first, so that whoever scores a frame's poses already has it.
-        self._truth.publish(messages.pose_array(header, present.values(), height))
+        self._truth.publish(cdr.pose_array(header, places[present], self._run.parameters.targets.height))
         super().send(readings)
+        if readings.positions is not None and self._points.get_subscription_count():
+            ids, rows = list(map(str, readings.ids or [""])), np.column_stack([readings.positions, readings.values])
+            self._points.publish(messages.drawable_sensors(header, rows, ids))

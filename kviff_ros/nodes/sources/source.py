@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray
@@ -12,16 +13,17 @@ from sensor_msgs.msg import PointCloud2
 from kviff_ros.core.readings import Readings
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
-from kviff_ros.nodes.common.base import BaseNode
+from kviff_ros.nodes.common.base import BaseNode, restart
 from kviff_ros.nodes.common.messages import readings_cloud
+from kviff_ros.nodes.sources.rounds import Rounds
 from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
-from kviff_ros.nodes.tracker.inputs import DEPTH
 from kviff_ros.parameters.declaration import Declaration
 from kviff_ros.parameters.parameters import DECLARATIONS
 
+_DEPTH = 1000  # Messages kept to be sent again.
 _TICK = 0.02  # The longest sleep between two looks at the time.
 _GRACE = 3.0  # Seconds given to a listener that is no tracker, and so cannot say that it has found us.
-_DISCOVERY = 10.0  # Seconds given to a best-effort listener, as a tracker is: nothing is sent to it twice.
+_DISCOVERY = 10.0  # Seconds given to a best-effort listener: nothing is sent to it twice.
 _LINGER = 1.0  # Seconds between the last reading and the exit, or the next round.
 
 
@@ -37,8 +39,9 @@ class SourceNode(BaseNode):
         self.values = settings.declare(self, arguments, own)
         self.frame = self.values.get("global_frame_id", DECLARATIONS["global_frame_id"].default)
         self._topic = self.resolve_topic_name("amplitudes")
-        self._amplitudes = self.create_publisher(PointCloud2, "amplitudes", DEPTH)
+        self._amplitudes = self.create_publisher(PointCloud2, "amplitudes", _DEPTH)
         self._diagnostics = self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
+        self.rounds = Rounds(self, self._topic)
         self._found_by: set[str] = set()
         self._unheard = time.monotonic()
         self._start: float | None = None
@@ -53,7 +56,7 @@ class SourceNode(BaseNode):
         raise NotImplementedError
 
     def send(self, readings: Readings) -> None:
-        self._amplitudes.publish(readings_cloud(readings, self.frame))
+        self._amplitudes.publish(readings_cloud(replace(readings, time=self.rounds.stamp(readings.time)), self.frame))
 
     def may_start(self) -> bool:
         """Whether all is ready for the first reading, apart from its listeners."""
@@ -78,6 +81,8 @@ class SourceNode(BaseNode):
             seen = {entry.key: entry.value for entry in status.values}.get(PUBLISHERS_ON + self._topic)
             if seen == str(self.count_publishers(self._topic)):
                 self._found_by.add(status.name)
+            if seen is not None and self.values["loop"]:
+                self.rounds.meet("/" + status.name.partition(":")[0])
 
     def _heard(self, now: float) -> bool:
         """Whether there are listeners, and each has said that it has found us or has had the time to."""
@@ -93,7 +98,8 @@ class SourceNode(BaseNode):
         if self._start is None:
             if not (self._heard(now) and self.may_start()):
                 return
-            self.destroy_subscription(self._diagnostics)
+            if not self.values["loop"]:
+                self.destroy_subscription(self._diagnostics)
             self._start = now
         # Bounded in time, so that a signal gets its turn at any speed.
         while self._next is not None and self._next[0] <= now - self._start and time.monotonic() < now + _TICK:
@@ -104,13 +110,13 @@ class SourceNode(BaseNode):
         self.between(min(now - self._start, due))
         if self._next is None and now - self._last_sent > _LINGER + self.closing_time():
             self._end_round(now)
-        self._timer.timer_period_ns = int(1e9 * min(max(self._start + due - time.monotonic(), 1e-5), _TICK))
-        self._timer.reset()
+        restart(self._timer, min(self._start + due - time.monotonic(), _TICK))
 
     def _end_round(self, now: float) -> None:
         if self.values["loop"]:
-            self.prepare()
-            self._start = now
+            if self.rounds.turned():
+                self.prepare()
+                self._start = now
         elif not self.finished:
             self.get_logger().info(f"published {self._sent} messages")
             self.finished = True

@@ -3,17 +3,17 @@
 import math
 import time
 from collections import deque
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 
+from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.nodes.common.base import BaseNode
 from kviff_ros.nodes.common.settings import full_name
 
 if TYPE_CHECKING:  # The player reads these diagnostics, and does without torch.
-    from kviff_ros.core.estimate import Estimate
     from kviff_ros.tracking.tracker import Tracker
 
 PERIOD = 1.0
@@ -22,6 +22,8 @@ SUBSCRIBERS_ON = "subscribers on "
 _LOG_AGAIN = 60.0  # Seconds before a kind of fault is logged again.
 _RECENT = 5.0  # Seconds for which a fault keeps the level at WARN.
 _SAMPLES = 1000  # Updates behind the latency figures.
+_LONG = 1.0  # Seconds. A shorter gap between messages is no pause: they may come in bursts.
+_RHYTHM = 3  # Silence is a fault only if it is this many times as long as the pauses before it.
 
 
 class FaultLog:
@@ -45,45 +47,64 @@ class Diagnostics:
     def __init__(self, node: BaseNode) -> None:
         self._node, self._log = node, FaultLog(node)
         self.faults = Faults(self._log)
-        self.last_message = time.monotonic()
-        self._messages = self._updates = 0
-        self._timings: deque[tuple[float, float]] = deque(maxlen=_SAMPLES)
+        self._last_message = time.monotonic()
+        self._pauses = deque([0.0], maxlen=2)  # The last two between messages.
+        self._messages = self._updates = self._targets = 0
+        self._timings: dict[str, deque[float]] = {name: deque(maxlen=_SAMPLES) for name in ("step", "latency")}
         self._latest: Estimate | None = None
         self._stall = ""
 
     def received(self, count: int) -> None:
+        now = time.monotonic()
+        if self._messages and now - self._last_message > _LONG:
+            self._pauses.append(now - self._last_message)
         self._messages += count
-        self.last_message = time.monotonic()
+        self._last_message = now
 
-    def updated(self, estimate: "Estimate", step: float, latency: float) -> None:
+    def updated(self, estimate: Estimate, step: float) -> None:
         self._updates += 1
         self._latest = estimate
-        self._timings.append((step, latency))
+        self._timings["step"].append(step)
+
+    def published(self, targets: int, latency: float | None) -> None:
+        """`latency` is None for tags that go out again with no news."""
+        self._targets = targets
+        if latency is not None:
+            self._timings["latency"].append(latency)
 
     def report(
-        self, tracker: "Tracker", topics: dict[str, str], waiting: int, subscribers: dict[str, int]
+        self, tracker: "Tracker", topics: dict[str, str], others: Mapping[str, object], problems: list[str]
     ) -> DiagnosticArray:
-        """The status of an active tracker that listens to `topics`, given by name with their types."""
-        status = tracker.status()
+        """The status of an active tracker that listens to `topics`, given by name with their types.
+
+        `others` and `problems` are further values, and further reasons for a warning.
+        """
+        status, p = tracker.status(), tracker.parameters
         publishers = {topic: self._node.count_publishers(topic) for topic in topics}
-        problems = self._stalled(tracker.parameters.sensors.timeout, topics, any(publishers.values()))
+        timeout, published = p.sensors.timeout, any(publishers.values())
+        if published:  # A tag may be silent for long, or away.
+            timeout = max(timeout, _RHYTHM * min(self._pauses), p.targets.timeout * tracker.tagged)
+        problems = self._stalled(timeout, topics, published) + problems
         if self._latest is not None and self._latest.searching:
             problems.append("searching: the readings do not fit the targets")
-        for what, sensors in (("silent", status.silent), ("faulty", status.faulty)):
+        troubled = {"silent": status.silent, "faulty": status.faulty, "relearnt": status.relearnt}
+        for what, sensors in troubled.items():
             if sensors:
                 problems.append(f"{what} sensors: {', '.join(sensors[:8])}{' and more' if sensors[8:] else ''}")
         recent = time.monotonic() - _RECENT
-        problems += [kind for kind, when in self._log.last_seen.items() if when > recent and kind != self._stall]
+        faults = [kind for kind, when in self._log.last_seen.items() if when > recent and kind != self._stall]
 
-        values = {"device": status.device, "kernel": status.kernel, **self._figures(), "waiting messages": waiting}
-        values |= {"silent sensors": ", ".join(status.silent), "faulty sensors": ", ".join(status.faulty)}
+        values: dict[str, object] = {"device": status.device, "device reason": status.reason, "kernel": status.kernel}
+        values |= {**self._figures(), **others}
+        values |= {f"{what} sensors": ", ".join(sensors) for what, sensors in troubled.items()}
         values |= {PUBLISHERS_ON + topic: count for topic, count in publishers.items()}
-        values |= {SUBSCRIBERS_ON + topic: count for topic, count in subscribers.items()}
         values |= {"dropped messages": 0, **self.faults.counts}
         values |= {f"last {kind}": message for kind, message in self.faults.messages.items()}
         entry = DiagnosticStatus(name=f"{full_name(self._node)[1:]}: tracking", hardware_id=status.device)
-        entry.level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
-        entry.message = "; ".join(problems) or ("tracking" if self._updates else "waiting for readings")
+        entry.level = DiagnosticStatus.WARN if problems or faults else DiagnosticStatus.OK
+        if "failed update" in faults:
+            entry.level = DiagnosticStatus.ERROR
+        entry.message = "; ".join(problems + faults) or ("tracking" if self._updates else "waiting for readings")
         entry.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
         message = DiagnosticArray(status=[entry])
         message.header.stamp = self._node.get_clock().now().to_msg()
@@ -92,10 +113,11 @@ class Diagnostics:
     def _figures(self) -> dict[str, object]:
         figures: dict[str, object] = {"messages": self._messages, "updates": self._updates}
         if (latest := self._latest) is not None:
-            figures |= {"targets": len(latest.targets), "searching": str(latest.searching).lower()}
+            figures |= {"targets": self._targets, "searching": str(latest.searching).lower()}
             figures |= {"ESS": f"{latest.ess:.3f}", "fit": f"{latest.fit:.3g}"}
-            medians, tails = 1000 * np.percentile(self._timings, [50, 99], axis=0)
-            for name, median, tail in zip(("step", "latency"), medians, tails, strict=True):
+        for name, seconds in self._timings.items():
+            if ordered := sorted(seconds):
+                median, tail = (1000 * ordered[round(share * (len(ordered) - 1))] for share in (0.5, 0.99))
                 figures |= {f"{name} median (ms)": f"{median:.2f}", f"{name} p99 (ms)": f"{tail:.2f}"}
         return figures
 
@@ -104,7 +126,7 @@ class Diagnostics:
         clock, kind, cause = self._node.get_clock(), "", ""
         if self._node.on_sim_time and not clock.now().nanoseconds and not self._node.count_publishers("/clock"):
             kind, cause = "no clock", "use_sim_time is set, but nothing publishes /clock; play the bag with --clock"
-        elif time.monotonic() - self.last_message > timeout:
+        elif time.monotonic() - self._last_message > timeout:
             kind, cause = "no readings", self._why_no_readings(topics, published)
         if kind and kind != self._stall:
             self.faults.report(kind, cause)

@@ -1,8 +1,10 @@
-"""kviff_tracker: the lifecycle, the parameters and the reset service around a Session."""
+"""kviff_tracker: the lifecycle, the parameters and the services around a Session."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from lifecycle_msgs.srv import ChangeState
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.context import Context
 from rclpy.lifecycle import LifecycleNodeMixin, TransitionCallbackReturn
@@ -10,10 +12,14 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
+from kviff_ros.nodes.tracker.diagnostics import FaultLog
+from kviff_ros.nodes.tracker.guard import described
+from kviff_ros.nodes.tracker.saving import save_parameters
 from kviff_ros.nodes.tracker.session import Session
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
@@ -28,12 +34,15 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
         BaseNode.__init__(self, "kviff_tracker", arguments, context)
         LifecycleNodeMixin.__init__(self)
+        self._change_state = self._service_change_state.callback
+        self._service_change_state.callback = self._on_change_state
         self._session: Session | None = None
         self._failure: Exception | None = None
         self._values = settings.declare(self, arguments)
         self.add_on_set_parameters_callback(self._on_parameters)
         self.create_service(Trigger, "~/reset", self._on_reset)
-        if self._checked_parameters()["autostart"]:
+        self.create_service(Trigger, "~/save", self._on_save)
+        if Parameters(self._given()).autostart:
             self.trigger_configure()
             if self._failure is not None:
                 raise self._failure
@@ -41,7 +50,7 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         try:
-            self._session = Session(self, self._checked_parameters())
+            self._session = Session(self, self._given())
         except Exception as error:  # rclpy would swallow it without a word.
             self._failure = error
             if self.executor is not None:  # Otherwise __init__ raises it.
@@ -49,7 +58,7 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
             return TransitionCallbackReturn.FAILURE
         tracker = self._session.tracker
         status, method = tracker.status(), tracker.parameters.filter.method
-        self.get_logger().info(f"{method} runs on {status.device}; kernel sum: {status.kernel}")
+        self.get_logger().info(f"{method} runs on {status.device} ({status.reason}); kernel sum: {status.kernel}")
         return TransitionCallbackReturn.SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
@@ -73,8 +82,20 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
             self._session.close()
             self._session = None
 
-    def _checked_parameters(self) -> Parameters:
-        return Parameters(inline_sensors(self._values, Path()))
+    def _given(self) -> dict[str, Any]:
+        return inline_sensors(self._values, Path(), Faults(FaultLog(self)))
+
+    def _on_change_state(self, request: ChangeState.Request, response: ChangeState.Response) -> ChangeState.Response:
+        """Refuse a transition that the state does not have. On Humble and Jazzy, rclpy would end the process."""
+        wanted = request.transition
+        for number, label, *_ in self._state_machine.available_transitions:
+            if label == wanted.label if wanted.label else number == wanted.id:
+                return self._change_state(request, response)
+        state = self._state_machine.current_state[1]
+        hint = "; under a lifecycle manager, set autostart to false" if self._values.get("autostart", True) else ""
+        self.get_logger().warning(f"there is no transition {wanted.label or wanted.id!r:.40} from {state}{hint}")
+        response.success = False
+        return response
 
     def _on_parameters(self, requested: list[Parameter]) -> SetParametersResult:
         try:
@@ -83,15 +104,35 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
                 for name in changes:
                     if not DECLARATIONS[name].live:
                         raise InputError(f"{name} can change only while the node is unconfigured")
-                self._session.tracker.retune(changes)
-        except InputError as error:
-            return SetParametersResult(successful=False, reason=str(error))
+                self._session.learning.retune(changes)
+        except Exception as error:
+            return SetParametersResult(successful=False, reason=_reason(error))
         self._values |= changes
         return SetParametersResult(successful=True)
 
     def _on_reset(self, _request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        if self._session is not None:
-            self._session.reset()
-        response.success = self._session is not None
-        response.message = "started again" if response.success else "the node is not configured"
+        def reset(session: Session) -> str:
+            session.reset()
+            return "started again"
+
+        return self._serve(reset, response)
+
+    def _on_save(self, _request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        def save(session: Session) -> str:
+            return f"saved {save_parameters(session.learning.values(), settings.full_name(self))}"
+
+        return self._serve(save, response)
+
+    def _serve(self, action: Callable[[Session], str], response: Trigger.Response) -> Trigger.Response:
+        try:
+            if self._session is None:
+                raise InputError("the node is not configured")
+            response.success, response.message = True, action(self._session)
+        except Exception as error:
+            response.success, response.message = False, _reason(error)
         return response
+
+
+def _reason(error: Exception) -> str:
+    """A user's model or a GPU may raise anything, and the node has to stay up."""
+    return str(error) if isinstance(error, InputError) else described(error)

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Set
 from typing import Any
 
 import numpy as np
+from rclpy.serialization import deserialize_message
 from visualization_msgs.msg import Marker, MarkerArray
 
 from kviff_ros.core.readings import Array
-from kviff_ros.io.messages.stamps import to_seconds
+from kviff_ros.nodes.common import cdr
 from kviff_ros.nodes.common.markers import covariance_of
 from kviff_ros.nodes.common.messages import PARTICLE, SENSOR
 from kviff_ros.plots.scene.moment import Moment
@@ -19,37 +20,46 @@ _PATIENCE = 3  # Newer marker messages after which a frame does without a missin
 
 
 class Assembler:
-    """Joins messages by their stamps. The markers lead, because they alone say which ellipse has which id."""
+    """Joins serialised messages by their stamps, and decodes only those that make a frame.
+
+    The markers lead, because they alone say which ellipse has which id.
+    """
 
     def __init__(self) -> None:
-        self._parts: dict[str, OrderedDict[float, Any]] = {part: OrderedDict() for part in PARTS}
-        self._markers: deque[MarkerArray] = deque()
+        self._parts: dict[str, OrderedDict[float, bytes]] = {part: OrderedDict() for part in PARTS}
+        self._markers: deque[tuple[float, bytes]] = deque()
+        self._last = 0.0, 0
 
-    def add(self, part: str, message: Any) -> None:
-        if isinstance(message, MarkerArray) and not any(marker.action == Marker.ADD for marker in message.markers):
+    def add(self, part: str, data: bytes) -> None:
+        if (time := cdr.first_stamp(data, in_array=part in ("markers", "truth"))) is None:
             return
-        if part == "markers":
-            self._markers.append(message)
-        else:
-            self._parts[part][_time(message)] = message
+        if part != "markers":
+            self._parts[part][time] = data
             if len(self._parts[part]) > _KEPT:
                 self._parts[part].popitem(last=False)
+        elif (time, len(data)) != self._last:  # Tags go out again and again while there is no news.
+            self._last = time, len(data)
+            self._markers.append((time, data))
 
     def frames(self, expected: Set[str]) -> Iterator[Moment]:
         """The frames that have each `expected` part, or have waited long enough for it."""
         while self._markers:
-            time = _time(self._markers[0])
+            time, data = self._markers[0]
             if len(self._markers) <= _PATIENCE and any(time not in self._parts[part] for part in expected):
                 return
-            yield _frame(time, self._markers.popleft(), *(self._parts[part].pop(time, None) for part in PARTS))
+            self._markers.popleft()
+            if markers := _added(data):
+                yield _frame(time, markers, *(self._parts[part].get(time) for part in PARTS))
 
 
-def _frame(time: float, markers: MarkerArray, particles: Any, sensors: Any, truth: Any) -> Moment:
-    ellipses = _added(markers, "ellipses")
+def _frame(time: float, markers: list[Marker], particles: Any, sensors: Any, truth: Any) -> Moment:
+    ellipses = [marker for marker in markers if marker.ns == "ellipses"]
+    labels = {marker.id: marker.text for marker in markers if marker.ns == "labels"}
     ids = [ellipse.id for ellipse in ellipses]
-    dots = np.frombuffer(particles.data if particles else b"", PARTICLE)
+    names = [labels.get(i, str(i)) for i in ids]
+    dots = np.frombuffer(cdr.read_cloud(particles).data if particles else b"", PARTICLE)
     dot_positions = np.column_stack([dots["x"], dots["y"]]).astype(float)
-    table = np.frombuffer(sensors.data if sensors else b"", SENSOR).view("<f8").reshape(-1, 4)
+    table = np.frombuffer(cdr.read_cloud(sensors).data if sensors else b"", SENSOR).view("<f8").reshape(-1, 4)
     return Moment(
         time,
         ids,
@@ -58,18 +68,15 @@ def _frame(time: float, markers: MarkerArray, particles: Any, sensors: Any, trut
         particles=[dot_positions[dots["target"] == i] for i in ids] if particles else (),
         sensor_positions=table[:, :3],
         sensor_values=table[:, 3],
-        truth={str(dot.id): _position(dot) for dot in _added(truth, "truth")} if truth else {},
+        truth={dot.text or str(dot.id): _position(dot) for dot in _added(truth) if dot.ns == "truth"},
+        names=None if names == list(map(str, ids)) else names,
     )
 
 
-def _added(message: MarkerArray, namespace: str) -> list[Marker]:
-    return [marker for marker in message.markers if marker.ns == namespace and marker.action == Marker.ADD]
+def _added(data: bytes | None) -> list[Marker]:
+    markers = deserialize_message(data, MarkerArray).markers if data else []
+    return [marker for marker in markers if marker.action == Marker.ADD]
 
 
 def _position(marker: Marker) -> Array:
     return np.array([marker.pose.position.x, marker.pose.position.y])
-
-
-def _time(message: Any) -> float:
-    stamp = (message.markers[0] if isinstance(message, MarkerArray) else message).header.stamp
-    return to_seconds(stamp.sec, stamp.nanosec)

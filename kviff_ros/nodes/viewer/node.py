@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from nav_msgs.msg import OccupancyGrid
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
@@ -15,8 +16,8 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import replacing
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
-from kviff_ros.nodes.common.base import BaseNode, queued
-from kviff_ros.nodes.tracker.outputs import DEPTH
+from kviff_ros.nodes.common.base import DEPTH, BaseNode, queued
+from kviff_ros.nodes.common.grids import LATCHED, decode_grid
 from kviff_ros.nodes.viewer.assembler import PARTS, Assembler
 from kviff_ros.parameters.node_declarations import VIEWER
 from kviff_ros.plots.scene.figure import Scene
@@ -45,9 +46,10 @@ class ViewerNode(BaseNode):
         self._topics = {part: f"{tracker}/{part}" for part in ("markers", "particles", "sensors")}
         self._topics["truth"] = "truth_markers"
         self._sources = {
-            part: self.create_subscription(kind, self._topics[part], partial(self._on_message, part), DEPTH)
+            part: self.create_subscription(kind, self._topics[part], partial(self._on_message, part), DEPTH, raw=True)
             for part, kind in zip(self._topics, (MarkerArray, PointCloud2, PointCloud2, MarkerArray), strict=True)
         }
+        self.create_subscription(OccupancyGrid, f"{tracker}/floor", self._on_floor, LATCHED)
         self._frames = self._drawn = 0
         self._next_drawing = 0.0
         if self._window is not None:
@@ -78,7 +80,13 @@ class ViewerNode(BaseNode):
         self.get_logger().info("no window can be opened (no display, or no Tk or Qt); the picture is saved instead")
         return None
 
-    def _on_message(self, part: str, message: Any) -> None:
+    def _on_floor(self, grid: OccupancyGrid) -> None:
+        try:
+            self._scene.set_floor(decode_grid(grid))
+        except InputError as error:
+            self.get_logger().warning(f"the floor plan is not drawn: {error}")
+
+    def _on_message(self, part: str, message: bytes) -> None:
         self._assembler.add(part, message)
         self._take_frames({part for part in PARTS if self.count_publishers(self._topics[part])})
 

@@ -35,4 +35,11 @@ class NodeSection:
         1e-3,
         1e6,
     )
+    publish_rate: float = declared(
+        20.0, "Messages a second with all live tags. Summed targets are published at each update.", 1e-2, 1e3
+    )
+    save_file: str = declared(
+        "",
+        "The parameter file that the service ~/save writes. Empty: kviff/NODE.yaml in $ROS_HOME, or else in ~/.ros.",
+    )
     topics: TopicsSection = TopicsSection()

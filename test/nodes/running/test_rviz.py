@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from ros_support import ROOT
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import PointCloud2, PointField
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.nodes.running.rviz import fitted_configuration, site_view
@@ -15,16 +16,18 @@ from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.scenarios import SCENARIOS
 
 TEMPLATE = ROOT / "config/kviff.rviz"
-TYPES = {"PointCloud2": PointCloud2, "MarkerArray": MarkerArray, "SetInitialPose": PoseWithCovarianceStamped}
+TYPES = {"Map": OccupancyGrid, "SetInitialPose": PoseWithCovarianceStamped}
+TYPES |= {"PointCloud2": PointCloud2, "MarkerArray": MarkerArray}
 POLICIES = {"Reliable": ReliabilityPolicy.RELIABLE, "Volatile": DurabilityPolicy.VOLATILE}
+POLICIES["Transient Local"] = DurabilityPolicy.TRANSIENT_LOCAL
 
 
 def test_each_display_gets_messages_with_its_topic_type_and_qos(graph, tmp_path):
     manager = yaml.safe_load(TEMPLATE.read_text())["Visualization Manager"]
-    write_scenario_file(tmp_path / "params.yaml", "multi_target", 0)
+    write_scenario_file(tmp_path / "params.yaml", "tags", 0)
     graph.start(TrackerNode, {}, "--params-file", tmp_path / "params.yaml")
-    graph.start(SimulatorNode, {"loop": True})
-    heard = {}
+    graph.start(SimulatorNode, {"scenario": "tags", "steps": 4, "rate": 5})
+    heard = {"Simulated readings": graph.collect(PointCloud2, "amplitude_points")}
     for entry in (entry for entry in manager["Displays"] + manager["Tools"] if "Topic" in entry):
         topic, kind = entry["Topic"], TYPES[entry["Class"].removeprefix("rviz_default_plugins/")]
         policies = {name: POLICIES[topic[f"{name.title()} Policy"]] for name in ("reliability", "durability")}
@@ -33,13 +36,18 @@ def test_each_display_gets_messages_with_its_topic_type_and_qos(graph, tmp_path)
         else:
             assert entry["Enabled"]
             heard[entry["Name"]] = graph.collect(kind, topic["Value"], QoSProfile(depth=topic["Depth"], **policies))
-    graph.until(lambda: all(len(messages) >= 3 for messages in heard.values()))
+    graph.until(lambda: all(heard.values()) and "trails" in {m.ns for m in heard["Targets and sensors"][-1].markers})
 
-    particles = heard.pop("Particles")[-1]
+    clouds = [heard.pop(name)[-1] for name in ("Particles", "Readings", "Simulated readings")]
+    floor = heard.pop("Floor plan")[-1]
     markers = [marker for arrays in heard.values() for marker in arrays[-1].markers]
-    assert {field.name for field in particles.fields} >= {"x", "y", "z", "rgb"}  # What XYZ and RGB8 read.
+    for cloud, colour in zip(clouds, ("rgb", "intensity", "intensity"), strict=True):  # What XYZ and the colours read.
+        kinds = {field.name: field.datatype for field in cloud.fields}
+        assert {kinds[axis] for axis in "xyz"} == {PointField.FLOAT32}
+        assert cloud.width and colour in kinds
     assert {marker.ns for marker in markers} == {"ellipses", "trails", "labels", "sensors", "truth", "true trails"}
-    assert {message.header.frame_id for message in (particles, *markers)} == {manager["Global Options"]["Fixed Frame"]}
+    frames = {message.header.frame_id for message in (*clouds, floor, *markers)}
+    assert frames == {manager["Global Options"]["Fixed Frame"]}
     assert len({(marker.ns, marker.id) for marker in markers}) == len(markers)
     assert all(marker.color.a > 0 for marker in markers)
 

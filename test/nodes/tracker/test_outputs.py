@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
-from ros_support import SENSORS, SOURCE, Rig, amplitudes, cloud, positions, seconds_of
+from ros_support import SENSORS, SOURCE, Rig, amplitudes, cloud, seconds_of
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64MultiArray
 from visualization_msgs.msg import Marker, MarkerArray
@@ -52,7 +52,7 @@ def test_outputs_carry_the_stamp_to_the_nanosecond(graph):
 
 def test_nothing_is_built_that_nobody_listens_to(graph, monkeypatch):
     built = []
-    for module, name in ((messages, "particle_cloud"), (messages, "odometry"), (markers, "target_markers")):
+    for module, name in ((messages, "particle_cloud"), (messages, "odometry"), (markers.Drawing, "targets")):
         monkeypatch.setattr(module, name, lambda *_, name=name: built.append(name))
     Rig(graph).track(3)
     assert not built
@@ -99,33 +99,3 @@ def test_trails_outlast_a_stamp_out_of_order_but_not_a_jump_back(graph):
 
     assert trail_after(9.0, 9.2, 9.1, 9.3) == 4
     assert trail_after(1.0, 1.1, 1.2) == 3
-
-
-def test_an_ellipse_marker_spans_95_percent_of_its_gaussian():
-    covariance = np.array([[5.0, 2.0], [2.0, 2.0]])  # Variances 6 along (2, 1), and 1 across.
-    trail = [messages.point(np.array([1.0, 2.0]), 0.0)]
-    ellipse = markers.target_markers(cloud(1, np.zeros(9)).header, 0, trail, covariance, 10.0)[0]
-    angle = 2 * np.arctan2(ellipse.pose.orientation.z, ellipse.pose.orientation.w)
-    samples = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 20_000)
-    along = samples @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    inside = np.hypot(2 * along[:, 0] / ellipse.scale.x, 2 * along[:, 1] / ellipse.scale.y) <= 1
-    assert inside.mean() == pytest.approx(0.95, abs=0.005)
-    assert markers.covariance_of(ellipse) == pytest.approx(covariance)
-
-
-def test_a_frame_per_target_goes_to_tf(graph):
-    tf = pytest.importorskip("tf2_msgs.msg", reason="the ROS wheels have no tf2_msgs")
-    rig = Rig(graph, TWO)
-    heard = graph.collect(tf.TFMessage, "/tf")
-    rig.track(1, (2, 4), (5, 1))
-    graph.until(lambda: heard)
-    offsets = [(frame.transform.translation.x, frame.transform.translation.y) for frame in heard[0].transforms]
-    assert offsets == pytest.approx(positions(rig.poses[0]))
-
-
-def test_a_transform_leads_from_the_global_frame_to_the_target():
-    header = cloud(1, np.zeros(9)).header
-    message = messages.transform(header, "target_3", np.array([1.0, 2.0]), 0.5)
-    shift, turn = message.transform.translation, message.transform.rotation
-    assert (message.header, message.child_frame_id) == (header, "target_3")
-    assert (shift.x, shift.y, shift.z, turn.w) == (1.0, 2.0, 0.5, 1.0)

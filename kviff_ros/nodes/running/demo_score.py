@@ -1,0 +1,90 @@
+"""What `kviff demo` prints: the tracker's answers against the run's truth."""
+
+import time
+from bisect import bisect_left
+
+import numpy as np
+from geometry_msgs.msg import PoseArray
+from sensor_msgs.msg import PointCloud2
+
+from kviff_ros.core.estimate import TargetTable
+from kviff_ros.core.truth import Truth
+from kviff_ros.evaluation.scores import omat
+from kviff_ros.nodes.common.cdr import first_stamp
+from kviff_ros.nodes.common.target_cloud import decode_targets
+from kviff_ros.nodes.running.listener import Listener
+
+_DEPTH = 1000
+
+
+class Score:
+    """Listens to the tracker's targets, and to the simulator's truth for when each frame was sent."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._node = listener.node
+        self._sent: dict[float | None, float] = {}
+        self._answered: dict[float, float] = {}
+        self._clouds: dict[tuple[int, int], PointCloud2] = {}
+        self._node.create_subscription(PoseArray, "kviff_tracker/poses", self._on_poses, _DEPTH, raw=True)
+        self._node.create_subscription(PointCloud2, "kviff_tracker/targets", self._on_targets, _DEPTH)
+
+    def __len__(self) -> int:
+        """The frames answered so far."""
+        return len(self._latencies())
+
+    def listen_to_truth(self) -> None:
+        self._node.create_subscription(PoseArray, "truth", self._on_truth, _DEPTH, raw=True)
+
+    def summary(self, truth: Truth, frames: int, unit: str) -> str:
+        tables = {sec + nanosec / 1e9: decode_targets(cloud) for (sec, nanosec), cloud in self._clouds.items()}
+        lines = [f"Frames tracked: {len(self)} of {frames}"]
+        lines += _by_name(tables, truth, unit) if self._tagged() else _by_assignment(tables, truth, unit)
+        if latencies := self._latencies():
+            median, worst = 1000 * np.percentile(latencies, [50, 99])
+            lines.append(f"Latency from reading to poses: median {median:.1f} ms, 99th percentile {worst:.1f} ms")
+        return "\n".join(lines)
+
+    def _tagged(self) -> bool:
+        return any(decode_targets(cloud).names for cloud in list(self._clouds.values())[-1:])
+
+    def _latencies(self) -> list[float]:
+        """One message of tags answers every frame up to its stamp."""
+        stamps, tagged, latencies = sorted(self._answered), self._tagged(), []
+        for stamp, sent in self._sent.items():
+            if (index := bisect_left(stamps, stamp or 0.0)) < len(stamps) and (tagged or stamps[index] == stamp):
+                latencies.append(self._answered[stamps[index]] - sent)
+        return latencies
+
+    def _on_truth(self, data: bytes) -> None:
+        self._sent[first_stamp(data)] = time.monotonic()
+
+    def _on_poses(self, data: bytes) -> None:
+        self._answered.setdefault(first_stamp(data) or 0.0, time.monotonic())
+
+    def _on_targets(self, cloud: PointCloud2) -> None:
+        self._clouds[cloud.header.stamp.sec, cloud.header.stamp.nanosec] = cloud
+
+
+def _by_name(tables: dict[float, TargetTable], truth: Truth, unit: str) -> list[str]:
+    """Each estimate of a tag counts once, against where that tag was at its newest reading."""
+    tracks: dict[str, dict[float, object]] = {}
+    for table in tables.values():
+        for name, stamp, position in zip(table.names or (), table.times.tolist(), table.positions, strict=True):
+            tracks.setdefault(name, {})[stamp] = position
+    offsets = [np.array(list(track.values())) - truth[name].at(np.array(list(track))) for name, track in tracks.items()]
+    errors = np.linalg.norm(np.concatenate(offsets), axis=1)
+    figures = f"median {np.nanmedian(errors):.3g} {unit}, mean {np.nanmean(errors):.3g} {unit}"
+    return [f"Tags tracked: {len(tracks)} of {len(truth)}", f"Position error, matched by name: {figures}"]
+
+
+def _by_assignment(tables: dict[float, TargetTable], truth: Truth, unit: str) -> list[str]:
+    if not tables:
+        return []
+    places = np.stack([path.at(np.array(list(tables))) for path in truth.values()], axis=1)
+    pairs = [(t.positions, true[np.isfinite(true[:, 0])]) for t, true in zip(tables.values(), places, strict=True)]
+    lines = []
+    if errors := [omat(found, true) for found, true in pairs if len(true) and len(found)]:
+        lines.append(f"Mean position error (OMAT): {np.mean(errors):.3g} {unit}".rstrip())
+    if (right := np.mean([len(true) == len(found) for found, true in pairs])) < 1:
+        lines.append(f"Frames with the right number of targets: {right:.0%}")
+    return lines

@@ -1,0 +1,1 @@
+"""What the tracker node listens to. `backlog` and `window_timeout` need no ROS."""

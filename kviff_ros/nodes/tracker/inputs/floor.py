@@ -1,0 +1,47 @@
+"""The floor plan: in from `floor.topic`, and out on `~/floor`."""
+
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import OccupancyGrid
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.nodes.common.base import BaseNode
+from kviff_ros.nodes.common.grids import LATCHED, decode_grid, encode_grid
+from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.tracking.tracker import Tracker
+
+
+class FloorTopics:
+    """Each new grid replaces the plan. A bad one is reported, and leaves the plan as it was."""
+
+    def __init__(self, node: BaseNode, tracker: Tracker, topic: str, guard: Guard) -> None:
+        self._node, self._tracker, self._topic, self._frame = node, tracker, topic, tracker.parameters.global_frame_id
+        self._publisher = node.create_publisher(OccupancyGrid, "~/floor", LATCHED)
+        self._subscription: Any = None
+        if topic:
+            self._subscription = node.create_subscription(OccupancyGrid, topic, guard(self._on_grid), LATCHED)
+        if tracker.floor is not None:
+            self._publisher.publish(encode_grid(tracker.floor, self._frame))
+
+    def problems(self) -> list[str]:
+        if self._topic and self._tracker.floor is None:
+            return [f"no floor plan yet on {self._topic}, whose publisher has to be reliable and transient-local"]
+        return []
+
+    def close(self) -> None:
+        self._node.destroy_publisher(self._publisher)
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+
+    def _on_grid(self, grid: OccupancyGrid) -> None:
+        try:
+            if (frame := grid.header.frame_id).lstrip("/") not in ("", self._frame.lstrip("/")):
+                raise InputError(f"the grid is in the frame {frame!r:.80}, but global_frame_id is {self._frame!r}")
+            plan, old = decode_grid(grid), self._tracker.floor
+            same_place = old is not None and (old.resolution, old.origin) == (plan.resolution, plan.origin)
+            if old is None or not (same_place and np.array_equal(old.cells, plan.cells)):
+                self._tracker.set_floor(plan)
+                self._publisher.publish(encode_grid(plan, self._frame))
+        except InputError as error:
+            self._tracker.faults.report("bad floor plan", f"{self._topic}: {error}")

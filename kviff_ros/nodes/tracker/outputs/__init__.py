@@ -1,0 +1,1 @@
+"""What the tracker node publishes. `live_tags` and `pace` need no ROS."""

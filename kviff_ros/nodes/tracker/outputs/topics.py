@@ -1,0 +1,126 @@
+"""What is published when: summed targets at each update, and all live tags at a steady rate."""
+
+import array
+import math
+import time
+
+from geometry_msgs.msg import PoseArray
+from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Float64MultiArray, Header
+
+from kviff_ros.core.estimate import Estimate, TargetTable
+from kviff_ros.io.messages.stamps import NANOSECONDS
+from kviff_ros.nodes.common import cdr
+from kviff_ros.nodes.common.base import DEPTH, BaseNode, restart
+from kviff_ros.nodes.common.target_cloud import encode_targets
+from kviff_ros.nodes.tracker.diagnostics import Diagnostics
+from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.nodes.tracker.outputs.live_tags import LiveTags
+from kviff_ros.nodes.tracker.outputs.pace import Pace
+from kviff_ros.nodes.tracker.outputs.per_target import PerTarget
+from kviff_ros.nodes.tracker.outputs.pictures import Pictures
+from kviff_ros.parameters.parameters import Parameters
+
+_MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings are waiting.
+_PICTURE_BYTES = 1e6  # A second, of tags' particles and markers: about 3,000 markers, which a viewer can keep up with.
+_BUSY_SHARE = 0.2  # Of the node's time, the most that publishing tags may take. The rate falls to keep to it.
+
+
+class Outputs:
+    """The publishers of a configured tracker."""
+
+    def __init__(self, node: BaseNode, parameters: Parameters, health: Diagnostics, guard: Guard) -> None:
+        self._node, self._health, self._height = node, health, parameters.targets.height
+        self._poses = node.create_publisher(PoseArray, "~/poses", DEPTH)
+        self._targets = node.create_publisher(PointCloud2, "~/targets", DEPTH)
+        self._state = node.create_publisher(Float64MultiArray, "~/state", DEPTH)
+        self._per_target, self._pictures = PerTarget(node, parameters, health.faults), Pictures(node, parameters)
+        self._last_markers = -math.inf
+        self._tags, self._period = LiveTags(parameters.targets.timeout), 1 / parameters.publish_rate
+        self._news_pace, self._picture_pace = Pace(), Pace()
+        self._header: Header | None = None  # Of the newest tags.
+        self._newest = -math.inf
+        self._unanswered = math.inf  # The arrival of the oldest reading that is in `_tags` but not yet published.
+        self._timer = node.create_steady_timer(self._period, guard(self._publish_tags))
+        self._timer.cancel()
+
+    def publish(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
+        """`arrived` is when the newest reading did. A node that is `behind` its readings publishes fewer markers."""
+        if estimate.table.names is None:
+            self._publish_summed(header, estimate, arrived, behind)
+            return
+        self._tags.add(estimate, self._tag_clock())
+        self._pictures.note_sensors(estimate)
+        if estimate.time >= self._newest:
+            self._header, self._newest = header, estimate.time
+        self._unanswered = min(self._unanswered, arrived)
+        if (wait := self._news_pace.wait(time.monotonic())) > 0:
+            restart(self._timer, wait)
+        else:
+            self._publish_tags()
+        self._per_target.publish(header, estimate)
+
+    def subscribers(self) -> dict[str, int]:
+        """How many listeners the poses and the markers have found. Others miss what is published meanwhile."""
+        return {topic.topic_name: topic.get_subscription_count() for topic in (self._poses, self._pictures.markers)}
+
+    def start_again(self, header: Header) -> None:
+        """Forget all targets."""
+        self._tags.clear()
+        self._newest = -math.inf
+        self._per_target.rewind()
+        self._pictures.clear(header)
+
+    def pause(self, header: Header) -> None:
+        self._timer.cancel()
+        self._pictures.clear(header)
+
+    def resume(self) -> None:
+        if self._header is not None:
+            self._timer.reset()
+
+    def close(self) -> None:
+        self._node.destroy_timer(self._timer)
+        self._per_target.close()
+        for publisher in (self._poses, self._targets, self._state, *self._pictures.publishers):
+            self._node.destroy_publisher(publisher)
+
+    def _publish_summed(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
+        table = estimate.table
+        self._publish_table(header, table, arrived)
+        self._per_target.publish(header, estimate)
+        if self._state.get_subscription_count():
+            self._state.publish(Float64MultiArray(data=array.array("d", estimate.state.tolist())))
+        self._pictures.note_sensors(estimate)
+        self._pictures.note_targets(table)
+        self._pictures.publish_clouds(header, table, estimate.particles)
+        if not behind or time.monotonic() - self._last_markers > _MARKER_PERIOD:
+            self._last_markers = time.monotonic()
+            self._pictures.publish_markers(header, table)
+
+    def _publish_tags(self) -> None:
+        """With no news the same tags go out again, so that late listeners get them and those that time out go."""
+        assert self._header is not None
+        started, working = time.monotonic(), time.thread_time()
+        (table, particles), header = self._tags.at(self._tag_clock()), self._header
+        arrived, self._unanswered = self._unanswered, math.inf
+        self._publish_table(header, table, arrived)
+        lasts = max(self._period, (time.thread_time() - working) / _BUSY_SHARE)
+        if arrived < math.inf:
+            self._news_pace.spend(started, lasts)
+        restart(self._timer, max(started + lasts - time.monotonic(), self._news_pace.wait(time.monotonic())))
+        self._per_target.keep_only(table.names or ())
+        if self._picture_pace.wait(started) <= 0:
+            self._pictures.note_targets(table)
+            size = self._pictures.publish_clouds(header, table, lambda most: particles[:, :most])
+            size += self._pictures.publish_markers(header, table)
+            self._picture_pace.spend(started, size / _PICTURE_BYTES)
+
+    def _publish_table(self, header: Header, table: TargetTable, arrived: float) -> None:
+        self._poses.publish(cdr.pose_array(header, table.positions, self._height))
+        self._health.published(len(table), time.monotonic() - arrived if arrived < math.inf else None)
+        if self._targets.get_subscription_count():
+            self._targets.publish(encode_targets(header, table, self._height))
+
+    def _tag_clock(self) -> float:
+        return self._node.get_clock().now().nanoseconds / NANOSECONDS if self._node.on_sim_time else time.monotonic()
