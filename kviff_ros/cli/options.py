@@ -4,11 +4,14 @@ import argparse
 import csv
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import same_file
 from kviff_ros.parameters.declaration import Declaration
+
+if TYPE_CHECKING:
+    from kviff_ros.parameters.parameters import Parameters
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
@@ -95,6 +98,16 @@ def overrides(arguments: argparse.Namespace, extra: Sequence[Declaration] = ()) 
     if getattr(arguments, "floor", None):
         values |= {"floor.map": str(arguments.floor), "floor.topic": ""}
     return absolute_paths(values, Path())
+
+
+def floor_files(parameters: "Parameters") -> list[Path]:
+    """The floor plan's two files and the rooms', which are inputs that no output may replace."""
+    from kviff_ros.io.formats.yaml_text import read_entries
+
+    files = [Path(name) for name in (parameters.floor.map, parameters.floor.rooms) if name]
+    if parameters.floor.map and files[0].suffix.lower() in (".yaml", ".yml"):
+        files += [files[0].parent / str(entry.value) for entry in read_entries(files[0]) if entry.keys == ("image",)]
+    return files
 
 
 def truth_columns(arguments: argparse.Namespace) -> str | None:

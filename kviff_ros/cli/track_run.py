@@ -1,30 +1,31 @@
 """The work of `kviff track`: readings to estimates to a file, scores and a picture, one update at a time."""
 
 import argparse
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from kviff_ros.cli import options
-from kviff_ros.cli.console import print_faults, progress_bar, say
-from kviff_ros.cli.scorecard import Scorecard, with_truth
+from kviff_ros.cli.console import progress_bar, say
+from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.track_summary import Summary
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.formats.parameter_file import load_parameters, named_sensors_file
+from kviff_ros.intake.clocks import ClockCheck
+from kviff_ros.io.formats.parameter_file import inline_sensors, load_parameters, read_parameter_values
+from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
 from kviff_ros.io.formats.truth import read_truth
-from kviff_ros.io.formats.writers import tracks_writer
 from kviff_ros.io.output import replacing, same_file
-from kviff_ros.io.source import read_recording
+from kviff_ros.io.source import read_recording, site_origin
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.plots.scene.moment import PARTICLES, Moment
 
 if TYPE_CHECKING:
-    from kviff_ros.core.estimate import Estimate
+    from kviff_ros.models.floor_plan import FloorPlan
     from kviff_ros.tracking.tracker import Tracker
 
 _VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
@@ -32,85 +33,132 @@ _VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
 
 def track(arguments: argparse.Namespace) -> None:
     overrides, faults = options.overrides(arguments), Faults()
-    parameters = load_parameters(arguments.params, overrides, arguments.node, faults)
-    inputs = [arguments.readings, arguments.params, arguments.truth, overrides.get("sensors.file")]
-    inputs.append(named_sensors_file(arguments.params, arguments.node))
-    if arguments.plot and same_file(arguments.plot, arguments.out):
-        raise InputError(f"--out and --plot are both {arguments.out}")
-    truth = read_truth(arguments.truth, options.truth_columns(arguments), faults) if arguments.truth else {}
-    scores = Scorecard(truth) if truth else None
+    inputs = _checked_inputs(arguments, overrides)
+    given: dict[str, Any] = {} if arguments.params else inline_sensors(overrides, Path(), faults)
+    parameters = load_parameters(arguments.params, given or overrides, arguments.node, faults)
+    if (origin := site_origin(arguments.readings, parameters, arguments.columns)) != parameters.site.origin:
+        parameters, given = parameters.updated({"site.origin": origin}), given | {"site.origin": origin}
+    inputs += options.floor_files(parameters)
+    check_tracks_path(arguments.out, parameters)
+    truth = read_truth(arguments.truth, options.truth_columns(arguments), faults, origin) if arguments.truth else {}
+    scores, summary = Scorecard(truth) if truth else None, Summary(parameters)
+
+    def recording(faults: Faults, progress: Callable[[int, int], None] | None) -> Generator[Readings, None, None]:
+        """Whoever sets the delays on the command line has the last word on them."""
+        clocks = ClockCheck(faults, correct="sensors.delay" not in overrides)
+        with closing(
+            read_recording(arguments.readings, parameters, faults, arguments.columns, progress, clocks)
+        ) as each:
+            if (first := next(each, None)) is None:
+                raise summary.nothing_usable(arguments.readings, faults)
+            if first.positions is None and not parameters.sensors.x and not parameters.state_model:
+                path = arguments.readings
+                raise InputError(
+                    f"neither {path} nor the parameters say where the sensors are; give a file with --sensors"
+                )
+            yield first
+            yield from each
+
     with ExitStack() as stack:
         out = stack.enter_context(replacing(arguments.out, inputs))
-        draw = stack.enter_context(_picture(arguments, parameters, inputs))
-        write = stack.enter_context(tracks_writer(out))
-        progress = stack.enter_context(progress_bar("Tracking"))
-        recording = read_recording(arguments.readings, parameters, faults, arguments.columns, progress)
-        readings = _checked(stack.enter_context(closing(recording)), parameters, arguments.readings, faults)
+        draw, show_floor = stack.enter_context(_picture(arguments, parameters, inputs))
+        if not arguments.params:
+            parameters = _calibrated(recording, given)
+        write = stack.enter_context(tracks_writer(out, parameters))
+        readings = stack.enter_context(closing(recording(faults, stack.enter_context(progress_bar("Tracking")))))
+        first = next(readings)
         # Only now, since torch takes seconds to load and most mistakes can be told without it.
+        from kviff_ros.tracking.smoothing import smoothed
         from kviff_ros.tracking.tracker import Tracker
 
         tracker = Tracker(parameters, faults)
-        updates, first, last = 0, np.inf, -np.inf
-        frames = (_frame(estimate, parameters, bool(arguments.plot)) for estimate in _estimates(tracker, readings))
-        for frame in with_truth(frames, truth):
-            write(frame.time, frame.ids, frame.positions, frame.covariances)
-            draw(frame)
-            if scores:
-                scores.add(frame)
-            updates, first, last = updates + 1, min(first, frame.time), max(last, frame.time)
-        if not updates:
-            raise _nothing_usable(arguments.readings, faults)
-    _report(tracker, updates, arguments.out)
-    if scores and not scores.overlaps:
-        say(
-            f"{arguments.truth} runs from {scores.span[0]:.1f} to {scores.span[1]:.1f} s but the readings from "
-            f"{first:.1f} to {last:.1f} s, so nothing is scored; do they share a clock and a time zone?"
-        )
-    elif scores:
-        print("\n".join(scores.lines(counting=parameters.targets.count == 0)))
+        show_floor(tracker.floor)
+        estimates = _estimates(tracker, summary.watched(chain([first], readings)))
+        estimates = smoothed(estimates, parameters, tracker.floor) if arguments.smooth else estimates
+        updates = _written(estimates, write, parameters, bool(arguments.plot))
+        for update in scores.scored(updates) if scores else updates:
+            draw(update)
+            summary.add(update)
+        if not summary.updates:
+            raise summary.nothing_usable(arguments.readings, faults)
+    summary.tell(tracker, arguments.out)
+    if scores:
+        summary.tell_scores(scores, arguments.truth)
 
 
-def _checked(readings: Iterator[Readings], parameters: Parameters, path: Path, faults: Faults) -> Iterator[Readings]:
-    """Read ahead to the first readings, by when most that can be wrong with a recording has shown."""
-    if (first := next(readings, None)) is None:
-        raise _nothing_usable(path, faults)
-    if first.positions is None and not parameters.sensors.x and not parameters.state_model:
-        raise InputError(f"neither {path} nor the parameters say where the sensors are; give a file with --sensors")
-    return chain([first], readings)
+def _checked_inputs(arguments: argparse.Namespace, overrides: dict[str, Any]) -> list[Path | None]:
+    """The files that the flags lead to, once the flags are known to agree."""
+    inputs = [arguments.readings, arguments.params, arguments.truth, overrides.get("sensors.file")]
+    if arguments.plot and same_file(arguments.plot, arguments.out):
+        raise InputError(f"--out and --plot are both {arguments.out}")
+    if not arguments.params:
+        if "sensors.scale" not in overrides:
+            raise InputError("give --params, or --scale (db for RSSI) to calibrate from the readings themselves")
+        if arguments.readings.exists() and not (arguments.readings.is_file() or arguments.readings.is_dir()):
+            raise InputError(
+                f"without --params the readings are read twice, which the pipe {arguments.readings} cannot be"
+            )
+    elif arguments.params.is_file():  # A pipe is kept for load_parameters.
+        stored = read_parameter_values(arguments.params, arguments.node)
+        if arguments.scale and stored.get("sensors.scale", arguments.scale) != arguments.scale:
+            raise InputError(
+                f"--scale {arguments.scale} contradicts {arguments.params}, which has {stored['sensors.scale']}"
+            )
+        if name := stored.get("sensors.file"):
+            inputs.append(arguments.params.parent / Path(name).expanduser())
+    return inputs
 
 
-def _nothing_usable(path: Path, faults: Faults) -> InputError:
-    causes = "; ".join(faults.messages[kind] for kind, _ in faults.counts.most_common(2))
-    return InputError(f"{path} holds no reading that can be used" + (f": {causes}" if causes else ""))
+def _calibrated(recording: Callable[..., Generator[Readings, None, None]], given: dict[str, Any]) -> Parameters:
+    """What is left out here is left out again while tracking, and counted then."""
+    faults = Faults()
+    with closing(recording(faults, None)) as readings:
+        first = next(readings)
+        from kviff_ros.calibration.procedure import calibrate
+
+        with progress_bar("Calibrating") as progress:
+            calibration = calibrate(chain([first], readings), None, given, faults, progress)
+    say("With no --params, the sensors were calibrated from these readings alone. kviff calibrate saves the result.")
+    for warning in calibration.warnings:
+        say(f"warning: {warning}")
+    return Parameters(calibration.values)
 
 
-def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator["Estimate"]:
+def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator[Estimate]:
     for readings in recording:
         yield from tracker.feed(readings)
     yield from tracker.flush()
 
 
-def _frame(estimate: "Estimate", parameters: Parameters, drawn: bool) -> Moment:
+def _written(
+    estimates: Iterable[Estimate], write: Callable[[TargetTable], None], parameters: Parameters, drawn: bool
+) -> Iterator[Update]:
+    """Write each estimate, and pass on no more of it than the scores and the picture need."""
     sensors = slice(None) if drawn and not parameters.state_model else slice(0)
-    return Moment(
-        estimate.time,
-        tuple(target.id for target in estimate.targets),
-        np.reshape([target.position for target in estimate.targets], (-1, 2)),
-        np.reshape([target.covariance for target in estimate.targets], (-1, 2, 2)),
-        list(estimate.particles(PARTICLES)) if drawn else (),
-        estimate.sensor_positions[sensors],
-        estimate.sensor_values[sensors],
-        estimate.sensor_ids[sensors],
-    )
+    for estimate in estimates:
+        write(table := estimate.table)
+        yield Update(
+            estimate.time,
+            table.ids.tolist(),
+            table.positions,
+            table.covariances,
+            estimate.particles(PARTICLES) if drawn else (),
+            estimate.sensor_positions[sensors],
+            estimate.sensor_values[sensors],
+            estimate.sensor_ids[sensors],
+            names=table.names,
+            gone=None if table.names is None else estimate.gone,
+            times=table.times,
+        )
 
 
 @contextmanager
 def _picture(
     arguments: argparse.Namespace, parameters: Parameters, inputs: list[Path | None]
-) -> Iterator[Callable[[Moment], None]]:
-    """Give a function that takes the frames of the picture, which is saved if the block ends well."""
+) -> Iterator[tuple[Callable[[Moment], None], Callable[["FloorPlan | None"], None]]]:
+    """Give functions that take the moments and the floor plan of the picture, which is saved if the block ends well."""
     if not arguments.plot:
-        yield lambda frame: None
+        yield lambda moment: None, lambda plan: None
         return
     from kviff_ros.plots.scene.figure import Scene
     from kviff_ros.plots.scene.movie import Movie
@@ -123,14 +171,5 @@ def _picture(
     scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters.sensors.scale])
     picture = Movie(scene) if arguments.plot.suffix.lower() == ".gif" else scene
     with replacing(arguments.plot, inputs) as path:
-        yield picture.add
+        yield picture.add, scene.set_floor
         picture.save(path)
-
-
-def _report(tracker: "Tracker", updates: int, out: Path) -> None:
-    status = tracker.status()
-    print_faults(tracker.faults)
-    for heading, sensors in (("faulty sensors", status.faulty), ("sensors silent at the end", status.silent)):
-        if sensors:
-            say(f"{heading}: {', '.join(sensors):.1000}")
-    say(f"Wrote {updates} updates to {out} (device {status.device}, kernel {status.kernel}).")

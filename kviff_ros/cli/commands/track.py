@@ -13,23 +13,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--params",
         metavar="FILE",
         type=Path,
-        required=True,
-        help="a ROS parameter file, as kviff calibrate and kviff simulate write; it can name Python code to import",
+        help="a ROS parameter file, as kviff calibrate and kviff simulate write; it can name Python code to import. "
+        "Without one, give --scale: the sensors are then calibrated from the readings themselves",
     )
+    options.add_scale(parser, required=False)
     parser.add_argument(
         "--out",
         metavar="FILE",
         type=Path,
         required=True,
-        help="the tracks to write, as CSV: time,target,x,y,var_x,cov_xy,var_y",
+        help="the tracks to write, as CSV (time,target,x,y,var_x,cov_xy,var_y) or as a .geojson file",
     )
     parser.add_argument(
         "--truth",
         metavar="FILE",
         type=Path,
-        help="a CSV file with time,target,x,y: print the error and how often the 95%% ellipses held the truth",
+        help="a CSV file with time,target,x,y or start,end,target,x,y: print the error and "
+        "how often the 95%% ellipses held the truth",
     )
     parser.add_argument("--plot", metavar="FILE", type=Path, help="draw the run: .png, .svg, .pdf or an animated .gif")
+    options.add_floor(parser)
+    parser.add_argument("--smooth", action="store_true", help="let each row use the later readings too")
     options.add_set(parser)
     options.add_recording(parser)
     parser.add_argument("--node", metavar="NAME", help="whose parameters to use, if the file has several trackers'")

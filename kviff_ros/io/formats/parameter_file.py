@@ -51,12 +51,6 @@ def load_parameters(
     return Parameters(inline_sensors({**values, **overrides}, Path(), faults))
 
 
-def named_sensors_file(path: Path | str, node: str | None = None) -> Path | None:
-    """The sensors file that a parameter file names, if any."""
-    name = read_parameter_values(path, node).get("sensors.file") if Path(path).is_file() else None
-    return Path(path).parent / Path(name).expanduser() if name else None
-
-
 def read_parameter_values(
     path: Path | str, node: str | None = None, extra: Sequence[Declaration] = ()
 ) -> dict[str, Any]:

@@ -1,30 +1,18 @@
-"""The CSV files that are written. Every number has the digits that read back to the same float."""
+"""Sensors, readings and truth, written as CSV. Every number has the digits that read back to the same float."""
 
 import csv
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Truth
 from kviff_ros.io.tables.cells import write_name
 from kviff_ros.parameters.parameters import Parameters
-
-
-@contextmanager
-def tracks_writer(path: Path) -> Iterator[Callable[[float, Sequence[int], Array, Array], None]]:
-    """Give a function that writes a time's k targets from their ids, (k, 2) positions and (k, 2, 2) covariances."""
-    with _rows_of(path, "time,target,x,y,var_x,cov_xy,var_y") as write:
-
-        def add(time: float, ids: Sequence[int], positions: Array, covariances: Array) -> None:
-            for target, position, covariance in zip(ids, positions, covariances, strict=True):
-                write(time, int(target), *position, covariance[0, 0], covariance[0, 1], covariance[1, 1])
-
-        yield add
 
 
 def write_sensors(path: Path, parameters: Parameters) -> None:
