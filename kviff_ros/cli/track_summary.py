@@ -79,9 +79,7 @@ class Summary:
         if scores.overlaps:
             print("\n".join(scores.lines(counting=self._targets.count == 0)))
         elif self._tracked and not scores.named:
-            say(
-                f"{truth} names none of the tags, so nothing is scored; its column target needs {_listed(self._tracked)}"
-            )
+            say(f"{truth} names none of the tags, so nothing is scored; they are called {_listed(self._tracked)}")
         else:
             say(
                 f"{truth} runs from {scores.span[0]:.1f} to {scores.span[1]:.1f} s but the readings from "
