@@ -1,0 +1,1 @@
+"""kviff_mqtt: readings from an MQTT broker to ROS, and the tracker's estimates back."""

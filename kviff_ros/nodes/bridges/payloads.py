@@ -1,0 +1,159 @@
+"""What a receiver's MQTT message says: which sensor heard which tag, and how loudly."""
+
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from kviff_ros.core import limits
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.core.tags import TagSelection
+from kviff_ros.nodes.bridges.topics import checked
+
+LARGEST_PAYLOAD = 65_536  # bytes. A reading takes about 200, so this holds a gateway's list of some hundreds.
+_SENSOR, _TAG = "{sensor}", "{tag}"
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
+
+
+class Reading(NamedTuple):
+    time: float
+    sensor: str
+    tag: str | None
+    value: float
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Where a firmware puts things. The fields are those of `mqtt.*`.
+
+    Attributes:
+        own_beacons: How the tags begin under which the receivers hear each other.
+    """
+
+    topic: str = ""
+    value_key: str = ""
+    sensor_key: str = ""
+    tag_key: str = ""
+    own_beacons: tuple[str, ...] = ()
+
+
+PRESETS = {
+    # reportDevice in ESPresense's src/main.cpp. Deeper topics hold a device's other reports.
+    "espresense": Dialect("espresense/devices/{tag}/{sensor}", "rssi", own_beacons=("node:",)),
+    # buildTopicFromId in OpenMQTTGateway's main.cpp. The last level is the address without its colons or, with
+    # pubuuid4topic, an iBeacon's UUID, which outlasts a phone's changing address.
+    "openmqttgateway": Dialect("+/{sensor}/BTtoMQTT/{tag}", "rssi"),
+    "custom": Dialect(),
+}
+
+
+class _Malformed(ValueError):
+    pass
+
+
+class Payloads:
+    """Turns messages into readings.
+
+    Attributes:
+        subscription: The topic filter that brings them.
+        passed_over: Counts what a healthy network sends too, and so is no fault.
+    """
+
+    def __init__(self, values: Mapping[str, Any], follows: TagSelection, faults: Faults) -> None:
+        given = {name: values[f"mqtt.{name}"] for name in ("topic", "value_key", "sensor_key", "tag_key")}
+        self._dialect = replace(PRESETS[values["mqtt.preset"]], **{name: text for name, text in given.items() if text})
+        self._levels = _levels(self._dialect)
+        self._follows, self._faults, self.passed_over = follows, faults, Faults()
+        self.subscription = "/".join("+" if level in (_SENSOR, _TAG) else level for level in self._levels)
+        self.tagged = bool(self._dialect.tag_key) or _TAG in self._levels
+
+    def read(self, time: float, topic: str, payload: bytes, retained: bool) -> list[Reading]:
+        """The readings of one message. No count names a tag that is not followed."""
+        if retained:
+            self.passed_over.report("retained messages", "the broker kept them from an unknown time")
+            return []
+        levels = dict(zip(self._levels, topic.split("/"), strict=False))
+        if len(payload) > LARGEST_PAYLOAD:
+            self._faults.report("oversized payload", f"{self._place(levels)} has over {LARGEST_PAYLOAD} bytes")
+            return []
+        try:
+            content = json.loads(payload)
+        except (ValueError, RecursionError):
+            self._faults.report("malformed payload", f"{self._place(levels)} is not JSON")
+            return []
+        readings = []
+        for entry in content if isinstance(content, list) and content else [content]:
+            try:
+                readings += self._entry(time, levels, entry)
+            except _Malformed as error:
+                self._faults.report("malformed payload", f"in {self._place(levels)}, {error}")
+        return readings
+
+    def _entry(self, time: float, levels: dict[str, str], entry: Any) -> list[Reading]:
+        dialect = self._dialect
+        if dialect.value_key and not isinstance(entry, dict):
+            raise _Malformed(f"there is no JSON object to hold {dialect.value_key}")
+        if (value := _inside(entry, dialect.value_key)) is None:
+            self.passed_over.report("messages without a value", f"they have no {dialect.value_key or 'number'}")
+            return []
+        sensor = _name(_inside(entry, dialect.sensor_key) if dialect.sensor_key else levels.get(_SENSOR), "sensor")
+        tag = None
+        if self.tagged:
+            tag = _name(_inside(entry, dialect.tag_key) if dialect.tag_key else levels.get(_TAG), "tag")
+            if not self._follows(tag):
+                self.passed_over.report("readings of other tags", "targets.tags does not list them")
+                return []
+            if tag.startswith(dialect.own_beacons) and not self._follows.listed(tag):
+                self.passed_over.report("readings of receivers", "the receivers hear each other")
+                return []
+        return [Reading(time, sensor, tag, _number(value, dialect.value_key))]
+
+    def _place(self, levels: dict[str, str]) -> str:
+        return f"a message from {levels[_SENSOR]!r:.60}" if _SENSOR in levels else f"a message on {self.subscription}"
+
+
+def _levels(dialect: Dialect) -> list[str]:
+    if not dialect.topic:
+        raise InputError("mqtt.preset custom needs mqtt.topic, as in site/{sensor}/{tag}")
+    levels = checked(dialect.topic, "mqtt.topic", wildcards=True).split("/")
+    for level in levels:
+        if ("{" in level or "}" in level) and (level not in (_SENSOR, _TAG) or levels.count(level) > 1):
+            raise InputError(f"mqtt.topic may have {_SENSOR} and {_TAG} once each, as whole levels, not {level!r:.60}")
+    if _SENSOR not in levels and not dialect.sensor_key:
+        raise InputError(f"nothing names the sensor: put {_SENSOR} in mqtt.topic, or give mqtt.sensor_key")
+    if (dialect.sensor_key or dialect.tag_key) and not dialect.value_key:
+        raise InputError("a payload that names its sensor or its tag needs mqtt.value_key too")
+    return levels
+
+
+def _inside(entry: Any, key: str) -> Any:
+    """What a dotted key leads to, or None. A key that has a dot of its own is found too."""
+    while key:
+        if not isinstance(entry, dict):
+            return None
+        step = key if key in entry else key.partition(".")[0]
+        entry, key = entry.get(step), key[len(step) + 1 :]
+    return entry
+
+
+def _name(value: Any, role: str) -> str:
+    """As a readings file would give it back, so that a recording and the live run agree."""
+    if type(value) not in (str, int):
+        raise _Malformed(f"the {role} is missing, or is neither text nor a whole number")
+    name = unicodedata.normalize("NFC", str(value).strip())
+    if not 0 < len(name) <= limits.ID_LENGTH or _CONTROL.search(name):
+        raise _Malformed(f"the {role} must have 1 to {limits.ID_LENGTH} characters, and no control character")
+    return name
+
+
+def _number(value: Any, key: str) -> float:
+    try:
+        if type(value) in (str, int, float) and math.isfinite(number := float(value)):
+            return number
+    except (ValueError, OverflowError):
+        pass
+    raise _Malformed(f"{key} is not a finite number" if key else "the payload is no number; mqtt.value_key names one")
