@@ -1,0 +1,104 @@
+"""The targets, their trails and their particles, in the forms that the page reads."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2, PointField
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import TargetTable
+from kviff_ros.core.readings import Array
+
+MOST_SHOWN = 20_000  # The most recently heard. More would be megabytes in each answer.
+TRAIL_SECONDS = 60.0
+MOST_TRAIL_POINTS = 200_000
+_IDS = 2**32  # Each tracker numbers its own targets, so the page's id is this times the tracker plus that number.
+_DECIMALS = 4  # A tenth of a millimetre, where the unit is the metre.
+
+
+class Targets:
+    """The newest table of each tracker, and where each target has been.
+
+    Attributes:
+        count: All targets, shown or not.
+        columns: One list per field. `heard` is in the seconds of `now`.
+        step: The number of the newest step of the trails.
+    """
+
+    def __init__(self) -> None:
+        self.count = self.step = self._points = 0
+        self.columns: dict[str, list[Any]] = {}
+        self._last: dict[int, tuple[str | None, float]] = {}
+        self._steps: deque[tuple[int, float, list[list[float]]]] = deque()
+        self.update({}, 0.0)
+
+    def update(self, tables: Mapping[int, tuple[TargetTable, float]], now: float) -> None:
+        """Take each tracker's table, with what has to be added to its times to count them as `now` does."""
+        numbers = [np.empty((0, 11))]
+        names: list[str | None] = []
+        rooms: list[str | None] = []
+        for tracker, (table, offset) in tables.items():
+            spread = table.covariances.reshape(-1, 4)[:, [0, 1, 3]]
+            certainty = np.zeros(len(table)) if table.room_probabilities is None else table.room_probabilities
+            known = np.nan_to_num(np.column_stack([np.hypot(*table.velocities.T), certainty]), posinf=0.0)
+            times = table.times, table.times + offset
+            numbers.append(
+                np.column_stack([table.ids + tracker * _IDS, table.positions, *times, spread, known, table.ids])
+            )
+            names += [None] * len(table) if table.names is None else table.names
+            rooms += table.rooms or [None] * len(table)
+        rows = np.concatenate(numbers)
+        finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
+        shown = np.sort(finite[np.argsort(-rows[finite, 4], kind="stable")[:MOST_SHOWN]])
+        ids, x, y, times, heard, var_x, cov_xy, var_y, speed, certainty, own = rows[shown].T
+        rounded = {"x": x, "y": y, "heard": heard, "speed": speed, "roomProbability": certainty}
+        rounded |= dict(zip(("major", "minor", "angle"), ellipses(var_x, cov_xy, var_y), strict=True))
+        self.count, self.columns = len(rows), {key: c.round(_DECIMALS).tolist() for key, c in rounded.items()}
+        self.columns |= {"id": ids.astype(np.int64).tolist(), "room": [rooms[row] for row in shown]}
+        self.columns["name"] = [names[row] or f"target {n:.0f}" for row, n in zip(shown, own, strict=True)]
+        self._extend_trails(times.tolist(), now)
+
+    def trails(self, since: int, now: float) -> list[tuple[float, list[list[float]]]]:
+        """The steps after one that the page has: when, and [id, x, y, 1 if the trail starts there] of each move."""
+        return [(when, moves) for step, when, moves in self._steps if step > since and when > now - TRAIL_SECONDS]
+
+    def _extend_trails(self, times: list[float], now: float) -> None:
+        before, self._last, moves = self._last, {}, []
+        for target, name, x, y, time in zip(
+            *(self.columns[key] for key in ("id", "name", "x", "y")), times, strict=True
+        ):
+            self._last[target] = name, time
+            old_name, old_time = before.get(target, (None, np.inf))
+            if (starts := name != old_name or time < old_time) or time > old_time:
+                moves.append([target, x, y, int(starts)])
+        if moves:
+            self.step, self._points = self.step + 1, self._points + len(moves)
+            self._steps.append((self.step, round(now, 2), moves))
+        while self._steps and (self._points > MOST_TRAIL_POINTS or self._steps[0][1] < now - TRAIL_SECONDS):
+            self._points -= len(self._steps.popleft()[2])
+
+
+def ellipses(var_x: Array, cov_xy: Array, var_y: Array) -> tuple[Array, Array, Array]:
+    """The semi-axes of the ellipses that hold 95%, and the angles of the longer ones."""
+    mean, half_difference = (var_x + var_y) / 2, np.hypot((var_x - var_y) / 2, cov_xy)
+    major, minor = np.sqrt(-2 * np.log(0.05) * np.maximum([mean + half_difference, mean - half_difference], 0.0))
+    return major, minor, np.arctan2(2 * cov_xy, var_x - var_y) / 2
+
+
+def particle_bytes(tracker: int, cloud: PointCloud2) -> bytes:
+    """x, y and the page's id of each particle, as little-endian doubles.
+
+    Raises:
+        InputError: The cloud is of another kind.
+    """
+    offsets = {(field.name, field.datatype): field.offset for field in cloud.fields}
+    wanted = ("x", PointField.FLOAT32), ("y", PointField.FLOAT32), ("target", PointField.UINT32)
+    try:
+        places = [offsets[field] for field in wanted]
+        layout = {"names": list("xyt"), "formats": ["<f4", "<f4", "<u4"], "offsets": places}
+        points = np.frombuffer(cloud.data, {**layout, "itemsize": cloud.point_step})  # type: ignore[call-overload]
+    except (KeyError, ValueError):
+        raise InputError("the cloud is not a tracker's ~/particles") from None
+    return np.column_stack([points["x"], points["y"], points["t"] + np.float64(tracker * _IDS)]).astype("<f8").tobytes()
