@@ -1,0 +1,119 @@
+"""From a broker to the picture: what `kviff live` and live.launch.py share, and the command's three processes."""
+
+import difflib
+import os
+import re
+import signal
+import tempfile
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+import yaml
+
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values, write_parameters
+from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
+from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS, MQTT, PASSWORD_VARIABLE, WEB
+from kviff_ros.parameters.parameters import DECLARATIONS
+
+_OWN = {"mqtt": MQTT, "web": WEB}
+_SHARED = ("global_frame_id", "area", "site.", "sensors.", "targets.tags", "targets.timeout", "floor.rooms")
+_LOOK = 0.2  # Seconds between two looks at the processes.
+
+
+def broker_values(address: str) -> dict[str, Any]:
+    """The parameters in [mqtt[s]://][USER@]HOST[:PORT]. No error repeats it, since it may hold a password."""
+    if ":" in re.sub(r"^\w+://", "", address).rpartition("@")[0]:
+        raise InputError(f"every user can read a command line; give the password in {PASSWORD_VARIABLE} instead")
+    bare_ipv6 = address.count(":") > 1 and not set(address) & set("/[@")
+    try:
+        parts = urlsplit(address if "://" in address else f"mqtt://[{address}]" if bare_ipv6 else f"mqtt://{address}")
+        if parts.scheme not in ("mqtt", "mqtts") or not parts.hostname or parts.port == 0 or parts.path.strip("/"):
+            raise ValueError
+    except ValueError:
+        raise InputError(
+            "give the broker as HOST, HOST:PORT or mqtts://USER@HOST:PORT, with a port up to 65535"
+        ) from None
+    values = {"mqtt.host": parts.hostname, "mqtt.port": parts.port, "mqtt.username": unquote(parts.username or "")}
+    return {name: value for name, value in (values | {"mqtt.tls": parts.scheme == "mqtts"}).items() if value}
+
+
+def write_node_files(
+    folder: Path,
+    params: Path | None,
+    changes: Mapping[str, Any],
+    faults: Faults,
+    namespace: str = "",
+    node: str | None = None,
+) -> dict[str, Path]:
+    """Check everything once, and write a parameter file each for "mqtt", "web" and "tracker".
+
+    Args:
+        params: The user's file, for any of the three. With none, readings are in dB and the tracker learns the site.
+        changes: Values for any of them that replace the file's.
+        namespace: That of the sections to read in `params`.
+        node: The tracker's section, in a file that has several and is read with no namespace.
+    """
+    node = f"{namespace.strip('/')}/kviff_tracker" if namespace else node
+    known = [*DECLARATIONS, *(declaration.name for declaration in (*MQTT, *WEB) if "." in declaration.name)]
+    for name in changes.keys() - set(known):
+        nearest = difflib.get_close_matches(name[:200].lower(), known, n=1, cutoff=0.0)[0]
+        raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {nearest}")
+    given = {name: value for name, value in changes.items() if name in DECLARATIONS}
+    named = {*given, *(read_parameter_values(params, node) if params else ())}
+    site = load_parameters(params, given if params else {"sensors.scale": "db", **given}, node, faults)
+    if not (site.sensors.ids and site.sensors.x):
+        raise InputError("MQTT's readings say nothing of where the sensors are; give a sensors file with id,x,y")
+    tracker = {name: value for name, value in site.items() if name in named or value != DECLARATIONS[name].default}
+    tracker |= {"autostart": True, "topics.clouds": list(dict.fromkeys(("amplitudes", *site.topics.clouds)))}
+    files = {name: folder / f"{name}.yaml" for name in (*_OWN, "tracker")}
+    write_parameters(files["tracker"], tracker)
+    for name in _OWN:
+        values = {key: value for key, value in tracker.items() if key.startswith(_SHARED)}
+        values |= _own_values(name, namespace, params, changes)
+        plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+        files[name].write_text(yaml.safe_dump({"/**": {"ros__parameters": plain}}), encoding="utf-8")
+    return files
+
+
+def run_live(params: Path | None, changes: Mapping[str, Any], web: bool, faults: Faults, node: str | None) -> int:
+    """Run the nodes until Ctrl-C, or until one of them ends. Only a ROS_DOMAIN_ID shows them to other nodes."""
+    with nullcontext() if os.environ.get("ROS_DOMAIN_ID") else private_domain(), ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kviff-")))
+        files = write_node_files(folder, params, changes, faults, node=node)
+        print(f"Starting the nodes in ROS domain {os.environ['ROS_DOMAIN_ID']}. Ctrl-C stops them.", flush=True)
+        environment = {"RCUTILS_CONSOLE_OUTPUT_FORMAT": "{name}: {message}", **os.environ}
+        nodes = {}
+        for name in files if web else ("mqtt", "tracker"):
+            arguments = ros_arguments({}, "--params-file", str(files[name]))
+            nodes[name] = stack.enter_context(node_process(name, arguments, env=environment))
+            environment.pop(PASSWORD_VARIABLE, None)  # The bridge is the first, and alone needs it.
+        with suppress(KeyboardInterrupt):
+            while all(process.poll() is None for process in nodes.values()):
+                time.sleep(_LOOK)
+        ended = {name: process.poll() for name, process in nodes.items()}
+        for process in nodes.values():  # All at once: the bridge need not wait while the tracker finishes an update.
+            process.send_signal(signal.SIGINT)
+    for name in filter(ended.get, ended):
+        if ended[name] != -signal.SIGINT:
+            raise InputError(f"kviff_{name} ended with status {ended[name]}; its own message is above")
+    return 0
+
+
+def _own_values(node: str, namespace: str, params: Path | None, changes: Mapping[str, Any]) -> dict[str, Any]:
+    own = {declaration.name: declaration for declaration in _OWN[node] if declaration.name.startswith(f"{node}.")}
+    section = f"{namespace.strip('/')}/kviff_{node}"
+    sources = [(read_parameter_values(params, section, _OWN[node]), params.parent)] if params else []
+    values = {}
+    for source, folder in (*sources, (changes, Path())):
+        for name in own.keys() & source.keys():
+            value = own[name].check(source[name])
+            values[name] = (
+                str((folder / Path(value).expanduser()).absolute()) if value and name in BRIDGE_PATHS else value
+            )
+    return values
