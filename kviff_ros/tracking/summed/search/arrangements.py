@@ -1,4 +1,4 @@
-"""Guesses at where the targets are, fitted to one scan side by side."""
+"""Hypotheses of where the targets are: maximum a posteriori fits to one scan, side by side, with their evidence."""
 
 from dataclasses import dataclass, fields, replace
 
@@ -8,7 +8,10 @@ from torch import Tensor
 from kviff_ros.filters.stats.gaussian import cholesky
 from kviff_ros.models.scan_likelihood import ScanLikelihood
 
-_DOF = 4.0  # of the Student-t loss
+_DOF = 4.0  # of the Student-t loss: the usual choice for robust regression, which loses little on Gaussian noise
+_DAMPING = 0.03  # Marquardt's λ at the start: nearly Gauss-Newton, since a refused step costs only one iteration
+_EASED, _STIFFENED, _LEAST_STIFF = 5, 8, 0.01  # λ's factors after a good and a bad step, large for so few iterations
+_NUDGE = 1e-5  # of a prior standard deviation: the finite differences' step, well above float64's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, itera
         return offsets, loss.sum(1).add_(offsets.square().sum(1), alpha=0.5)
 
     offsets, cost = judge(states)
-    damping = torch.full_like(cost, 0.03)
+    damping = torch.full_like(cost, _DAMPING)
     for remaining in reversed(range(iterations + 1)):
         residuals, slopes = _linearised(likelihood, states, present, std)
         loss, weights = losses(residuals)
@@ -112,7 +115,7 @@ def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, itera
         better = trial_cost < cost
         states = torch.where(better[:, None, None], trial, states)
         offsets, cost = torch.where(better[:, None], trial_offsets, offsets), torch.where(better, trial_cost, cost)
-        damping = torch.where(better, damping / 5, (damping * 8).clamp_(min=0.01))
+        damping = torch.where(better, damping / _EASED, (damping * _STIFFENED).clamp_(min=_LEAST_STIFF))
 
     root = cholesky(curvature)
     inverse = torch.linalg.solve_triangular(root, torch.ones_like(diagonal).diag_embed(), upper=True)
@@ -127,15 +130,14 @@ def _linearised(likelihood: ScanLikelihood, states: Tensor, present: Tensor, std
 
     Finite differences serve any law and map. Signals add up, so three evaluations give every target's slopes.
     """
-    nudge = 1e-5
     where = states[:, :, None, :2].repeat(1, 1, 3, 1)
-    where[:, :, 1:].diagonal(dim1=2, dim2=3).add_(std[..., :2], alpha=nudge)
+    where[:, :, 1:].diagonal(dim1=2, dim2=3).add_(std[..., :2], alpha=_NUDGE)
     signals = likelihood.decay(where).mul_((states[..., 2].exp() * present)[..., None, None])
     own = signals[:, :, :1]
-    slopes = (signals[:, :, 1:] - own).div_(nudge)
+    slopes = (signals[:, :, 1:] - own).div_(_NUDGE)
     if std.shape[2] == 3:
         slopes = torch.cat([slopes, own * std[..., 2:, None]], 2)
     total = own.sum((1, 2))
-    step = total * nudge + 1e-300
+    step = total * _NUDGE + 1e-300
     residuals, nudged = likelihood.residual(torch.stack([total, total + step]))
     return residuals, slopes.flatten(1, 2).mul_(((nudged - residuals) / step)[:, None])

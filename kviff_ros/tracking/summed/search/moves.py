@@ -1,4 +1,4 @@
-"""Variations of an arrangement that are worth fitting."""
+"""Proposals for the search: birth, death and relocation moves on an arrangement, guided by its residuals."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,11 @@ from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Fitted, Priors, losses, totals
 
 _TRIES = 12  # Placements drawn for each variation; the one that explains most is fitted.
+_BLAMELESS = 0.2  # The weight that all targets share in being chosen for a move, since blame can be wrong.
+_SHAKE = 0.8  # Of the prediction's spread: far enough for a neighbouring mode, near enough to stay tied.
+_NEAR = 0.4  # Of the sensors' spacing: the spread of a placement near a sensor, which covers its cell.
+_TWO_GO = 0.3  # The share of deaths that take two targets, for ghosts that prop each other up.
+_MOST_SCATTERED = 12  # Slots past which placing all anew never finds a better fit.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +41,7 @@ class Moves:
         # A target is suspect where its own sensors read less than it would give them.
         nearness = np.square(decay / (decay.max(axis=1, keepdims=True) + 1e-300))
         blame = nearness @ np.sqrt(residuals.clip(min=0)) / (nearness.sum(axis=1) + 1e-300)
-        blame = (blame / (blame.max() + 1e-300)) ** 4 + 0.2 / len(blame)
+        blame = (blame / (blame.max() + 1e-300)) ** 4 + _BLAMELESS / len(blame)
 
         present, tied = np.tile(there > 0, (count, 1)), np.tile(held > 0, (count, 1))
         moved, shaken = np.zeros((2, *present.shape), bool)
@@ -45,7 +50,7 @@ class Moves:
 
         states = np.tile(start, (count, _TRIES, 1, 1))
         places = self._places(states.shape[:3], sensors, residuals)
-        shakes = mean[:, :2] + 0.8 * std[:, :2] * self.random.normal(size=places.shape)
+        shakes = mean[:, :2] + _SHAKE * std[:, :2] * self.random.normal(size=places.shape)
         states[..., :2] = np.where(moved[:, None, :, None], places, states[..., :2])
         states[..., :2] = np.where(shaken[:, None, :, None], shakes, states[..., :2])
 
@@ -66,7 +71,7 @@ class Moves:
     def _choose(self, turn: int, blame: Array, *flags: NDArray[np.bool_]) -> None:
         """Set one variation's (S,) flags: which slots are present, tied, placed anew, and redrawn from their prior."""
         present, tied, moved, shaken = flags
-        kinds = ["move", "shake", "move two", "move", "shake", "scatter"][: 6 if len(present) <= 12 else 5]
+        kinds = ["move", "shake", "move two", "move", "shake", "scatter"][: 6 if len(present) <= _MOST_SCATTERED else 5]
         if self.recount:
             kinds = ["add", "move", "drop", "add more", "shake", "add", "drop and add", "scatter", "move two"]
         kind = kinds[turn % len(kinds)] if present.any() else ("add", "add more", "add more")[turn % 3]
@@ -76,7 +81,7 @@ class Moves:
             return slots[np.argsort(self.random.exponential(size=len(slots)) / blame[slots])[:most]]
 
         if "drop" in kind:
-            present[some(present, 1 + (self.random.random() < 0.3))] = False
+            present[some(present, 1 + (self.random.random() < _TWO_GO))] = False
         if "add" in kind or (kind == "scatter" and self.recount):
             spare = self.tracked + np.flatnonzero(~present[self.tracked :])
             number = {
@@ -97,5 +102,5 @@ class Moves:
         wanting = np.square(residuals.clip(max=0)) + 1e-9
         spacing = np.sqrt(self.area.size.prod() / len(sensors))
         near = sensors[self.random.choice(len(sensors), shape, p=wanting / wanting.sum())]
-        near = (near + 0.4 * spacing * self.random.normal(size=near.shape)).clip(self.area.low, self.area.high)
+        near = (near + _NEAR * spacing * self.random.normal(size=near.shape)).clip(self.area.low, self.area.high)
         return np.where(self.random.random((*shape, 1)) < 0.5, anywhere, near)

@@ -1,4 +1,4 @@
-"""When to search, and what comes of it."""
+"""Track initiation and reacquisition: when to search a scan, for how many targets, and what comes of it."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors, losses
+from kviff_ros.tracking.summed.search.fading_count import FadingCount
 from kviff_ros.tracking.summed.search.moves import Moves
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit, neg_log_posterior, search
 from kviff_ros.tracking.summed.search.track_manager import Table, TrackManager
@@ -23,7 +24,11 @@ _FAINT = 25.0  # A target is in doubt if the scan's cost rises by less than this
 _SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings.
 _SUSPECT = 2.5  # The misfit, with hardly any allowance for faulty sensors, that sets off a search.
 _MOST_DOUBTED = 16  # Targets whose absence one search tries. Of more, it takes a random few, to bound its cost.
-_LONGEST_REST = 8  # updates
+_MOST_NEW = 8  # Targets that one search may add; its cost grows with the square of the slots.
+_EAGER = 4  # Searches in a row, for a bad fit that lasts, before they are spaced out.
+_LONGEST_REST = 8  # Updates between searches then, which keeps their cost to about that of the updates.
+_FREE_STD = 0.4  # Of the area's sides: a Gaussian this wide has the same density at its centre as the uniform prior.
+_STRAYED = 3.5  # Standard deviations from the prediction, past which an ensemble has no particles.
 _LOOSER = 2.5  # A prediction that led to a bad fit may come from a wrong mode, so the search trusts it this much less.
 
 
@@ -68,7 +73,8 @@ class Reacquisition:
         self._count, self._most = parameters.targets.count, parameters.targets.max_count
         self._strengths, self._strength_std = np.log(parameters.targets.strength), parameters.targets.strength_std
         self._random = np.random.default_rng([parameters.filter.seed, 0x5EA2C4])
-        self._manager = TrackManager()
+        self._manager, self._fading_count = TrackManager(), FadingCount(parameters, model)
+        self._wanted: int | None = self._count or None  # The number to look for; None leaves it to the manager.
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0
 
@@ -84,9 +90,14 @@ class Reacquisition:
     ) -> bool:
         """Whether to search, given the targets and the misfit of the filter's update."""
         vague = np.sqrt(table.covariances.trace(axis1=1, axis2=2)) > _SHARP * area.diagonal
+        if not self._count:
+            self._wanted = self._fading_count.update(scan, likelihood, area, len(table))
         due = self._scheduled(badness, int(vague.sum())) or paused
-        if self._count or due:
-            return due and (self._recovers or not self._count)
+        if self._wanted is not None:
+            self._manager.forget()
+            return self._wanted != len(table) or (due and self._recovers and self._wanted > 0)
+        if due:
+            return True
         found = torch.as_tensor(np.column_stack([table.positions, table.strengths]), device=likelihood.positions.device)
         signals = likelihood.decay(found[:, :2]) * found[:, 2:]
         without, together = (losses(likelihood.residual(signals.sum(0) - less))[0].sum(-1) for less in (signals, 0))
@@ -101,19 +112,22 @@ class Reacquisition:
         self._idle += 1
         if badness < _SUSPECT:
             self._searches = 0
-        elif self._idle > min(self._searches - 4, _LONGEST_REST) or badness >= self._tolerated + LOST:
+        elif self._idle > min(self._searches - _EAGER, _LONGEST_REST) or badness >= self._tolerated + LOST:
             self._searches, self._tolerated = self._searches + 1, badness
             return True
-        ambiguous = vague >= (2 if self._count else 1)  # Of an unknown number, one vague target may be two.
+        ambiguous = vague >= (2 if self._wanted else 1)  # Of an unknown number, one vague target may be two.
         return self._manager.undecided or (ambiguous and self._idle > _LONGEST_REST)
 
     def find(self, likelihood: ScanLikelihood, area: Area, prediction: Prediction) -> Finding:
         self._idle, suspect = 0, prediction.misfit >= _SUSPECT
         tracked, device = len(prediction.ids), likelihood.positions.device
-        slots = self._count or min(tracked + 8, max(self._most, tracked))
+        wanted = self._wanted
+        if wanted == 0:
+            return Finding(np.empty((0, 3)), np.empty((0, 3)), np.empty(0, int), *np.empty((2, 0), bool))
+        slots = max(wanted or min(tracked + _MOST_NEW, self._most), tracked)
         width = 3 if self._strength_std else 2
         free_mean = np.column_stack([np.tile(area.centre, (slots, 1)), np.resize(self._strengths, slots)])
-        free_std = np.tile([*area.size / 2.5, self._strength_std or 1.0], (slots, 1))
+        free_std = np.tile([*area.size * _FREE_STD, self._strength_std or 1.0], (slots, 1))
         mean, std = free_mean.copy(), free_std.copy()
         mean[:tracked, :width], std[:tracked, :width] = prediction.mean, prediction.std
         std[:tracked, :2] *= _LOOSER if suspect else 1.0
@@ -124,10 +138,10 @@ class Reacquisition:
 
         bounds = (np.append(area.low, -np.inf), np.append(area.high, np.inf))
         tensors = [torch.as_tensor(array, device=device) for array in (mean, std, free_mean, free_std, *bounds)]
-        moves = Moves(likelihood, Priors(width, *tensors), area, tracked, not self._count, self._random)
+        moves = Moves(likelihood, Priors(width, *tensors), area, tracked, not wanted, self._random)
         first = self._first_guesses(mean, prediction, area, newcomer is not None)
         # Where only the filter's fit was in doubt, finding a good one settles it.
-        thorough = not suspect or tracked != self._count
+        thorough = not suspect or tracked != wanted
         found = search(Arrangements(*(torch.as_tensor(array, device=device) for array in first)), moves, thorough)
 
         flags = (found.present.double(), found.tied.double())
@@ -135,25 +149,27 @@ class Reacquisition:
             found.states, found.spread, *flags, found.losses, neg_log_posterior(found, moves), found.residuals
         )
         table = Table(parts[0], parts[1], parts[2] > 0, parts[3] > 0, parts[4], parts[5], misfit(parts[6]))
-        row = int(table.neg_log_posterior.argmin()) if self._count else self._manager.choose(table, prediction.ids)
+        row = int(table.neg_log_posterior.argmin()) if wanted else self._manager.choose(table, prediction.ids)
         chosen = np.flatnonzero(table.present[row])
         states, old = table.states[row, chosen], chosen < tracked
         tied, strayed = table.tied[row, chosen] & old, np.zeros(len(chosen), bool)
         gaps = (states[tied, :2] - prediction.mean[chosen[tied], :2]) / prediction.std[chosen[tied], :2]
-        strayed[tied] = np.linalg.norm(gaps, axis=1) > 3.5
+        strayed[tied] = np.linalg.norm(gaps, axis=1) > _STRAYED
         return Finding(states, table.spread[row, chosen], np.where(old, chosen, -1), tied, strayed)
 
     def _first_guesses(self, mean: Array, prediction: Prediction, area: Area, newcomer: bool) -> list[np.ndarray]:
         """States, presence and ties of the guesses that every search has: the filter's own, and the prediction.
 
-        The census also needs one without each target, and one with its newcomer.
+        Where one target is to go, they are those without each in turn. The track manager needs both kinds, and one
+        with its newcomer.
         """
         tracked, slots = len(prediction.ids), np.arange(len(mean))
         tied = [slots < tracked] * 2
-        if not self._count:
+        if not self._wanted or self._wanted < tracked:
             doubted = self._random.permutation(tracked)[:_MOST_DOUBTED]
-            tied += [tied[0] & (slots != slot) for slot in doubted] + [slots <= tracked] * newcomer
+            fewer = [tied[0] & (slots != slot) for slot in doubted]
+            tied = fewer if self._wanted else tied + fewer + [slots <= tracked] * newcomer
         states = np.tile(mean, (len(tied), 1, 1))
         states[0, :tracked, : prediction.updated.shape[1]] = prediction.updated
         states[:2, tracked:, :2] = area.low + area.size * self._random.random((2, len(slots) - tracked, 2))
-        return [states, np.array(tied) | bool(self._count), np.array(tied)]
+        return [states, np.array(tied) | (self._wanted == len(slots)), np.array(tied)]

@@ -12,12 +12,13 @@ from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Fitted, fit
 from kviff_ros.tracking.summed.search.moves import Moves
 
-LOST = 3.0  # The `misfit` from which the targets no longer explain the readings.
-JUMP = 8.0  # Minus the log of the prior odds that a target has jumped,
-CHANGE = 5.0  # and that one has come or gone.
+LOST = 3.0  # The `misfit` from which the targets no longer explain the readings: three sigma.
+JUMP = 8.0  # Minus the log of the prior odds that a target has jumped: once in 3,000 updates,
+CHANGE = 5.0  # and that one has come or gone: once in 150.
 _WORK = 4e6  # guesses × sensors × slots², which sets the guesses in a round
-_ROUNDS = 3
-_ITERATIONS = 14
+_ROUNDS = 3  # With the guesses in each, this bounds the time of a search.
+_ITERATIONS = 14  # of Levenberg-Marquardt: enough from anywhere in the area. Guesses near an optimum get fewer.
+_GUESSES, _RECOUNT_GUESSES = 36, 54  # the most in a round: six of each kind of move
 
 
 def misfit(residuals: Array, most: float | None = None) -> Array:
@@ -33,7 +34,9 @@ def search(first: Arrangements, moves: Moves, thorough: bool) -> Fitted:
     """Fit `first`, then rounds of variations until one fits well (one at least, if `thorough`). Returns all."""
     likelihood, priors = moves.likelihood, moves.priors
     slots = first.present.shape[1]
-    count = int(min(max(_WORK / (len(likelihood.positions) * slots**2), 5), 54 if moves.recount else 36))
+    count = int(
+        min(max(_WORK / (len(likelihood.positions) * slots**2), 5), _RECOUNT_GUESSES if moves.recount else _GUESSES)
+    )
     found = fit(first, likelihood, priors, _ITERATIONS // 2)
     for turn in range(_ROUNDS):
         base = _best(found, moves)

@@ -1,4 +1,4 @@
-"""How many targets there are: a sequential test for one more, and one for each target's absence.
+"""How many targets sharp scans hold: a sequential probability ratio test for one more, and for each one's absence.
 
 Evidence is a log Bayes factor, added up over updates. A target is confirmed high above zero and retired only when
 the evidence against it has added up too, so one that is barely heard does not flicker. Evidence that is
@@ -12,11 +12,11 @@ import numpy as np
 from kviff_ros.core.readings import Array
 from kviff_ros.tracking.summed.search.rounds import CHANGE, LOST
 
-CONFIRM = 25.0
-RETIRE = 12.0
+CONFIRM = 25.0  # log odds; the best of many guesses at noise alone stays far below it
+RETIRE = 12.0  # Lower than CONFIRM: a target that is dropped in error is found again, and a ghost misleads.
 _TOLL = 2.0  # Real errors last for many updates, so a newcomer must beat this in each, not merely break even.
 _UPKEEP = 0.5  # A target that explains less than this in each update is not being heard, and goes in time.
-_UNSURE = 9.0  # The most that one update counts for while even the better arrangement does not fit.
+_UNSURE = 9.0  # The most that an update counts for while nothing fits, so that it takes three to confirm.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +88,11 @@ class TrackManager:
                 self.newcomer = Newcomer(table.states[row, slot], table.spread[row, slot], evidence)
         return same
 
-    def _settle(self, row: int) -> int:
+    def forget(self) -> None:
         self.newcomer, self._against, self._for_change = None, {}, 0.0
+
+    def _settle(self, row: int) -> int:
+        self.forget()
         return row
 
 
