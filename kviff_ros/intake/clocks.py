@@ -19,6 +19,7 @@ _KEPT = 250_000  # Stamps that are held for all sensors together.
 _FEWEST = 12  # Stamps that a sensor needs to be judged.
 _STRAYS = 2  # Stamps at each end that may lie far from a sensor's others without moving its start or its end.
 _GAPS = 4  # Usual gaps between its readings by which a sensor may start or end apart from the others by chance.
+_HANDOVER = 0.1  # The share of its time that a tag may take to pass from some sensors to others.
 _RESOLUTIONS = (0.002, 0.01, 0.05)  # Seconds within which the stamps of one packet may lie. The finest that serves.
 _PEERS, _PROBES, _NEIGHBOURS = 8, 128, 256  # Sensors to compare with, stamps to try, and theirs on each side of one.
 _MOST_SEARCHED = 64  # sensors
@@ -95,6 +96,8 @@ def _delays(stamps: list[Array]) -> Array:
     slack = np.maximum(slack, np.median(slack[group]))
     shifted = (np.abs(starts - ends) <= 2 * slack) & (np.minimum(np.abs(starts), np.abs(ends)) > slack)
     shifted &= (starts * ends > 0) & (last - first > 2 * slack) & (2 * group.sum() > len(stamps)) & ~group
+    # One that takes over just as the others fall silent may simply be in the next room.
+    shifted &= np.abs(np.abs(starts) - (last - first)) > slack + _HANDOVER * (last - first)
     delays = np.where(shifted, (starts + ends) / 2, 0.0)
 
     peers = sorted(np.flatnonzero(group), key=lambda row: (-len(stamps[row]), first[row]))[:_PEERS]

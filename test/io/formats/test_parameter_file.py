@@ -157,3 +157,18 @@ def test_any_bytes_give_parameters_or_a_clean_error(tmp_path, content):
         assert load(tmp_path, content)["filter.particles"] == 500
     except InputError as error:
         assert "\n" not in str(error)
+
+
+def test_the_floors_files_move_with_the_parameter_file(tmp_path, monkeypatch):
+    (tmp_path / "site/out").mkdir(parents=True)
+    monkeypatch.chdir(tmp_path)
+    given = load_parameters(None, {"floor.map": "site/floor.yaml", "floor.rooms": "site/out/rooms.geojson"})
+    write_parameters("site/out/params.yaml", given)
+    moved = (tmp_path / "site").rename(tmp_path / "moved").resolve()
+    floor = load_parameters("moved/out/params.yaml", {"floor.rooms": "other.geojson"}).floor
+    assert (floor.map, floor.rooms) == (str(moved / "floor.yaml"), str(moved.parent / "other.geojson"))
+
+
+def test_the_bridges_parameters_may_share_the_file(tmp_path):
+    path = saved(tmp_path, "/**:\n  ros__parameters:\n    mqtt.port: 1884\n    motion.noise: 2\n")
+    assert load_parameters(path).motion.noise == 2

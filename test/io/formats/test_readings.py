@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from recording_support import DATA, LAYOUT, needs_recordings, read, saved
+from recording_support import DATA, LAYOUT, flat, needs_recordings, read, saved
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
@@ -13,6 +13,9 @@ from kviff_ros.io.formats.parameter_file import load_parameters
 from kviff_ros.io.formats.sensors import read_sensors
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.source import read_recording
+from kviff_ros.io.tables.cells import Ambiguous, Unreadable, read_number
+from kviff_ros.io.tables.columns import read_numbers, read_times
+from kviff_ros.io.tables.times import read_time
 from kviff_ros.parameters.parameters import Parameters
 
 BLE = DATA / "ble"
@@ -71,6 +74,62 @@ SAVED_AS = {
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_reads_the_same_however_the_file_was_saved(tmp_path, way):
     assert read(saved(tmp_path, SAVED_AS[way])) == (EXPECTED, {})
+
+
+@pytest.mark.parametrize("way", SAVED_AS)
+def test_reading_by_columns_gives_the_same_as_row_by_row(tmp_path, monkeypatch, way):
+    monkeypatch.setattr("kviff_ros.io.tables.rows._FEW", 1)
+    assert read(saved(tmp_path, SAVED_AS[way])) == (EXPECTED, {})
+
+
+CELLS = st.text("0123456789", min_size=1, max_size=19) | st.text("0179.,-+eE_ ", max_size=7)
+DATE_PARTS = [
+    ["1969-02-01 1", "2024-02-01T13"],
+    [":05:00", ":05:60", ":05"],
+    ["", ".1", ",123456789"],
+    ["", "Z", " PM", "+02:00"],
+]
+CELLS |= st.tuples(*map(st.sampled_from, DATE_PARTS)).map("".join)
+CELLS |= st.sampled_from(["1.70000E+12", "1700000000250", "1700000000250000001", "20240201130500", "1e999", "n/a"])
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=250)
+@given(
+    st.lists(CELLS, min_size=1, max_size=3),
+    st.sampled_from(["", "s", "ms", "ns", "excel"]),
+    st.sampled_from(["", "point", "comma"]),
+)
+def test_a_column_means_exactly_what_its_cells_do(cells, form, mark):
+    def outcome(read):
+        try:
+            return np.array(read()).tolist()
+        except (Unreadable, Ambiguous):
+            return None
+
+    np.testing.assert_equal(
+        outcome(lambda: read_numbers(cells, mark)), outcome(lambda: [read_number(c, mark) for c in cells])
+    )
+    assert outcome(lambda: read_times(cells, form, mark)) == outcome(lambda: [read_time(c, form, mark) for c in cells])
+
+
+def test_damage_in_a_long_file_costs_only_its_own_rows(tmp_path):
+    lines = [f"{time},door,{time}.5" for time in range(9000)]
+    lines[5000:5000] = ["4999.5,door,loud", "# a note,door,1", "time,sensor,value"]
+    faults = Faults()
+    frames = list(read_recording(saved(tmp_path, "\n".join(["time,sensor,value", *lines])), LAYOUT, faults))
+    assert flat(frames) == [(time, "door", time + 0.5) for time in range(9000)]
+    assert faults.counts == {"unreadable row": 1} and "line 5002" in faults.messages["unreadable row"]
+
+
+@pytest.mark.parametrize("text", ["time,sensor,value\n1,B8:27:EB:45:21:B4,2\n", "time,B8-27-EB-45-21-B4\n1,2\n"])
+def test_an_address_finds_its_sensor_however_it_is_spelled(tmp_path, text):
+    layout = LAYOUT.updated({"sensors.ids": ["a", "b", "b827eb4521b4"]})
+    assert read(saved(tmp_path, text), layout) == ([(1, "b827eb4521b4", 2)], {})
+
+
+def test_delays_are_taken_off_before_the_rows_are_sorted(tmp_path):
+    late = CLEAN.replace(f"{A},Küche", "1700003600.35,Küche").replace(f"{B},door", "1699999981.5,door")
+    assert read(saved(tmp_path, late), LAYOUT.updated({"sensors.delay": [0, 3600.1, -20]})) == (EXPECTED, {})
 
 
 @pytest.mark.parametrize(

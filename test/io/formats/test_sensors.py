@@ -13,6 +13,8 @@ CALIBRATED = {
     "sensors.z": [1, 2, 3],
     "sensors.gain": [10, 20, 60],
     "sensors.noise": [4],
+    "sensors.delay": [20, 20, 5],
+    "map.visits": [0.5, 1],
     "topics.float32": ["ta", "tb", "tc"],
     "map.gain_db": [1, 1, 2, 2, 3, 3],
     "sensors.file": "file.csv",
@@ -60,6 +62,8 @@ def test_a_file_on_top_of_a_calibration_is_joined_by_id(tmp_path, encoding):
         "sensors.z": (1, 3, 0),
         "sensors.gain": (10, 60, 20),
         "sensors.noise": [4],
+        "sensors.delay": (20, 5, 0),
+        "map.visits": [0.5, 1],
         "topics.float32": ("ta", "tc", ""),
         "map.gain_db": (1, 1, 3, 3, 0, 0),
     }

@@ -128,3 +128,24 @@ def test_a_time_since_1970_survives_a_stamp_exactly():
 def test_a_time_that_no_stamp_holds_is_refused(seconds):
     with pytest.raises(InputError, match="does not fit"):
         to_stamp(seconds)
+
+
+@pytest.mark.parametrize(
+    ("tags", "decoded"),
+    [((7, 2**32 - 1), None), (("007", "Küche"), None), (("a", "b"), None), ((2**40, -1), (str(2**40), "-1"))],
+)
+def test_tags_are_numbers_or_text_both_ways(tags, decoded):
+    fields, step, data = encode_cloud(Readings(0.0, np.zeros(2), (1, 2), None, tags))
+    message = SimpleNamespace(
+        fields=tuple(fields), height=1, width=2, point_step=step, row_step=0, is_bigendian=False, data=memoryview(data)
+    )
+    assert decode_cloud(message, 0.0).tags == (decoded or tags)
+
+
+def test_a_text_tag_ends_at_its_first_zero_and_a_float_can_hold_an_address():
+    text = np.array([(1, b"ab\0junk"), (2, b"full....")], [("intensity", "<f4"), ("tag", "S8")])
+    number = np.array([(1, 0xB827EB4521B4)], [("intensity", ">f4"), ("tag", ">f8")])
+    assert [decode_cloud(cloud(points), 0.0).tags for points in (text, number)] == [
+        ("ab", "full...."),
+        (0xB827EB4521B4,),
+    ]
