@@ -112,9 +112,11 @@ def test_a_clock_that_is_an_hour_off_is_named_and_makes_no_ghost_track(capsys):
 
 
 def test_without_parameters_it_calibrates_by_itself_and_says_so(capsys):
-    rows = track("--sensors", "sensors.csv", "--scale", "db", params=())
-    assert np.median(errors(rows)) < 2.5 and "lat" in rows[0]
+    flags = ["--sensors", "sensors.csv", "--scale", "db"]
+    rows = track(*flags, params=())
     assert "calibrated from these readings alone" in capsys.readouterr().err
+    assert main(["calibrate", "readings.csv", *flags, "--out", "params.yaml"]) == 0
+    assert track() == rows and "lat" in rows[0]
 
 
 @pytest.mark.parametrize(
