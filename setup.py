@@ -17,7 +17,7 @@ setup(
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
     package_data={f"{NAME}.nodes.web": ["static/*"]},
-    install_requires=["matplotlib", "numba", "numpy", "pillow", "pyyaml", "rosbags>=0.11", "scipy", "torch", "tqdm"],
+    install_requires=["matplotlib", "numba", "numpy", "pillow", "pymap3d", "pyyaml", "rosbags>=0.11", "scipy", "torch", "tqdm"],
     extras_require={
         # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
         "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces", "XStatic-Leaflet"],

@@ -38,7 +38,11 @@ def from_truth(
     dataset: Dataset, given: Mapping[str, Any], plan: FloorPlan | None, tick: Callable[[], None]
 ) -> Calibration:
     area = setting.area(dataset, plan)
-    values = {**setting.timing(dataset), **setting.target_count(dataset), "area": np.append(area.low, area.high).tolist()}
+    values = {
+        **setting.timing(dataset),
+        **setting.target_count(dataset),
+        "area": np.append(area.low, area.high).tolist(),
+    }
     period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
     motions = motion_fits(dataset, period, motion_model)
 

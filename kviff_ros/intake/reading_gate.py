@@ -42,7 +42,7 @@ class ReadingGate:
         scan = self._without(
             scan, self._fillers.find(scan.values), "filler", "stands apart from the real ones; taken as not heard"
         )
-        unplaced = np.isnan(scan.positions[:, 0] + scan.positions[:, 1]) & ~np.isnan(scan.values)
+        unplaced = (np.isnan(scan.positions[:, 0]) | np.isnan(scan.positions[:, 1])) & ~np.isnan(scan.values)
         scan = self._without(scan, unplaced, "no position", "has no position: give a layout (sensors.file)")
         strays = self._extent.strays(scan.positions) & ~np.isnan(scan.values)
         scan = self._without(scan, strays, "position jump", "comes from far outside the area")

@@ -12,6 +12,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
+from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT32 = 2.0**-23  # Clouds round positions by up to this share.
@@ -37,6 +38,7 @@ class SensorRegistry:
         self._needs_positions = not parameters.state_model
         self._rows: dict[str | int, int] = dict(self._numbered())
         self._rows.update({name: row for row, name in enumerate(self.ids)})
+        self._spelled = name_matcher(self.ids)
         self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
         self._messages = 0
         sensors = parameters.sensors
@@ -113,8 +115,8 @@ class SensorRegistry:
         return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
 
     def _named(self, name: str | int, position: Array) -> int:
-        if str(name) in self._rows:
-            return self._rows[str(name)]
+        if (spelled := self._spelled(str(name))) in self._rows:
+            return self._rows[spelled]
         placed = bool(np.isfinite(position[:2]).all())
         if self._takes_named and placed and len(str(name)) <= limits.ID_LENGTH:
             return self._join(str(name))

@@ -15,8 +15,10 @@ class Batch(NamedTuple):
             in the estimate.
         transition: (K, s, 2 s) F beside L, for x ← F x + L ξ.
         tags: (K, 12, 1) the rows named below.
-        readings: (8, K, m, 1) the sensor's x, y, squared height, gain and background, the value, one over its standard
+        readings: (8, K, m, 1) the sensor's x, y, squared height, log gain and background, the value, one over its standard
             deviation, and the sensor's row. Missing readings have 0 for that precision.
+        silences: (8, K, c, 1) the same for sensors that missed the tag, with a weight in the background's place
+            and the faintest value that they would have heard.
         sharp: The indices of the tags that need more than one pass.
         bounds: (2, 2, 1) the area's lower and upper corner.
     """
@@ -27,8 +29,13 @@ class Batch(NamedTuple):
     transition: Any
     tags: Any
     readings: Any
+    silences: Any
     sharp: Any
     bounds: Any
+
+    def only(self, some: Any) -> "Batch":
+        """The step and the sensors of some tags."""
+        return self._replace(tags=self.tags[some], readings=self.readings[:, some], silences=self.silences[:, some])
 
 
 BORN, SCATTERED, LOW, SIZE = slice(0, 1), slice(1, 2), slice(2, 4), slice(4, 6)
@@ -36,6 +43,26 @@ BORN, SCATTERED, LOW, SIZE = slice(0, 1), slice(1, 2), slice(2, 4), slice(4, 6)
 DT, MOBILITY, EXPOSURE, SHORT = slice(6, 7), slice(7, 8), slice(8, 9), slice(9, 10)
 """Its step; the share of a new place that it has moved on; whether the step is short enough to be a straight line."""
 PASSES, POWER_DRIFT = slice(10, 11), slice(11, 12)
+
+
+_PARTICLES = 1 << 17  # in one batch, so that its arrays stay in a CPU's cache
+
+
+def split(whole: Batch, size: int) -> tuple[list[np.ndarray], list[Batch]]:
+    """Each batch's tags, and the batches. Passing tags are apart, and tags that as many sensors heard are together."""
+    heard, unheard = ((table[6, :, :, 0] > 0).sum(axis=1) for table in (whole.readings, whole.silences))
+    members: list[np.ndarray] = []
+    for kind in (np.flatnonzero(whole.slots > 0), np.flatnonzero(whole.slots == 0)):
+        if len(kind):
+            members += np.array_split(
+                kind[heard[kind].argsort(kind="stable")], -(-len(kind) // max(_PARTICLES // size, 1))
+            )
+    batches = []
+    for some in members:
+        tables = whole.readings[:, some, : heard[some].max()], whole.silences[:, some, : unheard[some].max()]
+        sharp = np.flatnonzero(whole.tags[some, PASSES])
+        batches.append(Batch(*(part[some] for part in whole[:5]), *tables, sharp, whole.bounds))
+    return members, batches
 
 
 def upload(batches: Sequence[Batch], device: torch.device) -> list[Batch]:

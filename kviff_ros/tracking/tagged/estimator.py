@@ -20,7 +20,8 @@ from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.ensembles import Ensembles
 from kviff_ros.tracking.tagged.flow import nodes
-from kviff_ros.tracking.tagged.likelihood import MapTable, TagLikelihood
+from kviff_ros.tracking.tagged.likelihood import TagLikelihood
+from kviff_ros.tracking.tagged.map_table import MapTable
 from kviff_ros.tracking.tagged.planning import Planner
 from kviff_ros.tracking.tagged.roster import Roster
 from kviff_ros.tracking.tagged.update import Update
@@ -66,16 +67,12 @@ class TagEstimator:
         if self._origin is None:
             self._origin = area.centre
         update, roster = self._update or self._prepared(), self._roster
-        found = roster.find(scan.tags, scan.times)
-        taken = np.flatnonzero(found >= 0)
-        dts, born = roster.heard(found[taken], scan.times[taken])
-        entries = roster.entries[found[taken]]
+        turn = roster.turn(scan.tags, scan.times)
+        entries = turn.entries
+        if not len(entries):
+            return self._estimate(scan.time, entries, np.empty((0, b.ESS + 1)), *np.zeros((2, len(scan.rows))))
         self._ensembles.reserve(roster.slots, roster.followed)
-        plan = self._planner.plan(scan, taken, entries, dts, born, area, self._origin, self._ensembles.size)
-        if not plan.batches:
-            return self._estimate(
-                scan.time, entries, np.empty((0, b.ESS + 1)), np.zeros(len(scan.rows)), np.zeros(len(scan.rows))
-            )
+        plan = self._planner.plan(scan, turn, area, self._origin, self._ensembles.size)
         ensembles, results = self._ensembles.advance(update, plan.batches)
         rows, surprise, novelty = self._planner.review(plan, results, self._origin)
         order = np.argsort(entries["id"])
@@ -139,7 +136,14 @@ class TagEstimator:
             -(-settings.flow_steps // _FLOW_SHARE),
         )
         self._update = Update(
-            settings.method, steps, self._motion, likelihood, floor, self._power(), nodes(self._device)
+            settings.method,
+            steps,
+            self._motion,
+            likelihood,
+            floor,
+            self._power(),
+            nodes(self._device),
+            torch.as_tensor(np.append(origin, [0, 0]), device=self._device),
         )
         return self._update
 

@@ -12,10 +12,16 @@ from kviff_ros.core.readings import Array
 from kviff_ros.tracking.tagged.roster import Index, grown
 
 MOST_LINKS = 32  # Sensors remembered per tag, and so the most that one update uses. The loudest say nearly all.
-_SWITCH = 200.0  # Seconds that a tag usually goes on resting or moving.
+_SWITCH = 1000.0  # Seconds that a tag usually goes on resting or moving.
 _CHANGE = 600.0  # Seconds in which doors, furniture and people change the fading at one place.
 _STIR = 300.0  # Seconds in which a resting tag's level drifts by as much as its fading.
-_DOF = 5.0  # of a reading about its level
+_DOF = 30.0  # Of a reading about its level. Deep fades recur at rest, so heavier tails would take them for moves.
+_SURE = 0.3  # A tag gets all of its motion down to this chance of moving: lagging costs more than wandering does.
+_FORGOTTEN = 40.0  # turns after which a silent sensor may as well be broken
+_MOST_SILENT = 4  # sensors that count in one update: those heard last, which lie at the edge of the tag's reach
+_FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in a tag's own, and that are remembered.
+_OWN_NOISE = 0.8  # Below 1, quiet readings speak for rest. Only a little: receivers that smooth or clip are quiet too.
+_WILD = 4.0  # Standard deviations that a resting tag's reading counts for: its likelihood has no heavy tails.
 _LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
 _WIDEST = 4.0  # variances of the noise by which a level can move between readings, beyond the signal law's part
 
@@ -45,43 +51,83 @@ class Heard:
     slopes: Array
 
 
+@dataclass(frozen=True, eq=False)
+class News:
+    """What an update's readings say, given those before them.
+
+    Attributes:
+        mobility: (K,) the share of its motion that each tag gets.
+        levels, variances: (R,) the readings' innovations, in units of the noise.
+        silent_owners, silent_rows, silent_weights: The sensors that have heard a tag of late and now do not, by tag.
+    """
+
+    mobility: Array
+    levels: Array
+    variances: Array
+    silent_owners: Index
+    silent_rows: Index
+    silent_weights: Array
+
+
 class Links:
     """`share` of the noise's variance belongs to the place, and changes over `length`."""
 
     def __init__(self, sensors: int, share: float, length: float, may_rest: bool) -> None:
         self._share, self._length, self._may_rest = share, length, may_rest
-        width = min(sensors, MOST_LINKS)
+        self.width = width = min(sensors, MOST_LINKS)
         self._rows, self._used = np.full((1, width), -1, np.int16), np.zeros((1, width))
         self._records = np.zeros((1, width, 8), np.float32)
-        self._tags = np.zeros((1, 3))  # The chance of moving, the tag's own clock, and the distance that it has moved.
-        self.width = width
+        self._tags = np.zeros((1, 6))  # See `forget`.
 
     def forget(self, slots: Index) -> None:
+        """A tag has its chance of moving, its clock, the distance moved, and its own noise: the factor on the variance
+        if it rests and if it moves, and the readings behind those."""
         for name in ("_rows", "_used", "_records", "_tags"):
             setattr(self, name, grown(getattr(self, name), int(slots.max(initial=0)) + 1))
-        self._rows[slots], self._used[slots], self._records[slots], self._tags[slots] = -1, -1.0, 0.0, (0.5, 0.0, 0.0)
+        self._rows[slots], self._used[slots], self._records[slots], self._tags[slots] = (
+            -1,
+            -1e9,
+            0.0,
+            (0.5, 0.0, 0.0, 1.0, 1.0, _FIRST),
+        )
 
-    def update(self, heard: Heard) -> tuple[Array, Array, Array]:
-        """Returns each tag's (K,) mobility, and the (R,) levels and variances of the readings' innovations."""
+    def update(self, heard: Heard) -> News:
         self.forget(heard.slots[heard.born])
         slots, tags = heard.slots[heard.owners], self._tags[heard.slots]
         links, known = self._find(heard, slots)
         record = np.ascontiguousarray(self._records[slots, links].T, np.float64)
         tags[:, 1] += heard.dts
         ages = np.where(known, tags[heard.owners, 1] - self._used[slots, links], 1e9)
-        white = (1 - self._share) / heard.repeats
+        white, reach = (1 - self._share) / heard.repeats, _WILD * np.sqrt(1 + record[_MOVING_VARIANCE])
+        tame = heard.levels.clip(record[_MOVING] - reach, record[_MOVING] + reach)
 
-        tags[:, 0] = self._chance_of_moving(heard, record, tags[:, 0], ages, white, known)
-        mobility = np.where(heard.born | (not self._may_rest), 1.0, _mobility(tags[:, 0]))
+        tags[:, 0] = self._chance_of_moving(heard, record, tags, ages, white, known)
+        mobility = np.where(heard.born | (not self._may_rest), 1.0, np.minimum(tags[:, 0] / _SURE, 1.0) ** 2)
         tags[:, 2] += heard.travel * mobility
-        path = tags[heard.owners, 2] / self._length
-        levels, variances = self._innovations(
-            record, heard.levels, np.abs(path - record[_PATH]) + ages / _CHANGE, white
+        levels, path = (
+            np.where(known & (mobility[heard.owners] < 1), tame, heard.levels),
+            tags[heard.owners, 2] / self._length,
         )
+        levels, variances = self._innovations(record, levels, np.abs(path - record[_PATH]) + ages / _CHANGE, white)
         record[_PATH] = path
         self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
         self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags
-        return mobility, levels, variances
+        return News(mobility, levels, variances, *self._silent(heard, tags[:, 1], ages, variances))
+
+    def _silent(self, heard: Heard, clocks: Array, ages: Array, variances: Array) -> tuple[Index, Index, Array]:
+        """A sensor is silent once it has missed its turn, which is as long as that of the sensors which did report."""
+        count = len(heard.slots)
+        readings = np.bincount(heard.owners, minlength=count)
+        turns = readings / np.bincount(heard.owners, 1 / ages.clip(1e-9), count)
+        missed = (clocks[:, None] - self._used[heard.slots]) / turns[:, None]
+        silent = (missed > 0.9) & (missed < _FORGOTTEN) & ~heard.born[:, None]
+        if (crowded := np.flatnonzero(silent.sum(axis=1) > _MOST_SILENT)).size:
+            latest = np.where(silent[crowded], missed[crowded], np.inf).argsort(axis=1, kind="stable")
+            silent[crowded[:, None], latest[:, _MOST_SILENT:]] = False
+        owners, links = silent.nonzero()
+        # A silence repeats as a reading does, and a turn that is split over several updates counts once.
+        weights = np.bincount(heard.owners, 1 / variances, count) / readings * (heard.dts / turns).clip(max=1.0)
+        return owners, self._rows[heard.slots[owners], links].astype(np.intp), weights[owners].clip(max=1.0)
 
     def _find(self, heard: Heard, slots: Index) -> tuple[Index, NDArray[np.bool_]]:
         """Each reading's link, and whether it has a past. A new one takes the place of the tag's longest unused."""
@@ -96,10 +142,10 @@ class Links:
         return links, known
 
     def _chance_of_moving(
-        self, heard: Heard, record: Array, before: Array, ages: Array, white: Array, known: NDArray[np.bool_]
+        self, heard: Heard, record: Array, tags: Array, ages: Array, white: Array, known: NDArray[np.bool_]
     ) -> Array:
         """An interacting multiple model filter (Blom and Bar-Shalom 1988) on the levels: constant, or wandering."""
-        owners, switch = heard.owners, -np.expm1(-2 * heard.dts / _SWITCH) / 2
+        before, owners, switch = tags[:, 0], heard.owners, -np.expm1(-2 * heard.dts / _SWITCH) / 2
         prior = (before + switch * (1 - 2 * before)).clip(1e-9, 1 - 1e-9)
         stopped, started = (switch * before / (1 - prior))[owners], (switch * (1 - before) / prior)[owners]
         still, still_variance, moving, moving_variance = record[:4]
@@ -116,11 +162,17 @@ class Links:
             (moving - started * gap, moving_variance - started * (spare - (1 - started) * gap**2) + wander),
         )
         fits = []
+        tags[:, 5] = np.minimum(tags[:, 5], _MEMORY) + np.bincount(owners, known)
         for index, (level, variance) in enumerate(filters):
             variance = np.where(known, variance, 1e9)
             total, miss = variance + white, heard.levels - np.where(known, level, heard.levels)
-            ratio = 1 + miss**2 / total / _DOF
-            fits.append(-(np.log(total) + (_DOF + 1) * np.log(ratio)) / 2)
+            square = miss**2 / total
+            own = tags[:, 3 + index]
+            own += np.bincount(owners, (np.minimum(square, 9 * own[owners]) - own[owners]) * known) / tags[:, 5]
+            own[:] = own.clip(1e-3, 1e3)
+            scale = tags[owners, 3 + index] ** _OWN_NOISE
+            ratio = 1 + square / scale / _DOF
+            fits.append(-(np.log(total * scale) + (_DOF + 1) * np.log(ratio)) / 2)
             gain = variance / (variance + white * ratio * _DOF / (_DOF + 1))
             record[2 * index], record[2 * index + 1] = heard.levels - (1 - gain) * miss, gain * white
         votes = np.bincount(owners, (fits[1] - fits[0]).clip(-_LOUDEST_VOTE, _LOUDEST_VOTE) * known, len(before))
@@ -139,10 +191,3 @@ class Links:
         record[_ECHO], record[_SHARE] = echo + gain * (levels - echo), share + gain * rest
         record[_FADING_VARIANCE] = (1 - gain) * variance
         return (levels - echo) / rest, (variance + white) / rest**2
-
-
-_SURE = 0.1  # A tag gets all of its motion down to this chance of moving: lagging costs more than wandering does.
-
-
-def _mobility(chance: Array) -> Array:
-    return np.minimum(chance / _SURE, 1.0) ** 2

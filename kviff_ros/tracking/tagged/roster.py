@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,16 @@ def grown(rows: NDArray, least: int, fill: object = 0) -> NDArray:
     more = np.empty((max(least - len(rows), len(rows) // 2), *rows.shape[1:]), rows.dtype)
     more[:] = fill
     return np.concatenate([rows, more])
+
+
+class Turn(NamedTuple):
+    """The K tags of an update: their indices in the scan, their entries, the seconds since their last update, and
+    which of them have no state yet."""
+
+    taken: Index
+    entries: np.ndarray
+    dts: Array
+    born: NDArray[np.bool_]
 
 
 class Roster:
@@ -52,7 +63,14 @@ class Roster:
         """How many tags have a slot."""
         return self.slots - 1 - len(self._free_slots)
 
-    def find(self, names: Sequence[str], times: Array) -> Index:
+    def turn(self, names: Sequence[str], times: Array) -> Turn:
+        """Note that these tags were heard at these times."""
+        found = self._find(names, times)
+        taken = np.flatnonzero(found >= 0)
+        dts, born = self._heard(found[taken], times[taken])
+        return Turn(taken, self.entries[found[taken]], dts.clip(max=1e6), born)
+
+    def _find(self, names: Sequence[str], times: Array) -> Index:
         """Each tag's entry, new if need be; −1 for one that the limit leaves no room for."""
         now = float(times.max())
         if now - self._oldest > self._timeout:
@@ -71,8 +89,7 @@ class Roster:
                 )
         return found
 
-    def heard(self, found: Index, times: Array) -> tuple[Array, NDArray[np.bool_]]:
-        """Note an update. Returns the seconds since each tag's last, and which of them have no state yet."""
+    def _heard(self, found: Index, times: Array) -> tuple[Array, NDArray[np.bool_]]:
         entries = self.entries
         born, dts = entries["slot"][found] == 0, (times - entries["last"][found]).clip(0)
         entries["last"][found] += dts
@@ -88,7 +105,7 @@ class Roster:
         next_id, found = self.next_id, self._add(np.array(names, object), times)
         self.entries["id"][found], self.entries["first"][found] = ids, -np.inf
         self.next_id, self._oldest = max(next_id, int(ids.max()) + 1), -np.inf
-        self.heard(found, times)
+        self._heard(found, times)
         return self.entries["slot"][found]
 
     def take_gone(self) -> tuple[int, ...]:

@@ -12,22 +12,22 @@ from kviff_ros.models.floor import Floor
 from kviff_ros.models.motion import Motion
 from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.flow import flow
-from kviff_ros.tracking.tagged.likelihood import TagLikelihood, look_up
+from kviff_ros.tracking.tagged.likelihood import TagLikelihood
+from kviff_ros.tracking.tagged.map_table import look_up
 from kviff_ros.tracking.tagged.sampling import effective_share, moments, normalised, resampled, tempered
 
 _ALIKE = 0.25  # Half of a new tag's particles expect its log power within this of the calibration's: the same make.
-_CROSSING = 3.0  # Minus the log odds that the plan has a wall where a target can pass,
-_BLOCKED = 2.0  # and that a place which it calls occupied is one where a target can be.
+_CROSSING = 1.5  # Minus the log odds that the plan has a wall where a target can pass,
+_BLOCKED = 4.0  # and that a place which it calls occupied is one where a target can be.
 _VISITS = 1.0
 _ELITE = 0.1  # The share of the particles that a further pass is drawn around.
 _WIDER = 1.3  # A further pass draws this much wider than they lie.
-_JITTER = 0.15  # standard deviations by which the copies of a particle are set apart
-_LEAP = 1.0
+_JITTER = 0.4  # standard deviations by which the copies of a particle are set apart
 
 
 @dataclass(frozen=True, eq=False)
 class Update:
-    """`power` is the prior's mean and variance of a log power, and `grid` the flow's."""
+    """`power` is the prior's mean and variance of a log power, `grid` the flow's, and `origin` (4,) the state 0."""
 
     method: str
     flow_steps: int
@@ -36,6 +36,7 @@ class Update:
     floor: Floor | None
     power: tuple[float, float]
     grid: Tensor
+    origin: Tensor
 
     def __call__(
         self, before: Tensor, draws: Tensor, batch: b.Batch, passes: int, substeps: int
@@ -48,13 +49,13 @@ class Update:
         """
         tags, s = batch.tags, self.motion.size
         predicted = self._predicted(before, draws, batch, substeps)
-        fit = self.likelihood.fit(predicted[:, :2], predicted[:, s:], batch.readings, tags[:, b.MOBILITY])
+        fit = self.likelihood.fit(predicted[:, :2], predicted[:, s:], batch)
         sample, residuals = torch.cat([predicted[:, :s], fit.power], 1), fit.residuals
         log_weights = fit.log_likelihood + self._place_prior(before[:, :2], predicted[:, :2], tags)
         if passes:
             some = batch.sharp
-            parts = (part[some] for part in (predicted, sample, log_weights, residuals, draws, tags))
-            refined = self._refined(*parts, readings=batch.readings[:, some], bounds=batch.bounds, passes=passes)
+            parts = (part[some] for part in (predicted, sample, log_weights, residuals, draws))
+            refined = self._refined(batch.only(some), passes, *parts)
             for whole, part in zip((sample, log_weights, residuals), refined, strict=True):
                 whole.index_copy_(0, some, part)
         weights = normalised(log_weights)
@@ -63,7 +64,7 @@ class Update:
         if self.method == "enkf":
             after = torch.where(tags[:, b.SCATTERED] > 0, after, self._kalman(predicted, draws, batch))
             sample, weights = after, torch.full_like(weights, 1 / weights.shape[2])
-        shown = sample[:, :s] if s == 4 else torch.cat([sample[:, :2], self.motion.velocity(sample[:, :2].mT).mT], 1)
+        shown = sample[:, :s] if s == 4 else torch.cat([sample[:, :2], self._velocity(sample[:, :2], s)], 1)
         mean, covariance = moments(shown, weights)
         if self.method == "kviff":
             after[:, :2] = self._flowed(after[:, :2], sample[:, :2], weights, mean[:, :2], covariance, draws, ess)
@@ -76,7 +77,7 @@ class Update:
         states = torch.where(born, 0.0, before[:, :s])
         for step in range(substeps):
             share = (tags[:, b.DT] / self.motion.period - step).clamp_(0, 1)
-            states = states.lerp(self.motion.move(states.mT, self.motion.period).mT, share)
+            states = states.addcmul(self._velocity(states, s), share, value=self.motion.period)
         states = batch.transition @ torch.cat([states, draws[:, :s]], 1)
         anywhere = torch.addcmul(tags[:, b.LOW], tags[:, b.SIZE], torch.special.ndtr(draws[:, 4:6]))
         positions = torch.where(tags[:, b.SCATTERED] > 0, anywhere, states[:, :2])
@@ -89,6 +90,13 @@ class Update:
             torch.where(born, unknown, before[:, s + 1 :] + tags[:, b.POWER_DRIFT]),
         )
         return torch.cat([positions, states[:, 2:], *power], 1)
+
+    def _velocity(self, states: Tensor, size: int) -> Tensor:
+        """How fast (K, size, N) states change under the motion model, which works in the site's own coordinates."""
+        if self.motion.is_linear:
+            return torch.zeros_like(states)
+        placed = states.mT.double() + self.origin[:size]
+        return ((self.motion.move(placed, self.motion.period) - placed) / self.motion.period).float().mT
 
     def _place_prior(self, start: Tensor | None, end: Tensor, tags: Tensor) -> Tensor:
         """What the floor plan and the places visited say of (K, 2, N) steps, as (K, 1, N) log weights."""
@@ -106,13 +114,14 @@ class Update:
         assert self.floor is not None
         return (self.floor.crosses(start.mT, end.mT) & ~self.floor.blocked(start.mT))[:, None]
 
-    def _refined(self, *parts: Tensor, readings: Tensor, bounds: Tensor, passes: int) -> tuple[Tensor, Tensor, Tensor]:
+    def _refined(self, batch: b.Batch, passes: int, *parts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where readings are so sharp that few predicted particles carry weight, draw again around those few.
 
         This is adaptive importance sampling with tempered weights (Koblents and Míguez 2015). The prediction counts
         as a Gaussian, in whose regression the rest of the state follows a particle's new position.
         """
-        predicted, sample, log_weights, residuals, draws, tags = parts
+        predicted, sample, log_weights, residuals, draws = parts
+        tags, bounds = batch.tags, batch.bounds
         s, n = self.motion.size, predicted.shape[2]
         centre, covariance = moments(predicted[:, : s + 1], torch.full_like(log_weights, 1 / n))
         whitening = _inverse(_root(covariance))
@@ -123,9 +132,7 @@ class Update:
             white = draws[:, 4:6].roll(turn + 1, 2)
             positions = torch.baddbmm(mean, _root(spread), white, alpha=_WIDER).clamp_(bounds[0], bounds[1])
             moved = torch.baddbmm(predicted[:, : s + 1], regression, positions - predicted[:, :2])
-            fit = self.likelihood.fit(
-                positions, torch.cat([moved[:, s:], predicted[:, s + 1 :]], 1), readings, tags[:, b.MOBILITY]
-            )
+            fit = self.likelihood.fit(positions, torch.cat([moved[:, s:], predicted[:, s + 1 :]], 1), batch)
             prior = (whitening @ (positions - centre[:, :2])).square_().sum(1, keepdim=True) * (
                 1 - tags[:, b.SCATTERED]
             )
@@ -159,7 +166,7 @@ class Update:
         power = torch.addcmul(predicted[:, s : s + 1], predicted[:, s + 1 :].sqrt(), draws[:, 7:8])
         known = torch.cat([power, torch.zeros_like(power)], 1)
         states = torch.cat([predicted[:, :s], known], 1)
-        residuals = self.likelihood.fit(states[:, :2], known, batch.readings, batch.tags[:, b.MOBILITY]).residuals
+        residuals = self.likelihood.fit(states[:, :2], known, batch).residuals
         centre = residuals.mean(2, keepdim=True)
         centred = residuals - centre
         system = centred @ centred.mT / (n - 1)
