@@ -23,7 +23,7 @@ def generate_launch_description():
             DeclareLaunchArgument("params_file", default_value="", description="With none, the site is learnt"),
             *(DeclareLaunchArgument(name, default_value="", description=text) for name, _, text in SETTINGS),
             DeclareLaunchArgument("namespace", default_value="", description="Of the nodes and their topics"),
-            DeclareLaunchArgument("web", default_value="false", description="Serve the live page"),
+            launching.web_argument(),
             OpaqueFunction(function=nodes),
         ]
     )
@@ -35,8 +35,8 @@ def nodes(context):
     changes |= broker_values(broker) if broker else {}
     params = launching.existing_file(context, "params_file") if launching.text(context, "params_file") else None
     files = write_node_files(launching.scratch("live").parent, params, changes, faults, namespace=namespace)
-    names = files if launching.is_true(context, "web") else ("mqtt", "tracker")
     return [
         *(LogInfo(msg=f"{kind}: {message}") for kind, message in faults.messages.items()),
-        *(launching.node(name, [files[name]], namespace) for name in names),
+        *(launching.node(name, [files[name]], namespace) for name in ("mqtt", "tracker")),
+        *launching.web(context, [files["web"]], namespace),
     ]

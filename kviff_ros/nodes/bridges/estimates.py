@@ -10,13 +10,14 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.faults import Faults
+from kviff_ros.io.geodesy import Site
 from kviff_ros.nodes.bridges import home_assistant
 from kviff_ros.nodes.bridges.connection import Connection
 from kviff_ros.nodes.bridges.topics import Topics, checked
+from kviff_ros.nodes.common.ellipses import ellipses
 from kviff_ros.parameters.parameters import Parameters
 
 ONLINE, OFFLINE = "online", "offline"
-_CHI_SQUARE_95 = -2 * math.log(0.05)  # with two degrees of freedom
 
 
 class Estimates:
@@ -93,9 +94,10 @@ def describe(table: TargetTable, rows: list[int], origin: Sequence[float]) -> li
     """Some rows as JSON objects. JSON has no NaN, so what is not known is null."""
     (x, y), (vx, vy) = table.positions[rows].T, table.velocities[rows].T
     var_x, cov_xy, _, var_y = table.covariances[rows].reshape(-1, 4).T
-    largest_variance = (var_x + var_y) / 2 + np.hypot((var_x - var_y) / 2, cov_xy)
-    columns = {"time": table.times[rows], "x": x, "y": y, "radius": np.sqrt(_CHI_SQUARE_95 * largest_variance)}
+    columns = {"time": table.times[rows], "x": x, "y": y, "radius": ellipses(table.covariances[rows])[:, 0]}
     columns |= {"var_x": var_x, "cov_xy": cov_xy, "var_y": var_y, "vx": vx, "vy": vy}
+    if origin:
+        columns["lat"], columns["lon"] = Site(origin).to_lat_lon(x, y)
     probabilities = table.room_probabilities
     columns["room_probability"] = np.full(len(rows), np.nan) if probabilities is None else probabilities[rows]
     plain = {key: [v if math.isfinite(v) else None for v in column.tolist()] for key, column in columns.items()}

@@ -3,6 +3,7 @@
 import time
 from functools import partial
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -13,6 +14,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.tags import TagSelection
+from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.nodes.bridges.connection import Connection
 from kviff_ros.nodes.bridges.estimates import OFFLINE, Estimates
@@ -26,14 +28,13 @@ from kviff_ros.nodes.common.messages import readings_cloud
 from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.tracker import diagnostics
 from kviff_ros.parameters.bridge_declarations import MQTT
-from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 _BATCH = 0.05  # Seconds of readings that share a cloud and its stamp: 7 cm at a walk.
 _MOST_POINTS = 500  # A cloud then fits one UDP datagram, unless its names are long.
 _DEPTH = 1000  # clouds
 _RECENT = 5.0  # Seconds for which a fault keeps the level at WARN.
 QUIET = 15.0  # Seconds without a reading before that is a fault: three of ESPresense's reports.
-_SHARED = ("global_frame_id", "targets.tags", "targets.timeout", "site.origin")
 
 
 class MqttNode(BaseNode):
@@ -42,7 +43,7 @@ class MqttNode(BaseNode):
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
         super().__init__("kviff_mqtt", arguments, context)
         values = settings.declare(self, arguments, MQTT)
-        site = Parameters({name: values[name] for name in _SHARED if name in values})
+        site = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
         self._frame, self._timeout = site.global_frame_id, site.targets.timeout
         self._log = diagnostics.FaultLog(self)
         self._faults = Faults(self._log)

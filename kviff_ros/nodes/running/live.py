@@ -23,6 +23,7 @@ from kviff_ros.parameters.parameters import DECLARATIONS
 
 _OWN = {"mqtt": MQTT, "web": WEB}
 _SHARED = ("global_frame_id", "area", "site.", "sensors.", "targets.tags", "targets.timeout", "floor.rooms")
+_ON_A_SCALE = ("sensors.scale", "signal.")  # With none of these, readings are what MQTT's receivers send: dB.
 _LOOK = 0.2  # Seconds between two looks at the processes.
 
 
@@ -54,7 +55,7 @@ def write_node_files(
     """Check everything once, and write a parameter file each for "mqtt", "web" and "tracker".
 
     Args:
-        params: The user's file, for any of the three. With none, readings are in dB and the tracker learns the site.
+        params: The user's file, for any of the three. Without a calibration, the tracker learns the site.
         changes: Values for any of them that replace the file's.
         namespace: That of the sections to read in `params`.
         node: The tracker's section, in a file that has several and is read with no namespace.
@@ -66,7 +67,9 @@ def write_node_files(
         raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {nearest}")
     given = {name: value for name, value in changes.items() if name in DECLARATIONS}
     named = {*given, *(read_parameter_values(params, node) if params else ())}
-    site = load_parameters(params, given if params else {"sensors.scale": "db", **given}, node, faults)
+    if not any(name.startswith(_ON_A_SCALE) for name in named):
+        given["sensors.scale"] = "db"
+    site = load_parameters(params, given, node, faults)
     if not (site.sensors.ids and site.sensors.x):
         raise InputError("MQTT's readings say nothing of where the sensors are; give a sensors file with id,x,y")
     tracker = {name: value for name, value in site.items() if name in named or value != DECLARATIONS[name].default}

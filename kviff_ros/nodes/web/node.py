@@ -15,7 +15,6 @@ from typing import Any
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from nav_msgs.msg import OccupancyGrid
 from rclpy.context import Context
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.core.errors import InputError
@@ -27,6 +26,7 @@ from kviff_ros.io.messages.cloud import decode_cloud
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
+from kviff_ros.nodes.common.grids import LATCHED, decode_grid
 from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.tracker.diagnostics import FaultLog
 from kviff_ros.nodes.web import site, targets
@@ -54,7 +54,7 @@ class WebNode(BaseNode):
         self._version, self._floor = secrets.token_hex(4), b""
         self._trackers = [self.resolve(name, "tracker") for name in values["tracker"]]
         self._new: dict[tuple[str, int], tuple[float, Any]] = {}
-        self._last: dict[tuple[str, int], tuple[Any, Any]] = {}
+        self._last: dict[tuple[str, int], tuple[Any, ...]] = {}
         self._tables: dict[int, tuple[TargetTable, float]] = {}
         self._stamps: dict[int, float] = {}
         self._particles: dict[int, bytes] = {}
@@ -67,10 +67,9 @@ class WebNode(BaseNode):
             "sensor_points": self._read_sensors,
             "floor": self._read_floor,
         }
-        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
         for index, tracker in enumerate(self._trackers):
             for part in self._readers:
-                kind, qos = (OccupancyGrid, latched) if part == "floor" else (PointCloud2, 1)
+                kind, qos = (OccupancyGrid, LATCHED) if part == "floor" else (PointCloud2, 1)
                 self.create_subscription(kind, f"{tracker}/{part}", partial(self._keep, part, index), qos)
         self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
         self.create_steady_timer(PERIOD, self._read)
@@ -94,9 +93,9 @@ class WebNode(BaseNode):
 
     def _keep(self, part: str, tracker: int, message: Any) -> None:
         """A tracker repeats itself while nothing is heard, and a repeat need not be read."""
-        if part == "floor" or self._last.get((part, tracker)) != (message.header.stamp, message.data):
-            self._new[part, tracker] = self._now(), message
-            self._last[part, tracker] = message.header.stamp, message.data
+        content = message.header.stamp, message.data, getattr(message, "info", None)
+        if self._last.get((part, tracker)) != content:
+            self._new[part, tracker], self._last[part, tracker] = (self._now(), message), content
 
     def _read(self) -> None:
         new, self._new = self._new, {}
@@ -123,7 +122,7 @@ class WebNode(BaseNode):
             self._sensors[tracker] = decode_cloud(cloud, 0.0)
 
     def _read_floor(self, _tracker: int, _arrived: float, grid: OccupancyGrid) -> None:
-        place, self._floor = site.floor_picture(site.plan_of(grid))
+        place, self._floor = site.floor_picture(decode_grid(grid))
         self._site, self._version = self._site | {"floor": place}, secrets.token_hex(4)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:

@@ -28,13 +28,6 @@ def site_description(site: Parameters, title: str, faults: Faults) -> dict[str, 
     return {"title": title, "area": site.area, "rooms": outlines, "colours": COLOURS, "unit": unit, "floor": None}
 
 
-def plan_of(grid: Any) -> FloorPlan:
-    info, pose = grid.info, grid.info.origin
-    yaw = 2 * math.atan2(pose.orientation.z, pose.orientation.w)
-    cells = np.frombuffer(grid.data, np.int8).reshape(info.height, info.width)
-    return FloorPlan(cells, info.resolution, (pose.position.x, pose.position.y, yaw))
-
-
 def floor_picture(plan: FloorPlan) -> tuple[dict[str, Any], bytes]:
     """A PNG whose first row is the plan's, and its place. A large plan is shrunk so that thin walls stay."""
     kinds = np.where(plan.free, np.uint8(1), np.uint8(2)) * (plan.cells >= 0)

@@ -9,7 +9,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.core.readings import Array
+from kviff_ros.nodes.common.ellipses import ellipses
 
 MOST_SHOWN = 20_000  # The most recently heard. More would be megabytes in each answer.
 TRAIL_SECONDS = 60.0
@@ -40,7 +40,7 @@ class Targets:
         names: list[str | None] = []
         rooms: list[str | None] = []
         for tracker, (table, offset) in tables.items():
-            spread = table.covariances.reshape(-1, 4)[:, [0, 1, 3]]
+            spread = ellipses(table.covariances)
             certainty = np.zeros(len(table)) if table.room_probabilities is None else table.room_probabilities
             known = np.nan_to_num(np.column_stack([np.hypot(*table.velocities.T), certainty]), posinf=0.0)
             times = table.times, table.times + offset
@@ -52,9 +52,9 @@ class Targets:
         rows = np.concatenate(numbers)
         finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
         shown = np.sort(finite[np.argsort(-rows[finite, 4], kind="stable")[:MOST_SHOWN]])
-        ids, x, y, times, heard, var_x, cov_xy, var_y, speed, certainty, own = rows[shown].T
+        ids, x, y, times, heard, major, minor, angle, speed, certainty, own = rows[shown].T
         rounded = {"x": x, "y": y, "heard": heard, "speed": speed, "roomProbability": certainty}
-        rounded |= dict(zip(("major", "minor", "angle"), ellipses(var_x, cov_xy, var_y), strict=True))
+        rounded |= {"major": major, "minor": minor, "angle": angle}
         self.count, self.columns = len(rows), {key: c.round(_DECIMALS).tolist() for key, c in rounded.items()}
         self.columns |= {"id": ids.astype(np.int64).tolist(), "room": [rooms[row] for row in shown]}
         self.columns["name"] = [names[row] or f"target {n:.0f}" for row, n in zip(shown, own, strict=True)]
@@ -78,13 +78,6 @@ class Targets:
             self._steps.append((self.step, round(now, 2), moves))
         while self._steps and (self._points > MOST_TRAIL_POINTS or self._steps[0][1] < now - TRAIL_SECONDS):
             self._points -= len(self._steps.popleft()[2])
-
-
-def ellipses(var_x: Array, cov_xy: Array, var_y: Array) -> tuple[Array, Array, Array]:
-    """The semi-axes of the ellipses that hold 95%, and the angles of the longer ones."""
-    mean, half_difference = (var_x + var_y) / 2, np.hypot((var_x - var_y) / 2, cov_xy)
-    major, minor = np.sqrt(-2 * np.log(0.05) * np.maximum([mean + half_difference, mean - half_difference], 0.0))
-    return major, minor, np.arctan2(2 * cov_xy, var_x - var_y) / 2
 
 
 def particle_bytes(tracker: int, cloud: PointCloud2) -> bytes:

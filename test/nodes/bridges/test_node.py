@@ -68,6 +68,15 @@ def test_estimates_go_back_once_each_and_a_tag_that_has_gone_says_so(graph, brok
     assert [(m.topic, m.payload) for m in late.messages] == [("kviff/status", b"offline"), ("kviff/end", b"")]
 
 
+def test_summed_targets_go_by_number_and_a_site_in_degrees_gets_degrees(graph, broker, start_bridge, tmp_path):
+    (sensors := tmp_path / "sensors.csv").write_text("id,lat,lon\na,-0.001,10\nb,0,10\nc,0.001,10\n")
+    client = broker.start().client()
+    start_bridge(broker, {"sensors.file": sensors}).connected()
+    TrackerTopics(graph).targets(None, [(111.3195, 0)], ids=[3])  # A thousandth of a degree along the equator.
+    graph.until(lambda: client.estimates(3))
+    assert [client.estimates(3)[0][key] for key in ("lat", "lon")] == pytest.approx([0, 10.001], abs=1e-8)
+
+
 def test_no_tag_reaches_another_topic_or_ends_the_connection(graph, broker, start_bridge):
     levels = {"a/b": "a%2Fb", "a%2Fb": "a%252Fb", "+": "%2B", "#": "%23", "../status": "..%2Fstatus"}
     levels |= {"x\x01\uffff": "x%01%EF%BF%BF", "irk:Küche 1": "irk:Küche 1"}

@@ -7,10 +7,10 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from live_support import TIMEOUT, TrackerTopics, chromium
 from nav_msgs.msg import OccupancyGrid
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
+from kviff_ros.nodes.common.grids import LATCHED
 from kviff_ros.nodes.common.messages import particle_cloud
 from kviff_ros.nodes.web.node import WebNode
 
@@ -70,7 +70,7 @@ def page(graph, browser):
 
 def test_a_target_is_drawn_where_it_is_with_its_trail_ellipse_and_particles(graph, page):
     particles = graph.publisher(PointCloud2, "kviff_tracker/particles")
-    particles.publish(particle_cloud(Header(), [0], np.array([[(15.0, 3.0)]]), 0.0))
+    particles.publish(particle_cloud(Header(), np.array([0]), np.array([[(15.0, 3.0)]]), 0.0))
     for step, x in enumerate((2, 6, 10)):
         page.tracker.targets(["keys"], [(x, 12)], time=step, covariance=((2.5, 2), (2, 2.5)), rooms=["hall"])
         page.until(f"model.targets.get(0)?.x === {x}")
@@ -93,8 +93,7 @@ def test_the_floor_plan_lies_as_its_origin_says_and_the_view_can_be_moved(graph,
     grid.info.width, grid.info.height, grid.info.resolution = 3, 2, 5.0
     pose = grid.info.origin  # A quarter turn: columns run north and rows west.
     pose.position.x, pose.position.y, pose.orientation.z, pose.orientation.w = 16.0, 1.0, 0.5**0.5, 0.5**0.5
-    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-    graph.node.create_publisher(OccupancyGrid, graph.name("kviff_tracker/floor"), latched).publish(grid)
+    graph.node.create_publisher(OccupancyGrid, graph.name("kviff_tracker/floor"), LATCHED).publish(grid)
     graph.until(lambda: page.colour("ground", 13.4, 13.4) == WALL)
     assert [page.colour("ground", *place) for place in ((13.4, 3.4), (8.6, 8.6))] == [WHITE, NOTHING]
     fitted, zoom = page.pixel(13.4, 13.4), page.ask("map.getZoom()")

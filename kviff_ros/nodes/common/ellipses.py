@@ -1,0 +1,14 @@
+"""Covariances as the 95% ellipses that the bridge reports and the page draws."""
+
+import numpy as np
+
+from kviff_ros.core.readings import Array
+from kviff_ros.evaluation.scores import CHI2_95
+
+
+def ellipses(covariances: Array) -> Array:
+    """(K, 3) from (K, 2, 2): the longer and the shorter semi-axis, and the angle of the longer. NaN stays NaN."""
+    var_x, cov_xy, _, var_y = covariances.reshape(-1, 4).T
+    mean, spread = (var_x + var_y) / 2, np.hypot((var_x - var_y) / 2, cov_xy)
+    major, minor = np.sqrt(CHI2_95 * np.maximum([mean + spread, mean - spread], 0.0))
+    return np.column_stack([major, minor, np.arctan2(2 * cov_xy, var_x - var_y) / 2])
