@@ -1,6 +1,7 @@
 """kviff_mqtt: a broker's readings as clouds on `amplitudes`, and the trackers' targets as JSON on the broker."""
 
 import time
+from contextlib import ExitStack, closing
 from functools import partial
 from itertools import groupby
 from pathlib import Path
@@ -41,6 +42,7 @@ class MqttNode(BaseNode):
     """paho's thread only queues messages. All else happens on the executor's."""
 
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
+        self._opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__("kviff_mqtt", arguments, context)
         values = settings.declare(self, arguments, MQTT)
         site = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
@@ -52,8 +54,9 @@ class MqttNode(BaseNode):
         self._estimates = Estimates(values, site, self._topics, self._faults)
         self._broker = Connection(values, self._payloads.subscription, (self._topics.status, OFFLINE), self._now)
         self._sources = [f"{self.resolve(name, 'tracker')}/targets" for name in values["tracker"]]
-        record = values["mqtt.record"]
-        self._recorder = Recorder(record, self._payloads.tagged, self._faults) if record else None
+        self._recorder: Recorder | None = None
+        if path := values["mqtt.record"]:
+            self._recorder = self._opened.enter_context(closing(Recorder(path, self._payloads.tagged, self._faults)))
         self._targets: dict[str, tuple[float, PointCloud2]] = {}
         self._messages = self._readings = self._sessions = 0
         self._last_reading, self._problem = time.monotonic(), ""
@@ -65,6 +68,7 @@ class MqttNode(BaseNode):
         self.create_steady_timer(values["mqtt.period"], self._answer)
         self.create_steady_timer(diagnostics.PERIOD, self._report)
         self._broker.open()
+        self._opened.callback(self._broker.close)
 
     def finish(self) -> None:
         self._broker.close()
@@ -72,20 +76,16 @@ class MqttNode(BaseNode):
         for kind, count in (self._faults.counts + self._payloads.passed_over.counts).items():
             self.get_logger().info(f"{kind}: {count}")
         if self._recorder:
-            self._recorder.close()
             self.get_logger().info(f"recorded {self._recorder.rows} readings in {self._recorder.path}")
 
     def destroy_node(self) -> None:
-        self._broker.close()
-        if self._recorder:
-            self._recorder.close()
+        self._opened.close()
         super().destroy_node()
 
     def _now(self) -> float:
         return float(self.get_clock().now().nanoseconds / NANOSECONDS)
 
     def _forward(self) -> None:
-        self._log_connection()
         readings: list[Reading] = []
         for _ in range(len(self._broker.waiting)):
             if not self._topics.is_own((message := self._broker.waiting.popleft()).topic):
@@ -129,6 +129,7 @@ class MqttNode(BaseNode):
         self._estimates.publish(self._broker, tables, any(map(self.count_publishers, self._sources)), now)
 
     def _report(self) -> None:
+        self._log_connection()
         broker, now, passed_over = self._broker, time.monotonic(), self._payloads.passed_over
         problems = [] if broker.subscribed else [broker.problem or f"connecting to {broker.address}"]
         if broker.subscribed and now - self._last_reading > QUIET:

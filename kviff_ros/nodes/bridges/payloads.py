@@ -40,6 +40,10 @@ class Dialect:
     tag_key: str = ""
     own_beacons: tuple[str, ...] = ()
 
+    @property
+    def tagged(self) -> bool:
+        return bool(self.tag_key) or _TAG in self.topic
+
 
 PRESETS = {
     # reportDevice in ESPresense's src/main.cpp. Deeper topics hold a device's other reports.
@@ -49,6 +53,12 @@ PRESETS = {
     "openmqttgateway": Dialect("+/{sensor}/BTtoMQTT/{tag}", "rssi"),
     "custom": Dialect(),
 }
+
+
+def dialect_of(values: Mapping[str, Any]) -> Dialect:
+    """The preset, with the parts that `mqtt.*` replaces."""
+    given = {name: values[f"mqtt.{name}"] for name in ("topic", "value_key", "sensor_key", "tag_key")}
+    return replace(PRESETS[values["mqtt.preset"]], **{name: text for name, text in given.items() if text})
 
 
 class _Malformed(ValueError):
@@ -64,12 +74,11 @@ class Payloads:
     """
 
     def __init__(self, values: Mapping[str, Any], follows: TagSelection, faults: Faults) -> None:
-        given = {name: values[f"mqtt.{name}"] for name in ("topic", "value_key", "sensor_key", "tag_key")}
-        self._dialect = replace(PRESETS[values["mqtt.preset"]], **{name: text for name, text in given.items() if text})
+        self._dialect = dialect_of(values)
         self._levels = _levels(self._dialect)
         self._follows, self._faults, self.passed_over = follows, faults, Faults()
         self.subscription = "/".join("+" if level in (_SENSOR, _TAG) else level for level in self._levels)
-        self.tagged = bool(self._dialect.tag_key) or _TAG in self._levels
+        self.tagged = self._dialect.tagged
 
     def read(self, time: float, topic: str, payload: bytes, retained: bool) -> list[Reading]:
         """The readings of one message. No count names a tag that is not followed."""

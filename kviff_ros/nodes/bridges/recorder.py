@@ -49,9 +49,8 @@ class Recorder:
             self._faults.report("not recorded", f"cannot write {self.path}: {error.strerror}", len(readings))
 
     def close(self) -> None:
-        if not self._file.closed:
-            with self._file, suppress(OSError):
-                os.fsync(self._file.fileno())
+        with self._file, suppress(OSError):
+            os.fsync(self._file.fileno())
 
     def _begin(self, heading: bytes) -> None:
         self._file.seek(0)

@@ -17,6 +17,7 @@ import yaml
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values, write_parameters
+from kviff_ros.nodes.bridges.payloads import dialect_of
 from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
 from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS, MQTT, PASSWORD_VARIABLE, WEB
 from kviff_ros.parameters.parameters import DECLARATIONS
@@ -74,11 +75,13 @@ def write_node_files(
         raise InputError("MQTT's readings say nothing of where the sensors are; give a sensors file with id,x,y")
     tracker = {name: value for name, value in site.items() if name in named or value != DECLARATIONS[name].default}
     tracker |= {"autostart": True, "topics.clouds": list(dict.fromkeys(("amplitudes", *site.topics.clouds)))}
+    own = {name: _own_values(name, namespace, params, changes) for name in _OWN}
+    if site.targets.mode == "auto" and dialect_of(own["mqtt"]).tagged:  # It then need not prepare for summed signals.
+        tracker["targets.mode"] = "tagged"
     files = {name: folder / f"{name}.yaml" for name in (*_OWN, "tracker")}
     write_parameters(files["tracker"], tracker)
     for name in _OWN:
-        values = {key: value for key, value in tracker.items() if key.startswith(_SHARED)}
-        values |= _own_values(name, namespace, params, changes)
+        values = {key: value for key, value in tracker.items() if key.startswith(_SHARED)} | own[name]
         plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
         files[name].write_text(yaml.safe_dump({"/**": {"ros__parameters": plain}}), encoding="utf-8")
     return files
@@ -112,7 +115,7 @@ def _own_values(node: str, namespace: str, params: Path | None, changes: Mapping
     own = {declaration.name: declaration for declaration in _OWN[node] if declaration.name.startswith(f"{node}.")}
     section = f"{namespace.strip('/')}/kviff_{node}"
     sources = [(read_parameter_values(params, section, _OWN[node]), params.parent)] if params else []
-    values = {}
+    values = {name: declaration.default for name, declaration in own.items()}
     for source, folder in (*sources, (changes, Path())):
         for name in own.keys() & source.keys():
             value = own[name].check(source[name])

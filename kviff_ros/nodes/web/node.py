@@ -8,6 +8,7 @@ import threading
 import time
 import webbrowser
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,7 @@ class WebNode(BaseNode):
     """
 
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
+        self._opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__("kviff_web", arguments, context)
         values = settings.declare(self, arguments, WEB)
         self._faults, self._lock, self._start = Faults(FaultLog(self)), threading.Lock(), time.monotonic()
@@ -75,17 +77,18 @@ class WebNode(BaseNode):
         self.create_steady_timer(PERIOD, self._read)
         routes = static_routes() | {"/state.json": self._state, "/particles.bin": self._particle_bytes}
         routes |= {"/site.json": lambda _: _json(self._site), "/floor.png": lambda _: self._floor}
-        self._server = Server(values["web.host"], values["web.port"], values["web.names"], routes)
-        self.url = self._server.url
+        server = Server(values["web.host"], values["web.port"], values["web.names"], routes)
+        self._opened.callback(server.close)
+        self.url = server.url
         self.get_logger().info(f"the page is at {self.url}")
-        if not self._server.private:
+        if not server.private:
             self.get_logger().warning("web.host is not loopback: whoever can reach it sees every target, with no login")
         # With no display, webbrowser would start a text browser in the terminal.
         if values["web.open"] and (sys.platform != "linux" or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
             threading.Thread(target=webbrowser.open, args=(self.url,), daemon=True).start()
 
     def destroy_node(self) -> None:
-        self._server.close()
+        self._opened.close()
         super().destroy_node()
 
     def _now(self) -> float:
