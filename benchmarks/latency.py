@@ -8,8 +8,9 @@ import gc
 import time
 
 import numpy as np
+import results
 from geometry_msgs.msg import PoseArray
-from live import live_tracker, machine, print_table
+from live import live_tracker, machine
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
@@ -30,7 +31,7 @@ def main() -> None:
     arguments = parser.parse_args()
     runs = [SCENARIOS[SCENARIO].simulate(arguments.seed + run) for run in range(arguments.runs)]
 
-    with live_tracker(SCENARIO, arguments.seed, {"filter.particles": arguments.particles}) as live:
+    with live_tracker(runs[0].parameters.updated({"filter.particles": arguments.particles})) as live:
         sent, latencies, others = {}, [], []
 
         def on_poses(message: PoseArray) -> None:
@@ -40,7 +41,7 @@ def main() -> None:
         # Raw, so that this process's own decoding does not hold up its look at the poses.
         for kind, name in ((PointCloud2, "particles"), (MarkerArray, "markers")):
             live.node.create_subscription(kind, f"kviff_tracker/{name}", lambda _: others.append(1), 100, raw=True)
-        reset, frames = live.node.create_client(Trigger, "kviff_tracker/reset"), arguments.runs * len(live.run.readings)
+        reset, frames = live.node.create_client(Trigger, "kviff_tracker/reset"), arguments.runs * len(runs[0].readings)
         gc.freeze()
 
         cpu, started = live.cpu_seconds(), time.monotonic()
@@ -60,7 +61,6 @@ def main() -> None:
         step, slow_step = (float(live.diagnostics[f"step {which} (ms)"]) for which in ("median", "p99"))
 
     median, worst = 1000 * np.percentile(latencies, [50, 99])
-    print(f"\n{SCENARIO} at {arguments.rate:g} Hz on {machine()}")
     rows = [
         ("Frames answered", f"{len(latencies)} of {frames}", ""),
         ("Particle and marker messages", len(others), ""),
@@ -71,7 +71,8 @@ def main() -> None:
         ("CPU while tracking", f"{busy:.1%} of a core", ""),
         ("CPU while idle", f"{idle:.2%} of a core", ""),
     ]
-    print_table(("Measure", "Value", "In filter steps"), rows)
+    table = results.table(("Measure", "Value", "In filter steps"), rows)
+    results.record("latency", f"`{SCENARIO}` at {arguments.rate:g} Hz on {machine()}.\n\n{table}")
 
 
 if __name__ == "__main__":

@@ -3,31 +3,31 @@
 import os
 import platform
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from diagnostic_msgs.msg import DiagnosticArray
 from sensor_msgs.msg import PointCloud2
 
+from kviff_ros.io.formats.parameter_file import write_parameters
 from kviff_ros.nodes.running.listener import Listener
 from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
-from kviff_ros.nodes.sources.scenario_file import write_scenario_file
 from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
 
 
 class LiveTracker:
     """kviff_tracker in its own process, with a publisher; each of the two has found the other."""
 
-    def __init__(self, stack: ExitStack, scenario: str, seed: int, changes: dict) -> None:
+    def __init__(self, stack: ExitStack, values: Mapping) -> None:
         file = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "params.yaml"
-        _, self.run = write_scenario_file(file, scenario, seed)
+        write_parameters(file, values)
         self.listener = stack.enter_context(closing(Listener("benchmark")))
         self.node = self.listener.node
         self.diagnostics: dict[str, str] = {}
         self.amplitudes = self.node.create_publisher(PointCloud2, "amplitudes", 1000)
         self.node.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 10)
-        self.process = stack.enter_context(node_process("tracker", ros_arguments(changes, "--params-file", str(file))))
+        self.process = stack.enter_context(node_process("tracker", ros_arguments({}, "--params-file", str(file))))
         if not self.listener.spin_until(self._connected, 180):
             raise SystemExit("the tracker did not start")
 
@@ -51,15 +51,9 @@ class LiveTracker:
 
 
 @contextmanager
-def live_tracker(scenario: str, seed: int, changes: dict | None = None) -> Iterator[LiveTracker]:
+def live_tracker(values: Mapping) -> Iterator[LiveTracker]:
     with private_domain(), ExitStack() as stack:
-        yield LiveTracker(stack, scenario, seed, changes or {})
-
-
-def print_table(header: tuple[str, ...], rows: list[tuple[object, ...]]) -> None:
-    print()
-    for row in (header, ("---",) * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+        yield LiveTracker(stack, values)
 
 
 def machine() -> str:

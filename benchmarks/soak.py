@@ -12,10 +12,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
+import results
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
-from live import LiveTracker, live_tracker, machine, print_table
+from live import LiveTracker, live_tracker, machine
 from sensor_msgs.msg import PointCloud2
 from soak_faults import FAULTS, PAUSES
+from std_srvs.srv import Trigger
 from tqdm import tqdm
 from visualization_msgs.msg import MarkerArray
 
@@ -24,6 +26,7 @@ from kviff_ros.io.messages.cloud import decode_cloud
 from kviff_ros.io.messages.stamps import to_seconds
 from kviff_ros.nodes.common.messages import positions_of, readings_cloud
 from kviff_ros.nodes.running.processes import node_process, ros_arguments
+from kviff_ros.scenarios import SCENARIOS
 
 SCENARIO = "multi_target_bias"  # Its pull keeps the targets among the sensors, however long the run.
 RATE, STEPS = 100.0, 3000
@@ -52,6 +55,7 @@ class Soak:
         node.create_subscription(PoseArray, "kviff_tracker/poses", self.on_poses, 1000)
         node.create_subscription(PointCloud2, "kviff_tracker/particles", lambda _: None, 10, raw=True)
         node.create_subscription(MarkerArray, "kviff_tracker/markers", lambda _: None, 10, raw=True)
+        self.reset, self.last_stamp = node.create_client(Trigger, "kviff_tracker/reset"), float("inf")
         self.pose_tool = node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
 
     def restart_simulator(self) -> None:
@@ -83,7 +87,10 @@ class Soak:
     def on_frame(self, cloud: PointCloud2) -> None:
         now, original = time.monotonic(), seconds(cloud)
         readings = decode_cloud(cloud, original)
-        readings = replace(readings, time=round(original + self.shift, 6))
+        if original - self.last_stamp > 1.0:  # A new round. The simulator cannot see the tracker behind this relay.
+            self.reset.call_async(Trigger.Request())
+            self.truth = {stamp: places for stamp, places in self.truth.items() if stamp >= original}
+        self.last_stamp, readings = original, replace(readings, time=round(original + self.shift, 6))
         self.frames += 1
         if self.left:
             self.left -= 1
@@ -123,7 +130,8 @@ def main() -> int:
     arguments = parser.parse_args()
     duration, recoveries, memory = 60 * arguments.minutes, defaultdict(list), []
 
-    with live_tracker(SCENARIO, arguments.seed) as live, tqdm(total=round(duration), unit="s", disable=None) as bar:
+    parameters = SCENARIOS[SCENARIO].simulate(arguments.seed).parameters
+    with live_tracker(parameters) as live, tqdm(total=round(duration), unit="s", disable=None) as bar:
         soak, names, due = Soak(live, arguments.seed), [*FAULTS, *PAUSES, POSE, RESTART], []
         with soak.simulator:
             soak.restart_simulator()
@@ -141,10 +149,10 @@ def main() -> int:
         timings = ", ".join(live.diagnostics[f"{name} median (ms)"] + " ms" for name in ("step", "latency"))
         failed, dropped = (int(live.diagnostics.get(kind, 0)) for kind in ("failed update", "dropped messages"))
 
-    print(f"\n{SCENARIO} at {RATE:g} Hz for {elapsed / 60:.1f} minutes on {machine()}")
     rows = [recovery_row(name, recoveries[name]) for name in names if name in recoveries]
     rows.append(recovery_row("all", [value for times in recoveries.values() for value in times]))
-    print_table(("Fault", "Injected", f"Not recovered in {GIVE_UP:g} s", "Median recovery", "Longest"), rows)
+    heading = ("Fault", "Injected", f"Not recovered in {GIVE_UP:g} s", "Median recovery", "Longest")
+    results.record("soak_faults", results.table(heading, rows))
     figures = [
         ("Frames simulated", soak.frames),
         ("Updates", soak.answers),
@@ -159,7 +167,8 @@ def main() -> int:
             ", ".join(f"{memory[i]:.0f} MB" for i in (0, len(memory) // 2, -1)),
         ),
     ]
-    print_table(("Measure", "Value"), figures)
+    setting = f"`{SCENARIO}` at {RATE:g} Hz for {elapsed / 60:.1f} minutes on {machine()}."
+    results.record("soak", f"{setting}\n\n{results.table(('Measure', 'Value'), figures)}")
     return int(crashed or failed > 0 or soak.non_finite > 0)
 
 

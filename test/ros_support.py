@@ -13,7 +13,10 @@ from rcl_interfaces.srv import SetParametersAtomically
 from rclpy.parameter import Parameter
 from sensor_msgs.msg import PointCloud2, PointField
 
+from kviff_ros.core.readings import Readings
 from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.common.messages import readings_cloud
+from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.running.processes import node_process, ros_arguments
 from kviff_ros.nodes.tracker.node import TrackerNode
 
@@ -185,3 +188,40 @@ class Rig:
         return self.graph.call(
             SetParametersAtomically, f"{self.name}/set_parameters_atomically", parameters=parameters
         ).result
+
+
+RADIO = {name: SITE[name] for name in ("sensors.ids", "sensors.x", "sensors.y", "max_delay")}
+RADIO |= {"sensors.scale": "db", "signal.amplitude": 1e-5, "signal.exponent": 2, "sensors.noise": 1}
+"""The site for tags, whose readings are `levels`."""
+
+
+def levels(place, seed=0):
+    distances = np.linalg.norm(SENSORS[:, :2] - place, axis=1)
+    return -50 - 20 * np.log10(distances + 0.1) + np.random.default_rng(seed).normal(0.0, 0.5, 9)
+
+
+def tag_cloud(seconds, places, sensors=range(9)):
+    """What some sensors hear of tags, which are given by name with their places."""
+    values = [levels(place, [round(seconds * 10), n])[list(sensors)] for n, place in enumerate(places.values())]
+    tags, ids = zip(*itertools.product(places, (f"s{i}" for i in sensors)), strict=True)
+    return readings_cloud(Readings(seconds, np.concatenate(values), ids, tags=tags), "map")
+
+
+class TagRig(Rig):
+    """A tracker of tags, and its `~/targets`."""
+
+    def __init__(self, graph, parameters=None, *others, site=RADIO, **options):
+        super().__init__(graph, parameters, *others, site=site, **options)
+        self.targets = graph.collect(PointCloud2, f"{self.name}/targets")
+
+    def hear(self, places, frames=1):
+        """Publish a cloud a second, and return the table that answers the last."""
+        for _ in range(frames):
+            self.time += 1
+            self.amplitudes.publish(tag_cloud(self.time, places))
+        return self.table(lambda table: self.time in table.times)
+
+    def table(self, condition):
+        """The newest table, once it meets the condition."""
+        self.graph.until(lambda: self.targets and condition(decode_targets(self.targets[-1])))
+        return decode_targets(self.targets[-1])

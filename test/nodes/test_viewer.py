@@ -1,11 +1,15 @@
 import numpy as np
 import pytest
+from geometry_msgs.msg import PoseArray
 from nav_msgs.msg import Odometry
 from PIL import Image
 from ros_support import SENSORS, SOURCE, Rig, cloud
 from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.nodes.common.markers import Drawing
+from kviff_ros.nodes.sources.scenario_file import write_scenario_file
+from kviff_ros.nodes.sources.simulator import SimulatorNode
+from kviff_ros.nodes.tracker.node import TrackerNode
 from kviff_ros.nodes.viewer.node import ViewerNode
 from kviff_ros.plots.scene.figure import Scene
 
@@ -33,6 +37,23 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
     assert {name: tuple(place) for name, place in last.truth.items()} == {"7": SOURCE}
     with Image.open(tmp_path / "run.gif") as gif:
         assert gif.n_frames == 3
+
+
+def test_the_viewer_shows_the_tags_scenario_with_its_plan_and_names(graph, tmp_path, monkeypatch):
+    frames, plans = [], []
+    monkeypatch.setattr(Scene, "add", lambda _, frame: frames.append(frame))
+    monkeypatch.setattr(Scene, "set_floor", lambda _, plan: plans.append(plan))
+    _, run = write_scenario_file(tmp_path / "params.yaml", "tags", 0)
+    graph.start(TrackerNode, {"max_delay": 1000}, "--params-file", tmp_path / "params.yaml")
+    graph.start(ViewerNode, {"headless": True, "save": tmp_path / "tags.png"})
+    graph.start(SimulatorNode, {"scenario": "tags", "steps": 3, "wait_for_truth": True})
+    graph.collect(PoseArray, "truth")
+    graph.until(lambda: frames and frames[-1].time == 3.0)
+    last = frames[-1]
+    assert len(last.names) == len(last.particles) > 100
+    assert np.median(np.linalg.norm(last.positions - [last.truth[name] for name in last.names], axis=1)) < 4
+    assert np.array_equal(plans[-1].cells, run.plan.cells)
+    assert len({frame.time for frame in frames}) == len(frames)
 
 
 def test_a_viewer_that_heard_nothing_leaves_an_existing_picture_alone(graph, tmp_path):

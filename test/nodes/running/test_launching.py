@@ -6,9 +6,11 @@ import sys
 
 import pytest
 from geometry_msgs.msg import PoseArray
-from ros_support import ROOT, TIMEOUT, seconds_of
+from ros_support import RADIO, ROOT, TIMEOUT, seconds_of, tag_cloud
+from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.cli.main import main
+from kviff_ros.io.formats.parameter_file import write_parameters
 
 pytest.importorskip("launch_ros", reason="launch_ros comes with a ROS 2 installation, and is not on PyPI")
 
@@ -47,6 +49,18 @@ def test_demo(graph, launch):
 def test_trackers_subscribe_in_their_namespaces(graph, launch, arguments, namespaces):
     process = launch(*arguments)
     graph.until(lambda: all(graph.node.count_subscribers(f"/{namespace}/amplitudes") for namespace in namespaces))
+    assert stops_cleanly(process)
+
+
+def test_the_shards_example_shares_out_the_tags(graph, launch, tmp_path):
+    write_parameters(tmp_path / "params.yaml", RADIO)
+    process = launch("examples/shards.launch.py", f"params_file:={tmp_path}/params.yaml")
+    shards = [graph.collect(PoseArray, f"/kviff_tracker_{k}/poses") for k in (0, 1)]
+    amplitudes = graph.publisher(PointCloud2, "/amplitudes")
+    graph.until(lambda: amplitudes.get_subscription_count() == 2)
+    amplitudes.publish(tag_cloud(1.0, dict.fromkeys("abcdefgh", (2.0, 4.0))))
+    graph.until(lambda: all(shards))
+    assert [len(heard[-1].poses) for heard in shards] == [4, 4]
     assert stops_cleanly(process)
 
 

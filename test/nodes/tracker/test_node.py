@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from diagnostic_msgs.msg import DiagnosticStatus
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import Odometry
@@ -18,7 +19,9 @@ from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import Estimate
 from kviff_ros.nodes.tracker.node import TrackerNode
+from kviff_ros.tracking.tracker import Tracker
 
 HERE = np.array([SOURCE])
 
@@ -130,7 +133,7 @@ def test_no_change_at_run_time_can_name_code_even_across_cleanup(graph, tmp_path
     rig = Rig(graph)
     for transitions in ((), ("deactivate", "cleanup")):
         assert change(graph, *transitions)
-        for name in ("motion.model", "state_model", "sensors.file"):
+        for name in ("motion.model", "state_model", "sensors.file", "floor.map", "floor.rooms", "save_file"):
             assert "only at start" in rig.set(name, "uninvited:f").reason
     assert rig.set("motion.model", "random_walk").successful
     assert change(graph, "configure", "activate")
@@ -153,6 +156,38 @@ def test_a_managed_node_waits_takes_new_parameters_and_survives_a_failed_configu
     assert len(rig.track(1, (2, 4), (5, 1))) == 2
     assert change(graph, "shutdown")
     assert not graph.node.count_publishers(graph.name("kviff_tracker/poses"))
+
+
+def test_a_transition_that_the_state_does_not_have_is_refused_with_a_hint(graph):
+    rig = Rig(graph)
+    for wanted in ({"id": Transition.TRANSITION_CONFIGURE}, {"label": "activate"}, {"label": "nap"}, {"id": 200}):
+        assert not graph.call(ChangeState, "kviff_tracker/change_state", transition=Transition(**wanted)).success
+    graph.until(lambda: len(rig.warnings()) == 4)
+    assert all("set autostart to false" in warning for warning in rig.warnings())  # rclpy was not asked.
+    assert state(graph) == "active"
+    assert rig.track() == pytest.approx(HERE, abs=0.15)
+    deactivate = Transition(id=Transition.TRANSITION_DEACTIVATE)
+    assert graph.call(ChangeState, "kviff_tracker/change_state", transition=deactivate).success
+
+
+@pytest.mark.parametrize("failing", [(Tracker, "feed"), (Estimate, "particles")])
+def test_a_lasting_error_of_the_device_is_reported_and_never_ends_the_node(graph, monkeypatch, failing):
+    def fail(*_):
+        raise RuntimeError("CUDA error: unspecified launch failure")
+
+    rig = Rig(graph)
+    graph.collect(PointCloud2, "kviff_tracker/particles")
+    with monkeypatch.context() as patch:
+        for owner, name in (failing, (Tracker, "reset"), (Tracker, "retune")):
+            patch.setattr(owner, name, fail)
+        for _ in range(3):
+            rig.publish()
+        values = rig.diagnosed(lambda values: values.get("failed update") == "3")
+        assert values["level"] == DiagnosticStatus.ERROR
+        assert "starting again failed too" in values["last failed update"]
+        assert "CUDA error" in graph.call(Trigger, "kviff_tracker/reset").message
+        assert "CUDA error" in rig.set("motion.noise", 0.3).reason
+    assert rig.track() == pytest.approx(HERE, abs=0.15)
 
 
 def test_fifty_lifecycles_work_and_leave_nothing_behind(graph):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from ros_support import SOURCE, Rig, amplitudes, cloud, positions, seconds_of, stamp
+from ros_support import SENSORS, SOURCE, Rig, amplitudes, cloud, positions, seconds_of, stamp
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32MultiArray, Float64
@@ -53,6 +53,23 @@ def test_the_target_is_found_again_after_a_pause(graph, pause):
     rig.time += pause
     assert rig.track(8, ELSEWHERE[0]) == pytest.approx(ELSEWHERE, abs=0.2)
     assert rig.faults(6)
+
+
+def test_sensors_whose_clock_is_an_hour_ahead_are_named_and_corrected(graph):
+    rig = Rig(graph, {"use_sim_time": True, "sensors.window": 0.04})
+    clock = graph.publisher(Clock, "/clock")
+    for frame in range(1, 21):
+        now, values = 10 + frame / 10, amplitudes(SOURCE, seed=frame)
+        clock.publish(Clock(clock=stamp(now)))
+        graph.until(lambda now=now: rig.node.get_clock().now().nanoseconds == round(now * 1e9))
+        for rows, offset in ((np.arange(3), 0), (np.arange(3, 6), 3600), (np.arange(6, 9), 0)):
+            rig.amplitudes.publish(cloud(now - 0.001 + offset, values[rows], SENSORS[rows], id=rows))
+        graph.listener.executor.spin_once(0.0)
+    assert rig.answer(11.999) == pytest.approx(HERE, abs=0.15)
+    assert max(map(seconds_of, rig.poses)) == 11.999
+    values = rig.diagnosed()
+    assert "3600.0 s ahead" in values["last clock offset"]
+    assert values["silent sensors"] == ""
 
 
 def test_sim_time_without_a_clock_is_named_and_tracking_resumes_with_one(graph):
