@@ -14,7 +14,8 @@ from kviff_ros.evaluation.scores import CHI2_95, Match
 from kviff_ros.io.spelling import name_matcher
 from kviff_ros.plots.scene.moment import Moment
 
-_UPDATES, _ROWS = 64, 65_536  # A look-up scans a whole path, so it is made for so many at once.
+# A look-up scans a whole path, so it is made for many updates at once: for more where each holds only a few tags.
+_UPDATES, _TAGGED_UPDATES, _ROWS = 64, 1024, 32_768
 _UNNAMED = "0"  # What a truth without a target column calls its one target.
 
 
@@ -129,7 +130,8 @@ def _batches(updates: Iterable[Update]) -> Iterator[list[Update]]:
     batch: list[Update] = []
     rows = 0
     for update in updates:
-        if batch and (len(batch) >= _UPDATES or rows >= _ROWS or (update.names is None) != (batch[0].names is None)):
+        most = _UPDATES if update.names is None else _TAGGED_UPDATES
+        if batch and (len(batch) >= most or rows >= _ROWS or (update.names is None) != (batch[0].names is None)):
             yield batch
             batch, rows = [], 0
         batch.append(update)

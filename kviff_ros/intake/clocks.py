@@ -5,6 +5,7 @@ where sensors hear the same packets, its stamps meet theirs at one lag and at no
 few milliseconds. Live, `io.messages.arrivals` has the times of arrival to go by instead.
 """
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,7 @@ class ClockCheck:
         names = sensors.tolist()
         for name in sorted(set(names) - self._rows.keys())[: limits.SENSORS - len(self._rows)]:
             self._rows[name] = len(self._rows)
-        rows = np.array([self._rows.get(name, -1) for name in names], np.intp)
+        rows = np.fromiter(map(self._rows.get, names, repeat(-1)), np.intp, len(names))
         self._parts.append((times[rows >= 0], rows[rows >= 0]))
         self._held += len(names)
         if self._held > 2 * _KEPT:

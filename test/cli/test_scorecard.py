@@ -48,8 +48,8 @@ def test_tags_are_scored_by_name_each_at_its_own_time():
 
 
 def test_a_truth_without_names_serves_only_for_a_tag_that_stays_alone():
-    truth, alone = {"0": Path(np.arange(2.0), np.zeros((2, 2)))}, [heard(("keys", 0.5, 3, 4))] * 100
-    for updates, scored in ((alone, 100), ([*alone, heard(("phone", 0.5, 0, 0))], 0)):
+    truth, alone = {"0": Path(np.arange(2.0), np.zeros((2, 2)))}, [heard(("keys", 0.5, 3, 4))] * 1100
+    for updates, scored in ((alone, 1100), ([*alone, heard(("phone", 0.5, 0, 0))], 0)):
         scores = Scorecard(truth)
         assert len(list(scores.scored(updates))) == len(updates)
         assert (scores.lines(False)[0], scores.named) == (f"updates scored: {scored}", bool(scored))

@@ -1,6 +1,6 @@
 """One pass over a table's rows, which leaves out and counts those that cannot be read."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables.cells import Ambiguous, Unreadable
 from kviff_ros.io.tables.columns import Reader
-from kviff_ros.io.tables.dialect import Row, is_remark
+from kviff_ros.io.tables.dialect import Block, is_remark
 
 T = TypeVar("T")
 _COMMENTS = ("# ", "//")
@@ -20,7 +20,7 @@ _FEW = 32  # Rows. So few are read as fast one by one as by columns.
 class Rows:
     """The rows of a table of `width` columns under the cells of `heading`, which come in blocks."""
 
-    def __init__(self, path: Path, blocks: Iterator[list[Row]], width: int, heading: list[str]) -> None:
+    def __init__(self, path: Path, blocks: Iterator[Block], width: int, heading: list[str]) -> None:
         self._path, self._blocks, self._width, self._heading = path, blocks, width, heading
         self._good, self._bad, self._first_problem = 0, 0, ""
 
@@ -34,13 +34,14 @@ class Rows:
     ) -> Iterator[Sequence[Any]]:
         """Read a clean block by columns. Any other is halved until the damage lies among few rows."""
 
-        def read(block: list[Row]) -> Iterator[Sequence[Any]]:
-            if len(block) > _FEW and (columns := self._at_once(block, readers)) is not None:
-                self._good += len(block)
+        def read(block: Block) -> Iterator[Sequence[Any]]:
+            count = len(block.numbers)
+            if count > _FEW and (columns := self._at_once(block, readers)) is not None:
+                self._good += count
                 yield columns
-            elif len(block) > _FEW:
-                yield from read(block[: len(block) // 2])
-                yield from read(block[len(block) // 2 :])
+            elif count > _FEW:
+                yield from read(block.part(slice(count // 2)))
+                yield from read(block.part(slice(count // 2, None)))
             elif parsed := list(self._carefully(block, parse, faults)):
                 yield list(zip(*parsed, strict=True))
 
@@ -48,17 +49,19 @@ class Rows:
             yield from read(block)
         self._sum_up(faults)
 
-    def _at_once(self, block: list[Row], readers: Sequence[Reader]) -> list[Any] | None:
-        rows = [cells for _, cells in block]
-        if set(map(len, rows)) == {self._width} and self._heading not in rows:
-            columns = list(zip(*rows, strict=True))
-            if not any(cell.startswith(_COMMENTS) for cell in set(columns[0])):
-                with suppress(Unreadable, Ambiguous):
-                    return [reader.rows(columns) for reader in readers]
+    def _at_once(self, block: Block, readers: Sequence[Reader]) -> list[Any] | None:
+        if (columns := block.columns(self._width)) is None:
+            return None
+        if self._heading and all(name in column for name, column in zip(self._heading, columns, strict=True)):
+            return None
+        starts = "\n" + "\n".join(columns[0])
+        if not any("\n" + comment in starts for comment in _COMMENTS):
+            with suppress(Unreadable, Ambiguous):
+                return [reader.rows(columns) for reader in readers]
         return None
 
-    def _carefully(self, rows: Iterable[Row], parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
-        for number, cells in rows:
+    def _carefully(self, block: Block, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
+        for number, cells in block.rows():
             try:
                 if cells == self._heading or cells[0].startswith(_COMMENTS):  # Joined files repeat the header.
                     continue

@@ -12,7 +12,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Ambiguous, decimal_mark, read_degrees, read_name, read_number
 from kviff_ros.io.tables.columns import Cells, Reader, read_each, read_numbers, read_times
-from kviff_ros.io.tables.dialect import Start, find_start, read_lines, split_line, split_rows
+from kviff_ros.io.tables.dialect import Start, find_start, lines_of, read_chunks, split_line, split_rows
 from kviff_ros.io.tables.header import Column, Roles
 from kviff_ros.io.tables.rows import Rows
 from kviff_ros.io.tables.text import open_text
@@ -35,7 +35,7 @@ def open_table(
         ids: Further names by which the header can be told from a title.
     """
     with open_text(path) as text:
-        yield Table(Path(path), read_lines(Path(path), text), roles, option, columns, ids)
+        yield Table(Path(path), read_chunks(Path(path), text), roles, option, columns, ids)
 
 
 class Table:
@@ -46,10 +46,10 @@ class Table:
     """
 
     def __init__(
-        self, path: Path, lines: Iterator[str], roles: Roles, option: str, columns: str | None, ids: Collection[str]
+        self, path: Path, chunks: Iterator[str], roles: Roles, option: str, columns: str | None, ids: Collection[str]
     ) -> None:
         self.path, self._roles, self._option = path, roles, option
-        sample = _take_sample(lines)
+        sample, rest = _take_sample(chunks)
         if not any(line.strip() for line in sample):
             raise InputError(f"{path} is empty")
         given = [name.strip() for name in split_line(columns, ",")] if columns else []
@@ -62,9 +62,8 @@ class Table:
         self._sample = [cells for cells in rows[first:] if any(cells)]
         width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
         width = max(width, len(self.names))
-        self._rows = Rows(
-            path, split_rows(path, chain(sample[first:], lines), start.delimiter, first, width), width, self._heading
-        )
+        chunks = chain(filter(None, ["".join(sample[first:]), rest]), chunks)
+        self._rows = Rows(path, split_rows(path, chunks, start.delimiter, first, width), width, self._heading)
         self._mark = decimal_mark(chain(*self._sample)) or ("comma" if start.delimiter == ";" else "")
 
     def has(self, role: str) -> bool:
@@ -184,11 +183,14 @@ class Table:
         return settled
 
 
-def _take_sample(lines: Iterator[str]) -> list[str]:
+def _take_sample(chunks: Iterator[str]) -> tuple[list[str], str]:
+    """The first lines, and what is left of the last chunk that they come from."""
     sample, characters = [], 0
-    for line in lines:
-        sample.append(line)
-        characters += len(line)
-        if len(sample) >= _SAMPLE_LINES or (characters >= _SAMPLE_CHARACTERS and len(sample) > 3):
-            break
-    return sample
+    for chunk in chunks:
+        lines = iter(lines_of(chunk))
+        for line in lines:
+            sample.append(line)
+            characters += len(line)
+            if len(sample) >= _SAMPLE_LINES or (characters >= _SAMPLE_CHARACTERS and len(sample) > 3):
+                return sample, "".join(lines)
+    return sample, ""

@@ -78,7 +78,8 @@ def test_reads_the_same_however_the_file_was_saved(tmp_path, way):
 
 @pytest.mark.parametrize("way", SAVED_AS)
 def test_reading_by_columns_gives_the_same_as_row_by_row(tmp_path, monkeypatch, way):
-    monkeypatch.setattr("kviff_ros.io.tables.rows._FEW", 1)
+    for name, value in {"rows._FEW": 1, "dialect._CHUNK": 30}.items():
+        monkeypatch.setattr(f"kviff_ros.io.tables.{name}", value)
     assert read(saved(tmp_path, SAVED_AS[way])) == (EXPECTED, {})
 
 

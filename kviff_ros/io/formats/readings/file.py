@@ -57,7 +57,8 @@ def read_readings(
         blocks = _counted(blocks, restarts.rows, progress) if progress else blocks
         blocks = placed(table, places, blocks, faults) if places else blocks
         blocks = tags.named_only(blocks) if tagged else blocks
-        yield from without_lone_stamps(path, (each for block in blocks for each in readings_of(block, tagged)), faults)
+        for block in without_lone_stamps(path, blocks, faults):
+            yield from readings_of(block, tagged)
 
 
 def origin_of_readings(path: Path, parameters: Parameters, columns: str | None = None) -> tuple[float, ...]:

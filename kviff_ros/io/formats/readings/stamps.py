@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain, pairwise
+from itertools import chain, pairwise, repeat
 from pathlib import Path
 from typing import Any
 
@@ -44,40 +44,37 @@ def whole_stamps(path: Path, blocks: Iterable[Columns], ranks: Mapping[str, int]
 
 def readings_of(block: Samples, tagged: bool) -> Iterator[Readings]:
     """A `Readings` for each stamp. A stamp with more rows than one can hold gives several, with each tag in one."""
-    if not len(block.times):
-        return
-    values, positions = block.numbers[:, 0].copy(), block.numbers[:, 1:] if block.numbers.shape[1] > 1 else None
     sensors, tags = tuple(block.sensors.tolist()), tuple(block.tags.tolist())
-    starts = [0, *(np.flatnonzero(np.diff(block.times)) + 1).tolist()]
-    for time, (start, last) in zip(block.times[starts].tolist(), pairwise([*starts, len(values)]), strict=True):
-        while start < last:
-            end = last if last - start <= limits.POINTS_PER_MESSAGE else _cut(tags, start)
-            rows = slice(start, end)
-            where = None if positions is None else positions[rows]
-            yield Readings(time, values[rows], sensors[rows], where, tags[rows] if tagged else None)
-            start = end
+    bounds = np.append(np.flatnonzero(np.diff(block.times, prepend=np.nan)), len(tags))
+    for stamp in np.flatnonzero(np.diff(bounds) > limits.POINTS_PER_MESSAGE)[::-1]:
+        bounds = np.insert(bounds, stamp + 1, list(_cuts(tags, *bounds[stamp : stamp + 2].tolist())))
+    # Every row may have a stamp of its own, so the loop over them is left to `map`.
+    rows = list(map(slice, bounds[:-1].tolist(), bounds[1:].tolist()))
+    values, positions = block.numbers[:, 0].copy(), block.numbers[:, 1:] if block.numbers.shape[1] > 1 else None
+    columns: tuple[Any, ...] = values, sensors, positions, tags if tagged else None
+    parts = (repeat(None) if column is None else map(column.__getitem__, rows) for column in columns)
+    return map(Readings, block.times[bounds[:-1]].tolist(), *parts)
 
 
-def without_lone_stamps(path: Path, recording: Iterator[Readings], faults: Faults) -> Iterator[Readings]:
+def without_lone_stamps(path: Path, blocks: Iterable[Samples], faults: Faults) -> Iterator[Samples]:
     """Sorting moves a stray stamp to an end of the file, where the tracker could not tell it from a pause."""
     before = math.inf
-    for readings, following in pairwise(chain(recording, [Readings(math.inf, np.empty(0))])):
-        time = readings.time
-        if (
-            abs(time - before) > _LONE
-            and _LONE < (nearest := min(abs(time - before), abs(following.time - time))) < math.inf
-        ):
-            message = f"{path}: the time {time} is {nearest / 86_400:.0f} days from any other"
-            faults.report("stray stamp", message, len(readings.values))
-        else:
-            yield readings
-        before = time
+    for block, following in pairwise(chain((block for block in blocks if len(block.times)), [None])):
+        assert block is not None
+        stamps, rows = np.unique(block.times, return_inverse=True)
+        gaps = np.abs(np.diff(stamps, prepend=before, append=following.times[0] if following else math.inf))
+        nearest, before = np.minimum(gaps[:-1], gaps[1:])[rows], stamps[-1]
+        if (lone := (nearest > _LONE) & (nearest < math.inf)).any():
+            message = f"the time {block.times[lone][0]} is {nearest[lone][0] / 86_400:.0f} days from any other"
+            faults.report("stray stamp", f"{path}: {message}", int(lone.sum()))
+            block = Samples(*part(block, ~lone))
+        yield block
 
 
-def _cut(tags: tuple[str, ...], start: int) -> int:
-    end = start + limits.POINTS_PER_MESSAGE
-    first = tags.index(tags[end], start)
-    return first if first > start else end
+def _cuts(tags: tuple[str, ...], start: int, end: int) -> Iterator[int]:
+    while (limit := start + limits.POINTS_PER_MESSAGE) < end:
+        first = tags.index(tags[limit], start)
+        yield (start := first if first > start else limit)
 
 
 def _ordered(block: Samples, ranks: Mapping[str, int]) -> Samples:
