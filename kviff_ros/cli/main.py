@@ -13,7 +13,7 @@ from typing import NoReturn
 from kviff_ros.cli.console import say
 from kviff_ros.core.errors import InputError
 
-COMMANDS = ("demo", "simulate", "calibrate", "track", "compare")
+COMMANDS = ("demo", "simulate", "calibrate", "track", "live", "compare")
 
 
 class Terminated(KeyboardInterrupt):

@@ -16,7 +16,8 @@ class SignalLaw:
     offset: float
 
     def received(self, amplitude: Any, distance: Any) -> Any:
-        return amplitude / (distance + self.offset) ** self.exponent
+        reach = distance + self.offset
+        return amplitude / (reach if self.exponent == 1 else reach**self.exponent)
 
     def log_decay(self, distance: Any) -> Any:
         """The natural logarithm of the share that arrives."""

@@ -33,9 +33,17 @@ class Batch(NamedTuple):
     sharp: Any
     bounds: Any
 
-    def only(self, some: Any) -> "Batch":
-        """The step and the sensors of some tags."""
-        return self._replace(tags=self.tags[some], readings=self.readings[:, some], silences=self.silences[:, some])
+
+class Evidence(NamedTuple):
+    """The part of a `Batch` that the likelihood reads."""
+
+    tags: Any
+    readings: Any
+    silences: Any
+
+
+def evidence(batch: Batch, some: Any = slice(None)) -> Evidence:
+    return Evidence(batch.tags[some], batch.readings[:, some], batch.silences[:, some])
 
 
 BORN, SCATTERED, LOW, SIZE = slice(0, 1), slice(1, 2), slice(2, 4), slice(4, 6)

@@ -77,7 +77,12 @@ class TagEstimator:
         rows, surprise, novelty = self._planner.review(plan, results, self._origin)
         order = np.argsort(entries["id"])
         estimate = self._estimate(scan.time, entries[order], rows[order], surprise, novelty)
-        return replace(estimate, ensemble=ensembles.permute(2, 0, 1), mobility=plan.mobility[order])
+        return replace(
+            estimate,
+            ensemble=ensembles.permute(2, 0, 1),
+            mobility=plan.mobility[order],
+            evidence=b.evidence(plan.whole, order),
+        )
 
     def retune(self, parameters: Parameters) -> None:
         self._motion.tune(parameters)

@@ -35,7 +35,7 @@ class TagLikelihood:
         # In dB and with no noise floor, power and distance simply add, which saves an exponential and a logarithm.
         self._additive = model.scale == "db" and not model.background.any()
 
-    def fit(self, positions: Tensor, power: Tensor, batch: b.Batch) -> Fit:
+    def fit(self, positions: Tensor, power: Tensor, batch: b.Batch | b.Evidence) -> Fit:
         """Each particle has a Kalman filter for its log power (Rao-Blackwellisation)."""
         mean, variance, mobility = power[:, :1], power[:, 1:], batch.tags[:, b.MOBILITY]
         cells = None if self.table is None else self.table.cells(positions)

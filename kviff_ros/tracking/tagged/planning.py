@@ -51,6 +51,7 @@ class Plan:
         offsets, deviations: (R,) in units of the noise: an innovation minus its reading, and its spread.
     """
 
+    whole: b.Batch
     batches: list[b.Batch]
     members: list[Index]
     slots: Index
@@ -126,12 +127,22 @@ class Planner:
         silences = self._table(quiet, silent, self._places[silent], unheard, origin, len(slots))
         bounds = (np.stack([area.low, area.high]) - origin)[..., None]
         draws, ranks = turn.entries["key"] >> 12, turn.entries["id"].argsort().argsort()
-        members, batches = b.split(
-            b.Batch(slots, draws, ranks, transition, tags[..., None], readings, silences, None, bounds), size
-        )
+        whole = b.Batch(slots, draws, ranks, transition, tags[..., None], readings, silences, None, bounds)
+        members, batches = b.split(whole, size)
         columns, calm = np.arange(len(used)) - starts[owners], (1 - news.mobility) * ~scattered
         return Plan(
-            batches, members, slots, news.mobility, calm, used, owners, columns, offsets, deviations, len(scan.rows)
+            whole,
+            batches,
+            members,
+            slots,
+            news.mobility,
+            calm,
+            used,
+            owners,
+            columns,
+            offsets,
+            deviations,
+            len(scan.rows),
         )
 
     def _steps(

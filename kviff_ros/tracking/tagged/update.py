@@ -55,7 +55,7 @@ class Update:
         if passes:
             some = batch.sharp
             parts = (part[some] for part in (predicted, sample, log_weights, residuals, draws))
-            refined = self._refined(batch.only(some), passes, *parts)
+            refined = self._refined(b.evidence(batch, some), batch.bounds, passes, *parts)
             for whole, part in zip((sample, log_weights, residuals), refined, strict=True):
                 whole.index_copy_(0, some, part)
         weights = normalised(log_weights)
@@ -114,14 +114,14 @@ class Update:
         assert self.floor is not None
         return (self.floor.crosses(start.mT, end.mT) & ~self.floor.blocked(start.mT))[:, None]
 
-    def _refined(self, batch: b.Batch, passes: int, *parts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _refined(self, batch: b.Evidence, bounds: Tensor, passes: int, *parts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Where readings are so sharp that few predicted particles carry weight, draw again around those few.
 
         This is adaptive importance sampling with tempered weights (Koblents and Míguez 2015). The prediction counts
         as a Gaussian, in whose regression the rest of the state follows a particle's new position.
         """
         predicted, sample, log_weights, residuals, draws = parts
-        tags, bounds = batch.tags, batch.bounds
+        tags = batch.tags
         s, n = self.motion.size, predicted.shape[2]
         centre, covariance = moments(predicted[:, : s + 1], torch.full_like(log_weights, 1 / n))
         whitening = _inverse(_root(covariance))
