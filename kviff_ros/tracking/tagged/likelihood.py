@@ -52,8 +52,9 @@ class TagLikelihood:
             pull, information = (slopes * residuals).sum(1, keepdim=True), slopes.square().sum(1, keepdim=True)
         factor = None
         if self.table is not None and self.table.noise is not None and cells is not None:
-            # At rest an innovation is all white noise, which the map does not vary.
-            factor = look_up(self.table.noise, cells).sub_(1).mul_(mobility).add_(1)
+            # At rest an innovation is all white noise, whose size says nothing of the place.
+            factor = look_up(self.table.noise, cells)
+            factor = factor.mean(2, keepdim=True).lerp(factor, mobility)
             pull, information = pull / factor.square(), information / factor.square()
         silence, silent_pull = self._silence(self._log_signal(positions, mean, cells, batch.silences), batch.silences)
         shrink = (variance * information).add_(1)

@@ -23,7 +23,8 @@ _FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in
 _OWN_NOISE = 0.8  # Below 1, quiet readings speak for rest. Only a little: receivers that smooth or clip are quiet too.
 _WILD = 4.0  # Standard deviations that a resting tag's reading counts for: its likelihood has no heavy tails.
 _LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
-_WIDEST = 4.0  # variances of the noise by which a level can move between readings, beyond the signal law's part
+_SLOW = 0.3  # White variances a second that a moving level gains at most. Rest has to be told from slow motion:
+_WIDEST = 4.0  # fast motion is nearer to that too. In all, it gains at most so many of the noise's.
 
 # A link's record. Levels and variances are in units of the sensor's noise.
 _STILL, _STILL_VARIANCE, _MOVING, _MOVING_VARIANCE, _ECHO, _SHARE, _FADING_VARIANCE, _PATH = range(8)
@@ -151,9 +152,8 @@ class Links:
         still, still_variance, moving, moving_variance = record[:4]
         gap, spare = moving - still, moving_variance - still_variance
         travel = (heard.travel / heard.dts.clip(1e-9))[owners] * ages.clip(max=1e6)
-        wander = -2 * max(self._share, 0.1) * np.expm1(-travel / self._length) + np.minimum(
-            (heard.slopes * travel) ** 2, _WIDEST + (heard.slopes * self._length) ** 2
-        )
+        wander = -2 * max(self._share, 0.1) * np.expm1(-travel / self._length) + (heard.slopes * travel) ** 2
+        wander = np.minimum(wander, np.minimum(_SLOW * (1 - self._share) * ages, _WIDEST))
         filters = (
             (
                 still + stopped * gap,
