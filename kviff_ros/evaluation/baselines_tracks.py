@@ -22,16 +22,16 @@ class Scans:
     sensors: Array
 
     @classmethod
-    def of(cls, times: Array, columns: np.ndarray, levels: Array, sensors: Array, window: float) -> "Scans":
+    def of(cls, times: Array, columns: np.ndarray, levels: Array, sensors: Array, window: float, m: int = 0) -> "Scans":
         """From one tag's n readings in order of time, each with its sensor's column and (n, 3) position.
 
-        A scan is the readings within `window` of its first, under the stamp of its last.
+        A scan is the readings within `window` of its first, under the stamp of its last. It has at least `m` columns.
         """
         starts = [0]
         while (end := int(np.searchsorted(times, times[starts[-1]] + window, "right"))) < len(times):
             starts.append(end)
         scan = np.searchsorted(starts, np.arange(len(times)), "right") - 1
-        places = np.full((len(starts), columns.max() + 1, 3), np.nan)
+        places = np.full((len(starts), max(columns.max() + 1, m), 3), np.nan)
         places[scan, columns] = sensors
         sums, counts = np.zeros((2, *places.shape[:2]))
         np.add.at(sums, (scan, columns), levels)
