@@ -8,6 +8,7 @@ import argparse
 
 import numba
 import numpy as np
+import results
 from search import NEAR, from_the_papers_start
 
 from kviff_ros.evaluation.scores import Match
@@ -73,23 +74,50 @@ def update(before: np.ndarray, reading: np.ndarray, random: np.random.Generator)
     return states
 
 
-def reference_succeeds(seed: int) -> bool:
+def best_bet(targets: np.ndarray) -> tuple[np.ndarray, float]:
+    """The (4, 2) answer that most of (N, 4, 2) particles lie within NEAR of, and their share.
+
+    This is the Bayes decision for the measure: on average no other answer succeeds more often. The candidates are
+    some of the particles, each moved to the mean of those near it (mean shift), with the targets in order of x.
+    """
+    ordered = np.take_along_axis(targets, targets[..., :1].argsort(axis=1), axis=1)
+    bets, best = ordered[:: len(ordered) // 100], (ordered[0], 0.0)
+    for _ in range(6):
+        near = np.linalg.norm(bets[:, None] - ordered, axis=3).max(axis=2) < NEAR
+        best = max(best, (bets[near.sum(axis=1).argmax()], near.mean(axis=1).max()), key=lambda bet: bet[1])
+        bets = np.tensordot(near / near.sum(axis=1, keepdims=True).clip(1), ordered, 1)
+    return best
+
+
+def reference(seed: int) -> tuple[bool, bool, float]:
+    """Whether the posterior's mean succeeds, whether its best bet does, and the chance that it gives that bet."""
     run, random = SCENARIOS["multi_target"].simulate(seed, 5), np.random.default_rng([seed, 2])
     states = START.ravel() + STEP * random.normal(size=(PARTICLES, 8))
     for readings in run.readings:
         states = update(states, readings.values, random)
-    match = Match.of(states.mean(0).reshape(4, 2), np.tile(np.eye(2), (4, 1, 1)), run.states[-1].reshape(4, 2))
-    return match.distances.max() < NEAR
+    targets, true = states.reshape(-1, 4, 2), run.states[-1].reshape(4, 2)
+    bet, chance = best_bet(targets)
+    mean, best = (Match.of(answer, np.tile(np.eye(2), (4, 1, 1)), true).distances for answer in (targets.mean(0), bet))
+    return mean.max() < NEAR, best.max() < NEAR, chance
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
-    runs = parser.parse_args().runs
-    print("| Filter | All within 0.1 | Seeds missed |\n|---|---|---|")
-    for name, check in (("Reference, told the start", reference_succeeds), ("kviff, not told", from_the_papers_start)):
-        missed = [seed for seed in range(runs) if not check(seed)]
-        print(f"| {name} | {runs - len(missed)} of {runs} | {', '.join(map(str, missed))} |", flush=True)
+    seeds = range(parser.parse_args().runs)
+    means, bets, chances = zip(*map(reference, seeds), strict=True)
+    answers = (
+        ("`kviff`, not told the start", [from_the_papers_start(seed) for seed in seeds], ""),
+        ("Reference, told the start: its mean", means, ""),
+        ("Reference, told the start: its best bet", bets, f"{sum(chances):.1f}"),
+    )
+    rows = [
+        (name, f"{sum(found)} of {len(seeds)}", expected, ", ".join(str(seed) for seed in seeds if not found[seed]))
+        for name, found, expected in answers
+    ]
+    results.record(
+        "limit", results.table(("Answer", "All within 0.1", "Expected by the posterior", "Seeds missed"), rows)
+    )
 
 
 if __name__ == "__main__":

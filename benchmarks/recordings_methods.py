@@ -69,9 +69,9 @@ class Recording:
         }
 
     def labelled(self, parameters: Parameters) -> tuple[Scans, Array]:
-        """One target's scans and true places."""
-        (scans,), (path,) = self.scans(parameters).values(), self.truth.values()
-        return scans, path.at(scans.times)
+        """The scans and true places of a recording that has one target at a time."""
+        (scans,) = self.scans(parameters).values()
+        return scans, np.fmax.reduce([path.at(scans.times) for path in self.truth.values()])
 
     def scores(self, updates: Iterable[Update]) -> Array:
         """A row per update with a truth: time, error, the share of ellipses that held it, and if the count is right."""

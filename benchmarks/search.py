@@ -4,6 +4,7 @@ import argparse
 from dataclasses import replace
 
 import numpy as np
+import results
 
 from kviff_ros import Readings, Tracker
 from kviff_ros.evaluation.scores import Match
@@ -93,21 +94,23 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="the first run's")
     arguments = parser.parse_args()
     seeds = range(arguments.seed, arguments.seed + arguments.runs)
-    print("| Measure | Result |\n|---|---|")
     held = np.mean([held_by_ellipses(seed) for seed in seeds])
-    print(f"| `multi_target`: the truth within the 95% ellipses | {held:.1%} |")
+    rows = [("`multi_target`: the truth within the 95% ellipses", f"{held:.1%}")]
     for label, check in (("the paper's start", from_the_papers_start), ("random places", from_anywhere)):
         found = [check(seed) for seed in range(seeds.start, seeds.start + 10 * len(seeds))]  # These runs are short.
         shares = f"{sum(found[: len(seeds)])} of {len(seeds)} runs, and {sum(found)} of {len(found)}"
-        print(f"| Four targets at {label}, not given: all within 0.1 at frame 5 | {shares} |")
+        rows.append((f"Four targets at {label}, not given: all within 0.1 at frame 5", shares))
     right = np.mean([frames_counted_right(seed) for seed in seeds])
-    print(f"| `come_and_go`: the count right and the OMAT under 0.1 | {right:.1%} of frames |")
     waits = [frames_to_find_a_jump(seed) for seed in seeds]
-    print(f"| A target moved 3 units is within 0.1 again | median frame {np.median(waits):g}, latest {max(waits):g} |")
-    print(f"| Targets confirmed in 10,000 frames of an empty area | {ghosts(10_000, arguments.seed)} |")
     clean, faulty = np.array([with_faults(seed) for seed in seeds]).T
     ratios = f"median {np.median(faulty / clean):.2f} ×, worst {max(faulty / clean):.2f} ×"
-    print(f"| OMAT with 2% wild and 5% missing readings and a stuck sensor, against clean | {ratios} |")
+    rows += [
+        ("`come_and_go`: the count right and the OMAT under 0.1", f"{right:.1%} of frames"),
+        ("A target moved 3 units is within 0.1 again", f"median frame {np.median(waits):g}, latest {max(waits):g}"),
+        ("Targets confirmed in 10,000 frames of an empty area", ghosts(10_000, arguments.seed)),
+        ("OMAT with 2% wild and 5% missing readings and a stuck sensor, against clean", ratios),
+    ]
+    results.record("search", results.table(("Measure", "Result"), rows))
 
 
 if __name__ == "__main__":

@@ -41,6 +41,11 @@ def floor_noise(noise: Array, signals: Array, background: Array) -> Array:
     return noise / np.sqrt(1 + (_FADED**2 - 1) * np.square(share).mean(axis=0))
 
 
+def sum_bias(fading: Array) -> Array:
+    """Twice the dB by which two equal log-normal signals, of this spread in dB, read above their medians' sum."""
+    return np.square(fading) / (2 * float(DB) * np.hypot(1, fading / float(_KNEE)))
+
+
 def count_evidence(signals: Array, background: Array, noise: Array, fewest: int) -> CountEvidence:
     """Weigh the counts from `fewest` to K, of which each takes the first of the targets drawn.
 
@@ -53,8 +58,8 @@ def count_evidence(signals: Array, background: Array, noise: Array, fewest: int)
     mean = total + background + 1e-18
     heard, separately = np.square(total / mean), squares / np.square(mean)
     # Each signal fades by itself, so a sum fades less than its parts, and in dB it lies above their medians' sum.
-    variance, fading = np.square(noise) * (1 + (_FADED**2 - 1) * separately), _FADED * noise
-    bias = np.square(fading) / (2 * float(DB) * np.hypot(1, fading / float(_KNEE))) * (heard - separately)
+    variance = np.square(noise) * (1 + (_FADED**2 - 1) * separately)
+    bias = sum_bias(_FADED * noise) * (heard - separately)
     squared = np.square(float(DB) * np.log(mean) + bias) / (variance * (DOF - 2))
     losses = (DOF + 1) / 2 * np.log1p(squared) + np.log(variance) / 2
 

@@ -26,7 +26,7 @@ _THRESHOLD = 6.0  # summed log odds that change the count: about ten scans of us
 _UNEQUAL = 0.7  # 3 dB, the most that targets' strengths differ a priori. With more, one could hide behind another.
 _WIDEST_LEVEL = 2.3  # 10 dB, the most for their common level. With more, silence would pass for a faint target.
 _NOISE_RATE = 0.03  # at which the factor on sensors.noise is learnt, after a quicker start
-_NOISE_FACTORS = (1 / 3, 1.5)  # A calibration may have widened the noise threefold. Far more noise is another target.
+_NOISE_FACTORS = (0.2, 1.5)  # The filter's noise is widened, for errors that last. Far more than it is another target.
 
 
 class FadingCount:
