@@ -1,9 +1,11 @@
 """The connection to the broker, which paho keeps up on a thread of its own."""
 
+import fcntl
 import os
 import secrets
 import ssl
 import sys
+import termios
 import threading
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -18,6 +20,7 @@ MOST_WAITING = 100_000  # messages: several seconds of the busiest network that 
 _KEEPALIVE = 15  # Seconds. A broker that vanishes without a word is given up after twice this.
 RETRY = (1, 3)  # The first and the longest wait, in seconds. Readings are lost for as long as it lasts.
 _GOODBYE = 2.0  # Seconds that the broker gets, at the end, to hand over what it still holds.
+_BEHIND = 32_768  # bytes: over a hundred readings
 _LONGEST_FIELD = 65_535  # bytes of a name or a password in MQTT
 
 
@@ -76,6 +79,14 @@ class Connection:
 
     def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         self._client.publish(topic, payload, retain=retain)
+
+    def is_behind(self) -> bool:
+        """Whether much has arrived that paho has not read. A broker drops what a slow client does not take."""
+        try:
+            unread = fcntl.ioctl(self._client.socket(), termios.FIONREAD, bytes(4))
+        except (OSError, TypeError, ValueError):  # There is no open socket just now.
+            return False
+        return int.from_bytes(unread, sys.byteorder) > _BEHIND
 
     def close(self) -> None:
         """Leave, once all that the broker had accepted is in `waiting`. It answers in order, so that comes first."""

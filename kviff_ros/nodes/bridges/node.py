@@ -58,7 +58,7 @@ class MqttNode(BaseNode):
         if path := values["mqtt.record"]:
             self._recorder = self._opened.enter_context(closing(Recorder(path, self._payloads.tagged, self._faults)))
         self._targets: dict[str, tuple[float, PointCloud2]] = {}
-        self._messages = self._readings = self._sessions = 0
+        self._messages = self._readings = self._sessions = self._behind = 0
         self._last_reading, self._problem = time.monotonic(), ""
         self._amplitudes = self.create_publisher(PointCloud2, "amplitudes", _DEPTH)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
@@ -130,6 +130,11 @@ class MqttNode(BaseNode):
 
     def _report(self) -> None:
         self._log_connection()
+        self._behind = self._behind + 1 if self._broker.is_behind() else 0
+        if self._behind > 1:  # Once may be a burst.
+            self._faults.report(
+                "overloaded", "the bridge reads too slowly: stamps are late, and the broker may drop some"
+            )
         broker, now, passed_over = self._broker, time.monotonic(), self._payloads.passed_over
         problems = [] if broker.subscribed else [broker.problem or f"connecting to {broker.address}"]
         if broker.subscribed and now - self._last_reading > QUIET:

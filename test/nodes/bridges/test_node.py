@@ -2,6 +2,7 @@
 
 import json
 import re
+import threading
 import time
 
 import jinja2
@@ -117,6 +118,20 @@ def test_shards_are_joined_and_the_tags_of_one_that_has_stopped_go(graph, broker
         TrackerTopics(graph, name).targets([f"of-{name}"], [(1, 2)])
     graph.until(lambda: len(client.estimates("of-a")) == len(client.estimates("of-b")) == 2)
     assert [estimate["present"] for estimate in client.estimates("of-b")] == [True, False]
+
+
+def test_a_bridge_that_cannot_keep_up_says_so(broker, start_bridge, monkeypatch):
+    go = threading.Event()
+    monkeypatch.setattr(bridge_node.MqttNode, "_now", lambda _: go.wait() and time.time())
+    client, bridge = broker.start().client(), start_bridge(broker)
+    try:
+        assert "overloaded" not in bridge.status(lambda values: values["connected"] == "true")
+        for _ in range(300):
+            client.paho.publish("espresense/devices/keys/hall", espresense("keys", -60))
+        bridge.status(lambda values: values["message"].startswith("overloaded: "))
+    finally:
+        go.set()
+    assert len(bridge.readings(300)) == 300
 
 
 def test_silence_is_explained(broker, start_bridge, monkeypatch):
