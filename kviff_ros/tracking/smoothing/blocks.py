@@ -57,13 +57,18 @@ def _blocks(
     held: list[Estimate] = []
     size, kind = 0, None
     for estimate in estimates:
-        if smoother and held and (estimate.time < held[-1].time or _kind(estimate) != kind):
+        # An update in which every tag was refused has no evidence, and is of whatever kind came before.
+        alone = estimate.evidence is not None or estimate.table.names is not None
+        changed = kind != (alone, estimate.ensemble.device, *estimate.origin) and (len(estimate.table) or not smoother)
+        if smoother and held and (changed or estimate.time < held[-1].time):
             yield smoother, held, len(held)
             held, size = [], 0
-        if smoother is None or _kind(estimate) != kind:
-            tagged, device = kind = _kind(estimate)
-            alone = tagged or (parameters.targets.count == 1 and not parameters.state_model)
-            smoother = (IndependentSmoother if alone else JointSmoother)(parameters, plan, device)
+        if changed or smoother is None:  # At the start, at a restart, and when a GPU has failed.
+            kind, chosen = (
+                (alone, estimate.ensemble.device, *estimate.origin),
+                IndependentSmoother if alone else JointSmoother,
+            )
+            smoother = chosen(parameters, plan, estimate.origin, estimate.ensemble.device)
         held.append(smoother.kept(estimate))
         size += _bytes(held[-1])
         if count := _due(held, size):
@@ -74,11 +79,6 @@ def _blocks(
         yield smoother, held, len(held)
 
 
-def _kind(estimate: Estimate) -> tuple[bool, torch.device]:
-    """Either can change once in a run: when tags first come, and when a GPU fails."""
-    return estimate.table.names is not None, estimate.ensemble.device
-
-
 def _due(held: list[Estimate], size: int) -> int:
     count = len(held) * (_LAGS_HELD - 1) // _LAGS_HELD
     waited = len(held) - count >= LAG_UPDATES and held[-1].time - held[count].time >= LAG
@@ -87,4 +87,5 @@ def _due(held: list[Estimate], size: int) -> int:
 
 def _bytes(estimate: Estimate) -> int:
     particles = estimate.ensemble.numel() * estimate.ensemble.element_size()
+    particles += sum(part.nbytes for part in estimate.evidence or ())
     return particles + _ESTIMATE_BYTES + _TARGET_BYTES * len(estimate.table) + _READING_BYTES * len(estimate.surprise)

@@ -1,11 +1,13 @@
 """The rows of many estimates as one chain of updates per target."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kviff_ros.core.estimate import Estimate
+from kviff_ros.core.readings import Array
 
 Index = NDArray[np.intp]
 
@@ -16,25 +18,40 @@ class Chains:
     Attributes:
         successors: (R,) the row of the same target's next update, or −1.
         dts, mobility: (R,) the time to that update, and the share of the motion model's movement on the way.
+        order: (R,) the rows, chain after chain.
+        starts, lengths: (C,) where each chain is in `order`.
     """
 
     def __init__(self, estimates: Sequence[Estimate]) -> None:
-        ids, times = (np.concatenate([getattr(e.table, name) for e in estimates]) for name in ("ids", "times"))
+        ids, times = column(estimates, "ids"), column(estimates, "times")
         mobility = np.concatenate([np.ones(len(e.table)) if e.mobility is None else e.mobility for e in estimates])
-        order = np.argsort(ids, kind="stable")
-        goes_on = np.append((np.diff(ids[order]) == 0) & (np.diff(times[order]) >= 0), False)
-        self.successors, self._depths = np.full(len(ids), -1), np.zeros(len(ids), np.intp)
-        self.successors[order[goes_on]] = order[1:][goes_on[:-1]]
-        ends, places = np.flatnonzero(~goes_on), np.arange(len(ids))
-        self._depths[order] = ends[np.searchsorted(ends, places)] - places
-        self.dts, self.mobility = times[self.successors] - times, mobility[self.successors]
+        self.order = order = np.argsort(ids, kind="stable")
+        goes_on = (np.diff(ids[order]) == 0) & (np.diff(times[order]) >= 0)
+        self.successors = np.full(len(ids), -1)
+        self.successors[order[:-1][goes_on]] = order[1:][goes_on]
+        self.starts = np.flatnonzero(np.append(True, ~goes_on))
+        self.lengths = np.diff(self.starts, append=len(ids))
+        self.dts, self.mobility = (times[self.successors] - times).clip(0, 1e6), mobility[self.successors]
 
-    def backwards(self, most: int) -> Iterator[tuple[int, Index]]:
-        """Batches of up to `most` rows that are equally many updates from their chains' ends, with that number.
+    def each(self, values: Array, summary: Callable[[Array], Any]) -> Array:
+        """(R,) for each row a summary of its chain's (R,) values. A chain of one row keeps its own."""
+        summaries = values.copy()
+        for start, length in zip(self.starts[self.lengths > 1], self.lengths[self.lengths > 1], strict=True):
+            rows = self.order[start : start + length]
+            summaries[rows] = summary(values[rows])
+        return summaries
 
-        Every row that has a successor comes after it.
+    def groups(self, chains: Index, most: int) -> Iterator[list[Index]]:
+        """Some chains, longest first, in groups of about `most` rows. Each is a list of the rows of its n-th updates.
+
+        The chains that have an n-th update are the first of the group, so a batch needs no padding.
         """
-        order = np.argsort(self._depths, kind="stable")
-        levels = np.split(order, np.cumsum(np.bincount(self._depths))[:-1])
-        for depth, rows in enumerate(levels[1:], 1):
-            yield from ((depth, rows[start : start + most]) for start in range(0, len(rows), most))
+        chains = chains[np.argsort(-self.lengths[chains], kind="stable")]
+        group_of = (np.cumsum(self.lengths[chains]) - 1) // most
+        for group in np.split(chains, np.flatnonzero(np.diff(group_of)) + 1) if len(chains) else ():
+            starts, lengths = self.starts[group], self.lengths[group]
+            yield [self.order[starts[lengths > n] + n] for n in range(lengths[0])]
+
+
+def column(estimates: Sequence[Estimate], name: str) -> np.ndarray:
+    return np.concatenate([getattr(estimate.table, name) for estimate in estimates])

@@ -15,7 +15,7 @@ from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
-from kviff_ros.tracking.smoothing.summary import covariance, jump_limit, restated, shown_moments
+from kviff_ros.tracking.smoothing import clouds
 
 _MOST_STEPS = 100  # of a state_model across a gap, as in its filter
 _SAMPLES_PER_DIMENSION = 4  # With fewer particles than this, covariances between targets are mostly chance.
@@ -24,10 +24,11 @@ _SAMPLES_PER_DIMENSION = 4  # With fewer particles than this, covariances betwee
 class JointSmoother:
     """Summed readings tie the targets together, so what is learnt later of one corrects the others too."""
 
-    def __init__(self, parameters: Parameters, plan: FloorPlan | None, device: torch.device) -> None:
+    def __init__(self, parameters: Parameters, plan: FloorPlan | None, origin: Array, device: torch.device) -> None:
         self._model = load("state_model", parameters.state_model) if parameters.state_model else None
         self._motion, self._floor = Motion(parameters, device), None if plan is None else Floor(plan, device)
         self._size = len(self._model.mean) if self._model else self._motion.size
+        self._offset = np.pad(origin, (0, self._size))[: self._size]
         self._random = np.random.default_rng(parameters.filter.seed)
 
     def kept(self, estimate: Estimate) -> Estimate:
@@ -41,8 +42,8 @@ class JointSmoother:
                 later = None
                 done += [estimate] * (index < count)
                 continue
-            states = estimate.ensemble[..., :size].to(torch.float64, copy=True)
-            states[..., :2] += states.new_tensor(estimate.origin[:size])
+            states = estimate.ensemble[..., :size].double()
+            states = states + states.new_tensor(self._offset)
             moved, noise = self._predicted(states, later[0].time - estimate.time if later else 0.0)
             (filtered, predicted), (spread, cross, ahead) = _moments(states, moved)
             mean, narrowed = filtered, spread
@@ -54,7 +55,7 @@ class JointSmoother:
                 mean = filtered + gain @ (later[2][there] - predicted[here])
                 narrowed = spread + gain @ (later[3][np.ix_(there, there)] - ahead) @ gain.T
             if index < count:
-                done.append(self._restated(estimate, states, mean, spread, narrowed) if later else estimate)
+                done.append(self._restated(estimate, states, mean, narrowed) if later else estimate)
             later = estimate, filtered, mean, narrowed
         return done[::-1]
 
@@ -68,12 +69,11 @@ class JointSmoother:
             moved, noise = self._model.f(moved + moved.new_tensor(kicks)), self._model.process_covariance
         return moved[:, None], noise
 
-    def _restated(self, estimate: Estimate, states: Tensor, mean: Array, spread: Array, narrowed: Array) -> Estimate:
+    def _restated(self, estimate: Estimate, states: Tensor, mean: Array, narrowed: Array) -> Estimate:
         """Each target's cloud keeps its shape, and is shifted and squeezed to the smoothed moments."""
         size, before = self._size, states.transpose(0, 1)
-        old, new = (_root(_each(matrix, size)) for matrix in (spread, narrowed))
-        squeeze, centres = states.new_tensor(np.linalg.solve(old, new)), states.new_tensor(mean.reshape(-1, 1, size))
-        after = (before - before.mean(1, keepdim=True)) @ squeeze + centres
+        moments = mean.reshape(-1, 1, size), _each(narrowed, size)
+        after = clouds.reshaped(before, *map(states.new_tensor, moments))
         if self._model is not None:
             shown, ensemble, table = min(size, 2), estimate.ensemble.clone(), estimate.table
             positions, covariances = table.positions.copy(), table.covariances.copy()
@@ -81,19 +81,16 @@ class JointSmoother:
             ensemble[:, 0, :size] = after[0]
             table = replace(table, positions=positions, covariances=covariances)
             return replace(estimate, table=table, state=mean, ensemble=ensemble)
-        if self._floor is not None:
-            was_blocked = self._floor.blocked(before[..., :2])[..., None]
-            after[..., :2] = torch.where(was_blocked, after[..., :2], self._floor.nearest_free(after[..., :2]))
-        moments = shown_moments(after, self._motion)
-        after[..., :2] -= after.new_tensor(estimate.origin)
-        return restated(estimate, after.transpose(0, 1).to(estimate.ensemble.dtype), *moments)
+        after = clouds.kept_free(before, after, self._floor)
+        ensemble = (after - after.new_tensor(self._offset)).transpose(0, 1).to(estimate.ensemble.dtype)
+        return clouds.restated(estimate, ensemble, *clouds.shown_moments(after, self._motion))
 
 
 def _moments(states: Tensor, moved: Tensor) -> tuple[list[Array], list[Array]]:
     """The two means, and the covariances of the first, between the two, and of the second, of (N, K, size) samples."""
     n, count, size = states.shape
     both, d = torch.cat([states.flatten(1), moved.flatten(1)], 1), count * size
-    fetched = torch.cat([both.mean(0, keepdim=True), covariance(both, both)]).cpu().numpy()
+    fetched = torch.cat([both.mean(0, keepdim=True), clouds.covariance(both, both)]).cpu().numpy()
     trust = max(1 - _SAMPLES_PER_DIMENSION * d / n, 0.0)
     taper = trust + (1 - trust) * np.kron(np.eye(count), np.ones((size, size)))
     blocks = fetched[1 : d + 1, :d], fetched[1 : d + 1, d:], fetched[d + 1 :, d:]
@@ -108,7 +105,7 @@ def _linked(
     gaps = (found.reshape(-1, size)[there] - predicted.reshape(-1, size)[here])[..., None]
     distances = (gaps * np.linalg.solve(_definite(_each(ahead, size)[here]), gaps)).sum(axis=(1, 2))
     here, there = (
-        (size * rows[distances < jump_limit(size), None] + np.arange(size)).ravel() for rows in (here, there)
+        (size * rows[distances < clouds.jump_limit(size), None] + np.arange(size)).ravel() for rows in (here, there)
     )
     return here, there
 
@@ -122,9 +119,3 @@ def _each(matrix: Array, size: int) -> Array:
 def _definite(matrices: Array) -> Array:
     identity = np.eye(matrices.shape[-1])
     return (matrices + matrices.swapaxes(-1, -2)) / 2 * (1 + 1e-9 * identity) + 1e-24 * identity
-
-
-def _root(matrices: Array) -> Array:
-    """Symmetric roots that can be inverted."""
-    values, vectors = np.linalg.eigh(_definite(matrices))
-    return (vectors * np.sqrt(np.maximum(values, 1e-14 * values[:, -1:] + 1e-24))[:, None]) @ vectors.swapaxes(1, 2)

@@ -1,4 +1,4 @@
-"""From smoothed particles back to an estimate."""
+"""Clouds of particles: their moments, giving them others, and the way back to an estimate."""
 
 from dataclasses import replace
 
@@ -8,12 +8,39 @@ from torch import Tensor
 
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
+from kviff_ros.models.floor import Floor
 from kviff_ros.models.motion import Motion
 
 
 def covariance(a: Tensor, b: Tensor) -> Tensor:
     """(..., s, t) between (..., N, s) and (..., N, t) samples."""
     return (a - a.mean(-2, keepdim=True)).mT @ (b - b.mean(-2, keepdim=True)) / (a.shape[-2] - 1)
+
+
+def definite(matrices: Tensor) -> Tensor:
+    """(K, s, s) covariances that can be inverted, even of copies of one particle or of a velocity that is always 0."""
+    diagonal = matrices.diagonal(dim1=1, dim2=2).abs()
+    return (matrices + matrices.mT) / 2 + torch.diag_embed(1e-7 * diagonal + 1e-12 * diagonal.amax(1, True) + 1e-24)
+
+
+def reshaped(states: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+    """(K, N, s) clouds, shifted and squeezed to (K, 1, s) means and (K, s, s) covariances."""
+    old, (new, failed) = (
+        torch.linalg.cholesky_ex(definite(covariance(states, states))).L,
+        torch.linalg.cholesky_ex(definite(spread)),
+    )
+    new = torch.where(failed[:, None, None] > 0, old, new)  # Rounding can leave less than no spread.
+    return (states - states.mean(1, keepdim=True)) @ torch.linalg.solve_triangular(old.mT, new.mT, upper=True) + mean
+
+
+def kept_free(before: Tensor, after: Tensor, floor: Floor | None) -> Tensor:
+    """(K, N, s) states `after` a move, in which no particle has gone from free space into a wall."""
+    if floor is None:
+        return after
+    positions = torch.where(
+        floor.blocked(before[..., :2])[..., None], after[..., :2], floor.nearest_free(after[..., :2])
+    )
+    return torch.cat([positions, after[..., 2:]], 2)
 
 
 def shown_moments(states: Tensor, motion: Motion) -> tuple[Array, Array]:

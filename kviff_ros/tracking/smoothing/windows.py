@@ -1,0 +1,56 @@
+"""Square windows on a lattice of cells, with the walls between the cells."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kviff_ros.core.readings import Array
+from kviff_ros.models.floor import Floor
+
+SIDE = 32  # cells
+_SNAP = 4  # Corners lie on every fourth cell, so that many updates share a window.
+_WALL = 5.0  # Minus the log odds that the plan has a wall where a target can pass.
+
+
+class Windows:
+    """A window for each of R updates, around (R, 2) centres with cells of (R,) sizes.
+
+    A window keeps within the (2, 2) `bounds`, the lower and the upper corner, as far as it can.
+
+    Attributes:
+        corners: (R, 2) the first cell's column and row on the lattice.
+        of_rows: (R,) each update's index among the W distinct windows.
+        points: (W, SIDE, SIDE, 2) a point of each cell: its centre, or a free one close to that.
+        blocked: (W, SIDE, SIDE) the cells that have no such free point.
+        walls: (W, 2, SIDE, SIDE) the cost of the walls before each cell, along its row and along its column.
+    """
+
+    def __init__(
+        self, centres: Array, sizes: Array, bounds: Array | None, floor: Floor | None, device: torch.device
+    ) -> None:
+        if bounds is not None:
+            half = np.minimum(sizes[:, None] * (SIDE - _SNAP) / 2, (bounds[1] - bounds[0]) / 2)
+            centres = centres.clip(bounds[0] + half, bounds[1] - half)
+        self.corners = _SNAP * np.rint(centres / sizes[:, None] / _SNAP) - SIDE // 2
+        distinct, of_rows = np.unique(np.column_stack([self.corners, sizes]), axis=0, return_inverse=True)
+        self.of_rows = torch.as_tensor(of_rows.ravel(), device=device)
+        corner, size = torch.as_tensor(distinct, device=device)[:, None, None].split(2, 3)
+        steps = torch.arange(SIDE, device=device) + 0.5
+        self.points = ((corner + torch.stack(torch.meshgrid(steps, steps, indexing="xy"), 2)) * size).float()
+        self.blocked = torch.zeros_like(self.points[..., 0], dtype=torch.bool)
+        self.walls = self.points.new_zeros(len(distinct), 2, SIDE, SIDE)
+        if floor is not None:
+            free = floor.nearest_free(self.points)
+            self.blocked = ((free - self.points).abs() > size / 3).any(3)
+            self.points = torch.where(self.blocked[..., None], self.points, free)
+            self.walls[:, 0, :, 1:] = _walls_along_rows(self.points, self.blocked, floor)
+            self.walls[:, 1, 1:] = _walls_along_rows(self.points.transpose(1, 2), self.blocked.mT, floor).mT
+        if bounds is not None:
+            low, high = self.points.new_tensor(bounds)
+            self.blocked |= ((self.points < low) | (self.points > high)).any(3)
+
+
+def _walls_along_rows(points: Tensor, blocked: Tensor, floor: Floor) -> Tensor:
+    """A thin wall lies between two free cells. A thick one is entered and left, for half the cost each."""
+    thin = floor.crosses(points[:, :, :-1], points[:, :, 1:]) & ~(blocked[..., :-1] | blocked[..., 1:])
+    return _WALL * (thin + 0.5 * (blocked[..., :-1] != blocked[..., 1:])).cumsum(2)
