@@ -91,7 +91,8 @@ class Estimate:
         surprise: (m,) each reading's distance from what the others and the prediction imply, in standard deviations.
         sensor_ids, sensor_positions, sensor_values: The m readings used; positions are (m, 3).
         novelty: (m,) the share of each reading that does not repeat earlier ones. None is 1 for all.
-        evidence: Of the tag estimator, the readings as its likelihood takes them, for a smoother: `tagged.batch.Evidence`.
+        sources: (m, 2) the position of each reading's target, where readings have one each.
+        evidence: The readings as the tag estimator scored them, for a smoother: a `tagged.batch.Evidence`.
         gone: The ids of the tags that have timed out since the last estimate.
         mobility: (K,) the share of the motion model's movement that each target was given since its last update: 0
             for one at rest. None is 1 for all.
@@ -110,6 +111,7 @@ class Estimate:
     sensor_values: Array = field(default_factory=lambda: np.empty(0))
     origin: Array = field(default_factory=lambda: np.zeros(2))
     novelty: Array | None = None
+    sources: Array | None = None
     evidence: Any = None
     gone: tuple[int, ...] = ()
     mobility: Array | None = None

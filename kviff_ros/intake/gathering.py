@@ -18,6 +18,7 @@ from kviff_ros.intake.window import Window
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters
 
+_FLOAT = np.dtype(np.float64)
 _TAG_SLACK = 5.0  # Seconds that a tag's reading may be late. Each tag keeps its own time, so that harms no other.
 
 
@@ -32,6 +33,8 @@ class Jump:
 class Intake(Generic[Item]):
     """Gates and windows. Its methods are generators: each scan is to be used before the next is asked for."""
 
+    _LEAST_SLACK = 0.5  # seconds by which a stamp may be behind the newest
+
     def __init__(
         self, parameters: Parameters, registry: SensorRegistry, model: MeasurementModel, faults: Faults
     ) -> None:
@@ -42,11 +45,13 @@ class Intake(Generic[Item]):
         self.monitor = SensorMonitor(registry, parameters.sensors.timeout, faults)
         self._window: Any = self._new_window()
 
-    _LEAST_SLACK = 0.5
-
     @property
     def waiting(self) -> bool:
         return bool(self._window) or self._timestamp_gate.waiting
+
+    def absorbs(self, readings: Readings) -> bool:
+        """Take in readings at once if that needs no check and closes no window, and say whether they were."""
+        return False
 
     def feed(self, readings: Readings) -> Iterator[Scan | Jump]:
         if (item := self._accepted(readings)) is not None:
@@ -111,6 +116,16 @@ class TaggedIntake(Intake[Readings]):
     """A message costs next to nothing until its window closes. Then all are matched and gated as one array."""
 
     _LEAST_SLACK = _TAG_SLACK
+
+    def absorbs(self, readings: Readings) -> bool:
+        """A log in which each row has its own stamp makes a message of every reading."""
+        values, ids, tags, time = readings.values, readings.ids, readings.tags, readings.time
+        plain = type(values) is np.ndarray and values.shape == (1,) and values.dtype == _FLOAT and type(time) is float
+        if not (plain and type(ids) is type(tags) is tuple and readings.positions is None):
+            return False
+        if not (len(ids) == len(tags) == 1 and type(ids[0]) is type(tags[0]) is str and self._window.has_room(time)):  # type: ignore
+            return False
+        return self._timestamp_gate.follows(time) and not self._window.add(readings)
 
     def _new_window(self) -> TagWindow:
         return TagWindow(self._parameters, self._registry, self._faults)

@@ -10,35 +10,32 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.resiting import Resiter
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
 
 _ALLOWED = 0.7  # Standard deviations by which a healthy sensor is off for a while, along one route.
-_ALARM = 4.0  # The sum of independent residuals beyond that, which names a sensor.
+_ALARM = 4.5  # The sum of independent residuals beyond that, which names a sensor.
 _CLIPPED = 3.0  # standard deviations that one reading counts for
 _MEMORY = 100.0  # independent readings behind a gain that is being learnt
+_PER_UPDATE = 4.0  # The most that one update counts for: the tags in it share some of their errors.
+_REACH = 1e4  # A gain stays within 40 dB of the calibrated one.
 _FEWEST_SENSORS = 4  # With fewer, another place and power explain any one sensor's change.
-_SAMPLES = 256  # readings from which a sensor's place is judged
-_PER_UPDATE = 8  # of them, so that they cover many updates
-_MOVED = 0.25  # The share of the residuals' variance that another place must explain.
 
 
 class Relearner:
-    """Changes the model's `gain` and `shift`, for named sensors alone: a healthy network's cannot drift."""
+    """Changes the model's `gain` and `shift`, for named sensors alone: those of a healthy network cannot drift."""
 
     def __init__(self, registry: SensorRegistry, model: MeasurementModel, faults: Faults) -> None:
         self._registry, self._model, self._faults = registry, model, faults
-        self._calibrated = model.gain.copy()
+        self._calibrated, self._resiter = model.gain.copy(), Resiter(model)
         self._sums, self._spans = np.zeros((2, 2, limits.SENSORS))  # Page's CUSUM, for too loud and for too quiet.
         self._learning = np.zeros(limits.SENSORS)  # The readings behind a new gain; 0 for a sensor left alone.
         self._heard = np.zeros(limits.SENSORS, bool)
-        self._samples: dict[int, list[Array]] = {}
 
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            self._registry.ids[row] for row in np.flatnonzero((self._learning > 0) | self._model.shift.any(axis=1))
-        )
+        return tuple(self._registry.ids[row] for row in np.flatnonzero(self._learning))
 
     def values(self, parameters: Parameters) -> dict[str, Any]:
         """What has been learnt of the declared sensors, as parameters."""
@@ -50,43 +47,48 @@ class Relearner:
             values["sensors.x"], values["sensors.y"] = places.T.tolist()
         return values
 
-    def observe(self, scan: Scan, estimate: Estimate) -> bool:
-        """Take in an update's residuals. Returns whether a sensor has just been named."""
+    def observe(self, scan: Scan, estimate: Estimate) -> None:
+        """Take in an update's residuals."""
         self._heard[scan.rows] = True
         count = len(self._registry.ids)
-        if self._heard.sum() < _FEWEST_SENSORS:
-            return False
+        if np.count_nonzero(self._heard) < _FEWEST_SENSORS or not len(estimate.table):
+            return
         novelty = np.ones(len(scan.rows)) if estimate.novelty is None else estimate.novelty
         above, slopes = -estimate.surprise.clip(-_CLIPPED, _CLIPPED), self._model.sensitivity(scan.rows, scan.values)
         total = np.bincount(scan.rows, novelty, count)
         mean, slope = (np.bincount(scan.rows, novelty * part, count) / (total + 1e-12) for part in (above, slopes))
-        weight, slope = total.clip(max=4.0), slope.clip(0.3)  # Many tags in one update share some of their errors.
+        self._follow_gains(mean, total.clip(max=_PER_UPDATE), slope.clip(0.3))
+        if estimate.sources is not None:
+            for row, shift, log_gain in self._resiter.observe(scan, estimate.sources, above, slopes, novelty):
+                self._model.shift[row] += shift
+                self._model.gain[row] *= np.exp(log_gain)
+                self._learning[row], (x, y) = max(self._learning[row], _ALARM), self._model.shift[row]
+                message = f"sensor {self._registry.ids[row]} hears as if it had been moved by ({x:.2g}, {y:.2g})"
+                self._faults.report("sensor moved", f"{message}; relearning it")
 
-        learning, sums, spans = self._learning[:count], self._sums[:, :count], self._spans[:, :count]
+    def _follow_gains(self, mean: Array, weight: Array, slope: Array) -> None:
+        """Each sensor's mean residual in one update, the independent readings behind it, and its sensitivity."""
+        count = len(mean)
+        gain, calibrated, learning = self._model.gain[:count], self._calibrated[:count], self._learning[:count]
+        sums, spans = self._sums[:, :count], self._spans[:, :count]
         sums[:] = (sums + weight * (np.stack([mean, -mean]) - _ALLOWED)).clip(0)
         spans[:] = (spans + weight) * (sums > 0)
+        named = np.flatnonzero(sums.max(axis=0) > _ALARM)
+        if not (len(named) or learning.any()):
+            return
         learning[:] = np.where(learning > 0, np.minimum(learning + weight, _MEMORY), 0.0)
         step = np.where(learning > 0, mean * weight / (learning + 1e-12), 0.0)
-        named = np.flatnonzero(sums.max(axis=0) > _ALARM)
+        side = sums[:, named].argmax(axis=0)
+        step[named] = (1 - 2 * side) * (sums[side, named] / spans[side, named] + _ALLOWED)
+        learning[named], sums[:, named] = _ALARM, 0.0
+        gain[:] = (gain * np.exp(step / slope)).clip(calibrated / _REACH, calibrated * _REACH)
+        self._resiter.regained(step / slope)
+        change = np.log(gain / calibrated)
         for row in named:
-            side = int(sums[:, row].argmax())
-            step[row] = (1 - 2 * side) * (sums[side, row] / spans[side, row] + _ALLOWED)
-            learning[row], sums[:, row] = _ALARM, 0.0
-        self._model.gain[:count] *= np.exp(step / slope)
-        self._model.gain[:count] = self._model.gain[:count].clip(
-            self._calibrated[:count] * 1e-4, self._calibrated[:count] * 1e4
-        )
-        change = DB * np.log(self._model.gain[:count] / self._calibrated[:count])
-        for row in named:
-            name, way = self._registry.ids[row], "more" if change[row] > 0 else "less"
-            message = f"sensor {name} hears about {abs(change[row]):.0f} dB {way} than calibrated; relearning it"
+            how = f"{abs(DB * change[row]):.0f} dB {'more' if change[row] > 0 else 'less'}"
+            message = f"sensor {self._registry.ids[row]} hears about {how} than calibrated; relearning it"
             self._faults.report("sensor changed", message)
         # One that has come back to its calibration is healthy again.
-        back = np.flatnonzero(
-            (learning > _MEMORY / 4)
-            & (np.abs(change / DB * slope) < _ALLOWED / 2)
-            & (total > 0)
-            & ~self._model.shift[:count].any(axis=1)
-        )
-        self._model.gain[back], learning[back] = self._calibrated[back], 0.0
-        return bool(len(named))
+        back = (learning > _MEMORY / 8) & (np.abs(change * slope) < _ALLOWED) & (weight > 0)
+        back &= ~self._model.shift[:count].any(axis=1)
+        gain[back], learning[back] = calibrated[back], 0.0

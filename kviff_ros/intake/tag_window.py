@@ -13,6 +13,7 @@ from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 
 _BATCH = 512  # Readings that are worth an update of their own, if they come in one message from several sensors.
@@ -25,6 +26,7 @@ class TagWindow:
     def __init__(self, parameters: Parameters, registry: SensorRegistry, faults: Faults) -> None:
         self._length, self._registry, self._faults = parameters.sensors.window, registry, faults
         self._selection = TagSelection(parameters.targets.tags, parameters.targets.shard)
+        self._listed = name_matcher(self._selection.exact) if self._selection.exact else None
         self._parts: list[Readings] = []
         self._end, self._count = 0.0, 0
         self._whole: Any = None  # The tags of the last window, if that was one message.
@@ -35,6 +37,10 @@ class TagWindow:
     def ends_before(self, time: float) -> bool:
         return bool(self._parts) and time > self._end
 
+    def has_room(self, time: float) -> bool:
+        """Whether the window is open, and would stay so with one more reading of this time."""
+        return 0 < self._count < _MOST_WAITING and time <= self._end
+
     def add(self, readings: Readings) -> bool:
         """Returns whether the window is complete: the message is a whole scan by itself."""
         if not self._parts:
@@ -44,7 +50,7 @@ class TagWindow:
         self._parts.append(readings)
         self._count += (count := len(readings.values))
         if count < 3 or self._count > _MOST_WAITING:
-            return count >= 3 or self._count > _MOST_WAITING
+            return self._count > _MOST_WAITING
         assert readings.tags is not None
         if (
             readings.ids is not None
@@ -73,6 +79,8 @@ class TagWindow:
         """The distinct tags to follow as text, and each given one's index among them, or −1."""
         plain = set(map(type, tags)) == {str}
         texts = tags if plain else list(map(_text, tags))
+        if self._listed and (listed := list(map(self._listed, texts))) != texts:  # As `targets.tags` spells them.
+            plain, texts = False, listed
         lengths = np.fromiter(map(len, texts), np.intp, len(texts))
         chosen = (lengths > 0) & (lengths <= limits.ID_LENGTH)
         if not chosen.all():

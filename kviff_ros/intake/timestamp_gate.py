@@ -56,6 +56,14 @@ class TimestampGate(Generic[Item]):
         self._held = scan
         return admitted
 
+    def follows(self, time: float) -> bool:
+        """Admit a stamp that plainly follows the last, and say whether it did."""
+        if self._held is not None or not 0 <= time - self._newest <= self._slack:
+            return False
+        if time > self._newest:
+            self._newest, self._before = time, self._newest
+        return True
+
     def release(self) -> list[Stamped[Item]]:
         """No reading has followed: take a held one as the end of a pause, if it can be that."""
         return self._jump() if self.waiting else []

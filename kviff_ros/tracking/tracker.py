@@ -69,6 +69,8 @@ class Tracker:
 
     def feed(self, readings: Readings) -> list[Estimate]:
         """Take in readings, and return an estimate for each window that they complete."""
+        if self._pipeline.intake.absorbs(readings):
+            return []
         if readings.tags is not None and not self._pipeline.tagged:
             self._meet_tags(readings)
         return self._used(self._pipeline.intake.feed(readings))

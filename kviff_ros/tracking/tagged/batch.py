@@ -84,5 +84,6 @@ def upload(batches: Sequence[Batch], device: torch.device) -> list[Batch]:
 
 
 # The one table that comes back has a row per tag.
-MEAN, LOG_POWER, COVARIANCE, ESS, MISSES = slice(0, 4), 4, slice(5, 21), 21, slice(22, None)
-"""x, y, vx, vy; the mean log power; their 4 × 4 covariance; the effective share; each reading's mean residual."""
+MEAN, LOG_POWER, COVARIANCE, ESS, NOISE, MISSES = slice(0, 4), 4, slice(5, 21), 21, 22, slice(23, None)
+"""x, y, vx, vy; the mean log power; their 4 × 4 covariance; the effective share; the map's factor on the noise; each
+reading's mean residual."""

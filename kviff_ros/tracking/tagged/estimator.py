@@ -75,12 +75,15 @@ class TagEstimator:
         plan = self._planner.plan(scan, turn, area, self._origin, self._ensembles.size)
         ensembles, results = self._ensembles.advance(update, plan.batches)
         rows, surprise, novelty = self._planner.review(plan, results, self._origin)
+        sources = np.zeros((len(scan.rows), 2))
+        sources[plan.used] = rows[plan.owners, :2] + self._origin
         order = np.argsort(entries["id"])
         estimate = self._estimate(scan.time, entries[order], rows[order], surprise, novelty)
         return replace(
             estimate,
             ensemble=ensembles.permute(2, 0, 1),
             mobility=plan.mobility[order],
+            sources=sources,
             evidence=b.evidence(plan.whole, order),
         )
 

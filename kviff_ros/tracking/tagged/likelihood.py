@@ -65,12 +65,12 @@ class TagLikelihood:
             shift = shift.clamp_(min=-0.99).log1p_() if self._scale == "linear" else shift.clamp_(-5, 5)
             residuals = scaled_gap(self._scale, signal.mul_(shift.exp()).add_(background), values).mul_(precision)
             residuals.clamp_(-1e9, 1e9)
+        squares = residuals.square() if factor is None else (residuals / factor).square_()
         if factor is not None:
-            residuals /= factor
             silence.addcmul_(factor.log_(), (precision > 0).sum(1, keepdim=True))
         # The innovations of a resting tag add up to the mean of its readings only under a Gaussian law.
         dof = (self._dof / (mobility + 1e-9)).clamp_(max=_GAUSSIAN)
-        cost = residuals.square().div_(dof).add_(1).log_().sum(1, keepdim=True).mul_(dof + 1)
+        cost = squares.div_(dof).add_(1).log_().sum(1, keepdim=True).mul_(dof + 1)
         cost.addcdiv_(shift.square(), variance + 1e-12).add_(shrink.log())
         power = torch.cat([(mean + shift).clamp_(-_POWER_REACH, _POWER_REACH), variance / shrink], 1)
         return Fit(silence.addcmul_(silent_pull, shift).add_(cost, alpha=0.5).neg_(), power, residuals)

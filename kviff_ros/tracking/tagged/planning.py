@@ -183,10 +183,8 @@ class Planner:
             rows[some, : result.shape[1]] = result
         misses = rows[:, b.MISSES][plan.owners, plan.columns]
         surprise, novelty = np.zeros((2, plan.readings))
-        surprise[plan.used], novelty[plan.used] = (
-            misses * plan.deviations + plan.offsets,
-            (1 / plan.deviations**2).clip(max=1),
-        )
+        surprise[plan.used] = (misses * plan.deviations + plan.offsets) / rows[plan.owners, b.NOISE]
+        novelty[plan.used] = (1 / plan.deviations**2).clip(max=1)
         excess = np.bincount(plan.owners, np.square(surprise[plan.used]).clip(max=9.0) - 3, len(rows))
         tracks = self.tracks[plan.slots]
         _hold(rows, tracks["position"] - origin, plan.calm)

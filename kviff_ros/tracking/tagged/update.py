@@ -19,7 +19,6 @@ from kviff_ros.tracking.tagged.sampling import effective_share, moments, normali
 _ALIKE = 0.25  # Half of a new tag's particles expect its log power within this of the calibration's: the same make.
 _CROSSING = 1.5  # Minus the log odds that the plan has a wall where a target can pass,
 _BLOCKED = 4.0  # and that a place which it calls occupied is one where a target can be.
-_VISITS = 1.0
 _ELITE = 0.1  # The share of the particles that a further pass is drawn around.
 _WIDER = 1.3  # A further pass draws this much wider than they lie.
 _JITTER = 0.4  # standard deviations by which the copies of a particle are set apart
@@ -69,7 +68,10 @@ class Update:
         if self.method == "kviff":
             after[:, :2] = self._flowed(after[:, :2], sample[:, :2], weights, mean[:, :2], covariance, draws, ess)
         power = (sample[:, s : s + 1] * weights).sum(2)
-        return after, torch.cat([mean[..., 0], power, covariance.flatten(1), ess[:, 0], misses[..., 0]], 1)
+        table, noise = self.likelihood.table, torch.ones_like(power)
+        if table is not None and table.noise is not None:
+            noise = look_up(table.noise, table.cells(mean[:, :2]))[:, 0]
+        return after, torch.cat([mean[..., 0], power, covariance.flatten(1), ess[:, 0], noise, misses[..., 0]], 1)
 
     def _predicted(self, before: Tensor, draws: Tensor, batch: b.Batch, substeps: int) -> Tensor:
         tags, bounds, s = batch.tags, batch.bounds, self.motion.size
@@ -102,7 +104,7 @@ class Update:
         """What the floor plan and the places visited say of (K, 2, N) steps, as (K, 1, N) log weights."""
         prior, table = torch.zeros_like(end[:, :1]), self.likelihood.table
         if table is not None and table.log_visits is not None:
-            prior.addcmul_(look_up(table.log_visits, table.cells(end)), tags[:, b.EXPOSURE], value=_VISITS)
+            prior.addcmul_(look_up(table.log_visits, table.cells(end)), tags[:, b.EXPOSURE])
         if self.floor is not None:
             blocked = self.floor.blocked(end.mT)
             prior.sub_(blocked[:, None] * tags[:, b.EXPOSURE], alpha=_BLOCKED)
