@@ -85,10 +85,36 @@ def marker_array(header: Header, markers: Sequence[PackedMarker]) -> bytes:
 
 def first_stamp(data: bytes, in_array: bool = False) -> float | None:
     """The stamp of a message that starts with a header, or of the first in an array of such. None if that is empty."""
-    order = "<" if data[1] else ">"
-    if in_array and not struct.unpack_from(order + "I", data, 4)[0]:
+    if in_array and not _COUNT.unpack_from(data, 4)[0]:
         return None
-    return to_seconds(*struct.unpack_from(order + "iI", data, 8 if in_array else 4))
+    return to_seconds(*_START.unpack_from(data, 8 if in_array else 4)[:2])
+
+
+def read_markers(data: bytes) -> list[PackedMarker]:
+    """The markers of a little-endian visualization_msgs/MarkerArray."""
+    markers, at = [], 8
+
+    def sequence(size: int = 1, before: int = 0) -> bytes:
+        """The elements of the next sequence or text, after so many bytes of other fields."""
+        nonlocal at
+        start = at + before + 4
+        end = start + size * _COUNT.unpack_from(data, start - 4)[0]
+        at = (end + 3) & ~3
+        return data[start:end]
+
+    for _ in range(_COUNT.unpack_from(data, 4)[0]):
+        _frame, ns = sequence(before=8), sequence()
+        number, kind, action = _KIND.unpack_from(data, at)
+        at += _KIND.size + (at + _KIND.size - len(_OPENING)) % 8
+        look = data[at : at + LOOK.itemsize]
+        points, colours = sequence(POINT_BYTES, LOOK.itemsize + len(_FOR_EVER)), sequence(_COLOUR_BYTES)
+        _texture = sequence(), sequence(before=8), sequence(), sequence(), sequence(8)
+        text, _mesh = sequence(), (sequence(), sequence())
+        at = (
+            at + _COUNT.unpack_from(data, at)[0] + 8
+        ) & ~3  # The mesh's bytes, and the flag right after them.
+        markers.append(PackedMarker(_decoded(ns), number, kind, look, points, colours, _decoded(text), action))
+    return markers
 
 
 def read_cloud(data: bytes) -> Any:
@@ -124,6 +150,10 @@ def _fields(data: bytes) -> tuple[Field, ...]:
         name, at = data[at + 4 : at + 3 + length].decode(errors="replace"), at + ((length + 19) & ~3)
         fields.append(Field(name, *struct.unpack_from("<IB3xI", data, at - 12)))
     return tuple(fields)
+
+
+def _decoded(text: bytes) -> str:
+    return text[:-1].decode(errors="replace")
 
 
 def _header(header: Header) -> bytes:

@@ -104,11 +104,16 @@ def sensor_marker(sensors: Array, span: float) -> PackedMarker:
     return PackedMarker("sensors", 0, Marker.CUBE_LIST, look, points, colours.tobytes())
 
 
-def covariance_of(ellipse: Marker) -> Array:
-    """The covariance that an ellipse marker stands for."""
-    angle = 2 * math.atan2(ellipse.pose.orientation.z, ellipse.pose.orientation.w)
-    axes = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
-    return axes @ np.diag([ellipse.scale.x**2, ellipse.scale.y**2]) @ axes.T / (4 * CHI2_95)
+def looks_of(markers: Sequence[PackedMarker]) -> NDArray[np.void]:
+    return np.frombuffer(b"".join(marker.look for marker in markers), LOOK)
+
+
+def covariances_of(ellipses: NDArray[np.void]) -> Array:
+    """The (k, 2, 2) covariances that ellipses of these looks stand for."""
+    angles = 2 * np.arctan2(ellipses["orientation"][:, 2], ellipses["orientation"][:, 3])
+    turns = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], axis=1).reshape(-1, 2, 2)
+    axes = turns * ellipses["scale"][:, None, :2]
+    return axes @ axes.swapaxes(1, 2) / (4 * CHI2_95)
 
 
 def _looks(

@@ -10,6 +10,7 @@ from sensor_msgs.msg import PointCloud2
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.truth import Truth
 from kviff_ros.evaluation.scores import omat
+from kviff_ros.io.messages.stamps import to_seconds
 from kviff_ros.nodes.common.cdr import first_stamp
 from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.running.listener import Listener
@@ -22,47 +23,44 @@ class Score:
 
     def __init__(self, listener: Listener) -> None:
         self._node = listener.node
-        self._sent: dict[float | None, float] = {}
+        self._sent: dict[float, float] = {}
         self._answered: dict[float, float] = {}
-        self._clouds: dict[tuple[int, int], PointCloud2] = {}
+        self._tables: dict[float, TargetTable] = {}
+        self._used: set[float] = set()
         self._node.create_subscription(PoseArray, "kviff_tracker/poses", self._on_poses, _DEPTH, raw=True)
         self._node.create_subscription(PointCloud2, "kviff_tracker/targets", self._on_targets, _DEPTH)
 
     def __len__(self) -> int:
         """The frames answered so far."""
-        return len(self._latencies())
+        return len(self._used)
 
     def listen_to_truth(self) -> None:
         self._node.create_subscription(PoseArray, "truth", self._on_truth, _DEPTH, raw=True)
 
     def summary(self, truth: Truth, frames: int, unit: str) -> str:
-        tables = {sec + nanosec / 1e9: decode_targets(cloud) for (sec, nanosec), cloud in self._clouds.items()}
-        lines = [f"Frames tracked: {len(self)} of {frames}"]
-        lines += _by_name(tables, truth, unit) if self._tagged() else _by_assignment(tables, truth, unit)
+        scored = _by_name if any(table.names for table in self._tables.values()) else _by_assignment
+        lines = [f"Frames tracked: {len(self)} of {frames}", *scored(self._tables, truth, unit)]
         if latencies := self._latencies():
             median, worst = 1000 * np.percentile(latencies, [50, 99])
             lines.append(f"Latency from reading to poses: median {median:.1f} ms, 99th percentile {worst:.1f} ms")
         return "\n".join(lines)
 
-    def _tagged(self) -> bool:
-        return any(decode_targets(cloud).names for cloud in list(self._clouds.values())[-1:])
-
     def _latencies(self) -> list[float]:
-        """One message of tags answers every frame up to its stamp."""
-        stamps, tagged, latencies = sorted(self._answered), self._tagged(), []
-        for stamp, sent in self._sent.items():
-            if (index := bisect_left(stamps, stamp or 0.0)) < len(stamps) and (tagged or stamps[index] == stamp):
-                latencies.append(self._answered[stamps[index]] - sent)
-        return latencies
+        """One message of tags may answer several frames."""
+        stamps = sorted(self._answered)
+        answers = {frame: bisect_left(stamps, frame) for frame in self._used & self._sent.keys()}
+        return [self._answered[stamps[i]] - self._sent[frame] for frame, i in answers.items() if i < len(stamps)]
 
     def _on_truth(self, data: bytes) -> None:
-        self._sent[first_stamp(data)] = time.monotonic()
+        self._sent[first_stamp(data) or 0.0] = time.monotonic()
 
     def _on_poses(self, data: bytes) -> None:
         self._answered.setdefault(first_stamp(data) or 0.0, time.monotonic())
 
     def _on_targets(self, cloud: PointCloud2) -> None:
-        self._clouds[cloud.header.stamp.sec, cloud.header.stamp.nanosec] = cloud
+        if (stamp := to_seconds(cloud.header.stamp.sec, cloud.header.stamp.nanosec)) not in self._tables:
+            self._tables[stamp] = decode_targets(cloud)
+            self._used |= {stamp, *self._tables[stamp].times.tolist()}
 
 
 def _by_name(tables: dict[float, TargetTable], truth: Truth, unit: str) -> list[str]:

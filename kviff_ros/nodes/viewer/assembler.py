@@ -5,12 +5,10 @@ from collections.abc import Iterator, Set
 from typing import Any
 
 import numpy as np
-from rclpy.serialization import deserialize_message
-from visualization_msgs.msg import Marker, MarkerArray
+from visualization_msgs.msg import Marker
 
-from kviff_ros.core.readings import Array
 from kviff_ros.nodes.common import cdr
-from kviff_ros.nodes.common.markers import covariance_of
+from kviff_ros.nodes.common.markers import covariances_of, looks_of
 from kviff_ros.nodes.common.messages import PARTICLE, SENSOR
 from kviff_ros.plots.scene.moment import Moment
 
@@ -20,7 +18,7 @@ _PATIENCE = 3  # Newer marker messages after which a frame does without a missin
 
 
 class Assembler:
-    """Joins serialised messages by their stamps, and decodes only those that make a frame.
+    """Joins serialised messages by their stamps.
 
     The markers lead, because they alone say which ellipse has which id.
     """
@@ -52,7 +50,7 @@ class Assembler:
                 yield _frame(time, markers, *(self._parts[part].get(time) for part in PARTS))
 
 
-def _frame(time: float, markers: list[Marker], particles: Any, sensors: Any, truth: Any) -> Moment:
+def _frame(time: float, markers: list[cdr.PackedMarker], particles: Any, sensors: Any, truth: Any) -> Moment:
     ellipses = [marker for marker in markers if marker.ns == "ellipses"]
     labels = {marker.id: marker.text for marker in markers if marker.ns == "labels"}
     ids = [ellipse.id for ellipse in ellipses]
@@ -60,23 +58,20 @@ def _frame(time: float, markers: list[Marker], particles: Any, sensors: Any, tru
     dots = np.frombuffer(cdr.read_cloud(particles).data if particles else b"", PARTICLE)
     dot_positions = np.column_stack([dots["x"], dots["y"]]).astype(float)
     table = np.frombuffer(cdr.read_cloud(sensors).data if sensors else b"", SENSOR).view("<f8").reshape(-1, 4)
+    true = [marker for marker in _added(truth) if marker.ns == "truth"]
     return Moment(
         time,
         ids,
-        positions=np.array([_position(ellipse) for ellipse in ellipses]).reshape(-1, 2),
-        covariances=np.array([covariance_of(ellipse) for ellipse in ellipses]).reshape(-1, 2, 2),
+        positions=looks_of(ellipses)["position"][:, :2],
+        covariances=covariances_of(looks_of(ellipses)),
         particles=[dot_positions[dots["target"] == i] for i in ids] if particles else (),
         sensor_positions=table[:, :3],
         sensor_values=table[:, 3],
-        truth={dot.text or str(dot.id): _position(dot) for dot in _added(truth) if dot.ns == "truth"},
+        truth=dict(zip((dot.text or str(dot.id) for dot in true), looks_of(true)["position"][:, :2], strict=True)),
         names=None if names == list(map(str, ids)) else names,
     )
 
 
-def _added(data: bytes | None) -> list[Marker]:
-    markers = deserialize_message(data, MarkerArray).markers if data else []
+def _added(data: bytes | None) -> list[cdr.PackedMarker]:
+    markers = cdr.read_markers(data) if data else []
     return [marker for marker in markers if marker.action == Marker.ADD]
-
-
-def _position(marker: Marker) -> Array:
-    return np.array([marker.pose.position.x, marker.pose.position.y])

@@ -57,9 +57,7 @@ class ViewerNode(BaseNode):
 
     def finish(self) -> None:
         self._window = None
-        for part, subscription in self._sources.items():
-            for message, _ in queued(subscription, DEPTH):
-                self._assembler.add(part, message)
+        self._collect()
         self._take_frames(expected=set())
         if self._path and not self._frames:
             self.get_logger().warning(f"nothing came on {self._topics['markers']}, so {self._path} was not written")
@@ -88,7 +86,14 @@ class ViewerNode(BaseNode):
 
     def _on_message(self, part: str, message: bytes) -> None:
         self._assembler.add(part, message)
+        self._collect()
         self._take_frames({part for part in PARTS if self.count_publishers(self._topics[part])})
+
+    def _collect(self) -> None:
+        """Take all that waits, so that no topic falls behind the others."""
+        for part, subscription in self._sources.items():
+            for message, _ in queued(subscription, DEPTH):
+                self._assembler.add(part, message)
 
     def _take_frames(self, expected: Set[str]) -> None:
         for frame in self._assembler.frames(expected):

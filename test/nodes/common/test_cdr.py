@@ -44,6 +44,10 @@ def test_markers(frame):
         expected.append(marker)
     data = cdr.marker_array(header(frame), packed)
     assert deserialize_message(data, MarkerArray).markers == expected
+    for n, marker in enumerate(expected):
+        marker.mesh_file.data, marker.texture.data, marker.mesh_use_embedded_materials = bytes(n), bytes(n + 1), True
+        marker.mesh_resource = marker.texture.format = TEXTS[n]
+    assert cdr.read_markers(serialize_message(MarkerArray(markers=expected))) == cdr.read_markers(data) == packed
     assert cdr.first_stamp(data, in_array=True) == -6.000000001
     assert cdr.first_stamp(cdr.marker_array(header(frame), []), in_array=True) is None
 

@@ -16,7 +16,7 @@ def test_an_ellipse_marker_spans_95_percent_of_its_gaussian():
     along = samples @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     inside = np.hypot(2 * along[:, 0] / ellipse.scale.x, 2 * along[:, 1] / ellipse.scale.y) <= 1
     assert inside.mean() == pytest.approx(0.95, abs=0.005)
-    assert markers.covariance_of(ellipse) == pytest.approx(covariance)
+    assert markers.covariances_of(markers.looks_of(drawn[:1]))[0] == pytest.approx(covariance)
     assert (ellipse.pose.position.x, ellipse.pose.position.y, label.text) == (1.0, 2.0, "keys")
 
 
