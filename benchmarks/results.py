@@ -1,5 +1,6 @@
 """The one file in which the benchmarks keep their tables. `make docs` fills the manual from it."""
 
+import fcntl
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -16,6 +17,9 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def record(name: str, markdown: str) -> None:
     """Print a table, and keep it for the manual's block `<!-- results NAME -->`."""
     print(markdown + "\n", flush=True)
-    kept = json.loads(FILE.read_text(encoding="utf-8")) if FILE.exists() else {}
-    kept[name] = markdown.strip().splitlines()
-    FILE.write_text(json.dumps(kept, indent=1, ensure_ascii=False, sort_keys=True) + "\n", encoding="utf-8")
+    with FILE.open("a+", encoding="utf-8") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)  # Benchmarks of accuracy may run side by side.
+        file.seek(0)
+        kept = json.loads(file.read() or "{}") | {name: markdown.strip().splitlines()}
+        file.truncate(0)
+        file.write(json.dumps(kept, indent=1, ensure_ascii=False, sort_keys=True) + "\n")

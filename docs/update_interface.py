@@ -1,15 +1,18 @@
-"""Rewrite the parameter tables of interface.md from the declarations. `make docs` runs this."""
+"""Fill the manual's tables from the declarations and from the benchmarks' results. `make docs` runs this."""
 
 import json
 import re
 from pathlib import Path
 
+from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
 from kviff_ros.parameters.node_declarations import PLAYER, SIMULATOR, VIEWER
 from kviff_ros.parameters.parameters import NODE, TRACKER
 
-PAGE = Path(__file__).with_name("interface.md")
+PAGES = [Path(__file__).parents[1] / "README.md", *sorted(Path(__file__).parent.glob("*.md"))]
+RESULTS = Path(__file__).parents[1] / "benchmarks" / "results.json"
 TABLES = {"tracker": TRACKER, "node": NODE, "simulator": SIMULATOR, "player": PLAYER, "viewer": VIEWER}
+TABLES |= {"mqtt": MQTT, "web": WEB}
 
 
 def row(declaration: Declaration) -> str:
@@ -23,14 +26,18 @@ def row(declaration: Declaration) -> str:
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |\n"
 
 
+def block(name: str) -> str:
+    """What stands between `<!-- NAME -->` and `<!-- end -->`."""
+    first, second = name.split()
+    if first == "results":
+        return "".join(f"{line}\n" for line in json.loads(RESULTS.read_text(encoding="utf-8"))[second])
+    return "| Name | Default | Allowed | Meaning |\n|---|---|---|---|\n" + "".join(map(row, TABLES[first]))
+
+
 def updated(page: str) -> str:
-    for name, declarations in TABLES.items():
-        table = "| Name | Default | Allowed | Meaning |\n|---|---|---|---|\n" + "".join(map(row, declarations))
-        pattern = re.compile(rf"(?<=<!-- {name} parameters -->\n)(.*?)(?=<!-- end -->)", re.S)
-        before, _, after = pattern.split(page, maxsplit=1)
-        page = before + table + after
-    return page
+    return re.sub(r"(<!-- (\S+ \S+) -->\n).*?(?=<!-- end -->)", lambda found: found[1] + block(found[2]), page, flags=re.S)
 
 
 if __name__ == "__main__":
-    PAGE.write_text(updated(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+    for path in PAGES:
+        path.write_text(updated(path.read_text(encoding="utf-8")), encoding="utf-8")

@@ -41,7 +41,8 @@ class Pipeline:
         self.device, self.reason = choose_device(p.updated({"targets.mode": "tagged"}) if tagged else p)
         self._registry, self._model = SensorRegistry(p, faults), MeasurementModel(p, independent=not self.batched)
         # Parameters without fading have a widened noise, beside which a changed sensor does not stand out.
-        self._relearns = tagged or bool(p.sensors.fading and not p.state_model)
+        # Where the count is unknown, a target that arrives would be learnt into its neighbours' gains.
+        self._relearns = tagged or bool(p.sensors.fading and p.targets.count and not p.state_model)
         self.relearner = Relearner(self._registry, self._model, faults)
         self._placing = Placing(p, plan, faults)
         self._time: float | None = None

@@ -17,8 +17,8 @@ class Batch(NamedTuple):
         tags: (K, 12, 1) the rows named below.
         readings: (8, K, m, 1) the sensor's x, y, squared height, log gain and background, the value, one over its standard
             deviation, and the sensor's row. Missing readings have 0 for that precision.
-        silences: (8, K, c, 1) the same for sensors that missed the tag, with a weight in the background's place
-            and the faintest value that they would have heard.
+        silences: (8, K, c, 1) the same for sensors that missed the tag, with a weight for the background, and the
+            faintest value that they would have heard.
         sharp: The indices of the tags that need more than one pass.
         bounds: (2, 2, 1) the area's lower and upper corner.
     """
