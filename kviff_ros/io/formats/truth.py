@@ -4,7 +4,8 @@ import math
 import pathlib
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,10 @@ _ROLES = {
     "time": header.TIME,
     "start": ("start", "start time", "time start", "t start", "begin", "from"),
     "end": ("end", "end time", "time end", "t end", "stop", "until", "to"),
-    "target": (*header.TARGET, "tag id", "tagid", "id", "name"),
+    "target": header.TARGET,
+    "tag id": ("tag id", "tagid"),
     "address": header.ADDRESS,
+    "id": ("id", "name"),
     **_PLACES,
     "x": (*_PLACES["x"], "east", "easting"),
     "y": (*_PLACES["y"], "north", "northing"),
@@ -42,12 +45,12 @@ def read_truth(
         origin: `site.origin`, which a file with latitude and longitude needs.
     """
     with open_table(path, _ROLES, "--truth-columns", columns) as table:
-        role = next((role for role in ("target", "address") if table.has(role)), "")
+        role = next((role for role in ("target", "tag id", "address", "id") if table.has(role)), "")
         only_dated = not table.has("time") or table.column("time").name == "date"
         if only_dated and (table.has("start") or table.has("end")):
             clocks: tuple[str, ...] = ("start", "end")
         else:  # id,x,y is more likely a sensors file than tags that never move.
-            clocks = ("time",) if table.has("time") or (role and table.column(role).name in ("id", "name")) else ()
+            clocks = ("time",) if table.has("time") or role == "id" else ()
         rows = _rows_by_name(table, role, clocks, origin, faults)
         if clocks != ("time",):
             return {name: _stops(table, name, each, bool(role)) for name, each in rows.items()}
@@ -77,6 +80,7 @@ def _rows_by_name(
             raise Unreadable("the stop ends before it starts")
         return [start, end, *(reader.row(cells) for reader in others)]
 
+    blocks: Iterator[Sequence[Any]]
     if len(clocks) == 2:
         blocks = ([[cell] for cell in row] for row in table.read(stop, faults))
     else:

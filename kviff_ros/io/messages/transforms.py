@@ -100,7 +100,8 @@ class TransformBuffer:
             if len(self._missed) < MOST_FRAMES:
                 self._missed.add(source)
             raise
-        return np.linalg.solve(*(reduce(np.matmul, map(_matrix, reversed(poses)), np.eye(4)) for poses in chains))
+        down, up = (reduce(np.matmul, map(_matrix, reversed(poses)), np.eye(4)) for poses in chains)
+        return np.asarray(np.linalg.solve(down, up), np.float64)
 
     def _poses(self, target: str, source: str, time: float) -> list[list[Pose]]:
         """The poses that lead from each of two frames up to their first common ancestor."""

@@ -14,6 +14,7 @@ SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id")
 TARGET = ("target", "target id", "targetid", "beacon", "tag", "transmitter")
 ADDRESS = ("mac", "mac address", "device", "device id")
 """Names for a tag's column that a logger may also give to the receiver's."""
+TAG = ("tag", *TARGET, "tag id", "tagid", *ADDRESS)
 MARKS = ("point", "comma")
 SKIPPED = ("", "-", "_")
 

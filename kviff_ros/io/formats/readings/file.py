@@ -46,7 +46,8 @@ def read_readings(
                 if judge is not None:
                     judge.note(block.times, block.sensors)
         if not restarts.rows:
-            raise InputError(f"{path} holds no readings")
+            cause = faults.messages.get("unreadable cell")
+            raise InputError(f"{path} holds no readings" + (f"; {cause}" if cause else ""))
         ranks = {name: rank for rank, name in enumerate(ids or (() if is_long(table) else table.names))}
         tagged, found = tags.is_used(), Delays(judge.delays() if judge else {})
         stored = (

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
 from kviff_ros.io.formats.places import Places, in_degrees, warn_of_degrees
 from kviff_ros.io.formats.readings.rows import Samples, is_long
 from kviff_ros.io.sorting import part
@@ -75,7 +75,7 @@ def _are_apart(block: Samples) -> bool:
     """Whether the positions can be the sensors', and are not one path for each tag that every sensor's rows repeat."""
     block = Samples(*part(block, np.isfinite(block.numbers[:, 1:3]).all(axis=1)))
 
-    def usual_step(order: Array, same: bool) -> float:
+    def usual_step(order: NDArray[np.intp], same: bool) -> float:
         _, numbers, sensors, tags = part(block, order)
         chosen = ((sensors[1:] == sensors[:-1]) == same) & (tags[1:] == tags[:-1])
         steps = np.hypot(*np.diff(numbers[:, 1:3], axis=0).T)[chosen]

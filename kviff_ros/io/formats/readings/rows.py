@@ -18,15 +18,13 @@ from kviff_ros.io.tables.cells import Unreadable, read_name
 from kviff_ros.io.tables.columns import Reader
 from kviff_ros.io.tables.table import Table
 
-TAG_NAMES = ("tag", *header.TARGET, "tag id", "tagid", *header.ADDRESS)
-"""Of several such columns, the one whose name comes first holds the tags."""
 ROLES = {
     "time": header.TIME,
     "sensor": header.SENSOR,
     "value": ("value", "rssi", "rss", "amplitude", "intensity", "reading", "counts"),
     **place_roles("sensor"),
     "z": ("z", "sensor z"),
-    "tag": TAG_NAMES,
+    "tag": header.TAG,
 }
 
 
@@ -44,10 +42,10 @@ def is_long(table: Table) -> bool:
 
 
 def tag_column(table: Table, ids: Sequence[str]) -> header.Column | None:
-    """In a wide file, a column that is named after a sensor is that sensor's."""
+    """In a wide file, a column that is named after a sensor is that sensor's. Of several, the best name wins."""
     sensors = set() if is_long(table) else set(map(header.fold, ids))
     columns = [column for column in table.columns("tag") if header.fold(table.names[column.index]) not in sensors]
-    return min(columns, key=lambda column: TAG_NAMES.index(column.name), default=None)
+    return min(columns, key=lambda column: header.TAG.index(column.name), default=None)
 
 
 def long_rows(table: Table, ids: Sequence[str], places: Places | None, faults: Faults) -> Iterator[Samples]:
