@@ -9,6 +9,7 @@ from kviff_ros.calibration.data import setting
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting import fading, selection
 from kviff_ros.calibration.fitting.law import SHAPE
+from kviff_ros.calibration.mapping.choice import choose_map
 from kviff_ros.calibration.reporting import findings
 from kviff_ros.calibration.result import Calibration
 from kviff_ros.calibration.tuning.choice import Choice, tune
@@ -48,7 +49,7 @@ def from_truth(
 
     plain = selection.choose_law(_thinned(dataset), {name: given[name] for name in SHAPE if name in given})
     tick()
-    fit = plain if "map.gain_db" in given else selection.choose_map(plain)
+    fit = plain if "map.gain_db" in given else choose_map(plain)
     values["sensors.fading"] = fading.fading(fit.dataset, fit.standardised)
     now = {name: value for name, value in given.items() if name not in _OF_LATER_RUNS}
 

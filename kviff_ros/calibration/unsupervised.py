@@ -10,7 +10,7 @@ from kviff_ros.calibration.data import setting
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting import fading
 from kviff_ros.calibration.fitting.law import SHAPE
-from kviff_ros.calibration.fitting.sensor_model import FOLDS, CrossFit, SensorModel, rounded
+from kviff_ros.calibration.fitting.sensor_model import CrossFit, SensorModel, rounded
 from kviff_ros.calibration.locating.grid import Cells
 from kviff_ros.calibration.locating.learning import learn
 from kviff_ros.calibration.reporting import findings
@@ -34,7 +34,7 @@ def from_readings(
         dataset, Cells(area, _CELLS, plan), count, {name: given[name] for name in SHAPE if name in given}, tick
     )
     model = SensorModel(learnt.law)
-    fit = CrossFit(learnt.drawn, model, [model] * FOLDS)
+    fit = CrossFit(learnt.drawn, model, [model], np.zeros(len(learnt.drawn), np.intp))
     period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
     enough = learnt.expected.variety >= findings.FEWEST_PLACES
     motions = motion_fits(learnt.drawn, period, motion_model or "constant_velocity") if enough else []

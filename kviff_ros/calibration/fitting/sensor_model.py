@@ -8,17 +8,23 @@ import numpy as np
 
 from kviff_ros.calibration.data.dataset import Dataset, Index
 from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.fitting.kriging import Grid
 from kviff_ros.calibration.fitting.law import Law
+from kviff_ros.calibration.mapping.grid import Grid
 from kviff_ros.core.readings import Array
 
 BLOCKS = 10
 FOLDS = 5
 
 
-def folds_of(dataset: Dataset) -> Index:
+def stretch_folds(dataset: Dataset) -> Index:
     """(n,) each reading's fold. Folds are long stretches, since neighbouring readings share their errors."""
     return dataset.blocks(BLOCKS) % FOLDS
+
+
+def place_folds(dataset: Dataset) -> Index:
+    """(n,) folds of scattered squares, so that what is held out is a place that the fit never saw."""
+    tiles = dataset.tiles(dataset.spacing / 2)
+    return np.random.default_rng(0).permutation(tiles.max() + 1)[tiles] % FOLDS
 
 
 def rounded(values: Array | float, digits: int = 5) -> Any:
@@ -35,6 +41,7 @@ class GainMap:
     grid: Grid
     gain_db: Array
     noise_factor: Array
+    visits: Array | None = None
 
     def values(self) -> dict[str, Any]:
         factor = self.noise_factor.round(3)
@@ -44,6 +51,7 @@ class GainMap:
             "map.shape": list(self.grid.shape),
             "map.gain_db": (self.gain_db.ravel().round(1) + 0.0).tolist(),  # Adding 0 turns -0.0 into 0.0.
             **({"map.noise_factor": factor.tolist()} if np.ptp(factor) else {}),
+            **({} if self.visits is None else {"map.visits": rounded(self.visits, 2)}),
         }
 
 
@@ -86,12 +94,13 @@ class CrossFit:
     dataset: Dataset
     whole: SensorModel
     without: list[SensorModel]
+    folds: Index
 
     @cached_property
     def held_out(self) -> tuple[Array, Array]:
         """(n,) each reading's error and noise factor under the model that has not seen it."""
         misses, factors = np.empty((2, len(self.dataset)))
-        folds = folds_of(self.dataset)
+        folds = self.folds
         for fold, model in enumerate(self.without):
             part = self.dataset.take(folds == fold)
             misses[folds == fold] = residuals.errors(part, model.amplitudes(part))

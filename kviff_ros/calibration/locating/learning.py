@@ -10,12 +10,10 @@ from kviff_ros.calibration.fitting import residuals
 from kviff_ros.calibration.fitting.law import Law, LawFit, first_guess
 from kviff_ros.calibration.locating.grid import Cells
 from kviff_ros.calibration.locating.paths import PathSampler
-from kviff_ros.calibration.locating.steps import Steps, into_steps
-from kviff_ros.core.readings import Array
+from kviff_ros.calibration.locating.steps import into_steps
 
 ROUNDS = 60
 _MOST_MEANS, _MOST_STEPS = 12_000, 1_500  # over all targets: more would only take longer
-import os
 
 O = dict(h=0.2, floor=1, w=1.0, least=0.15, polish=1, exp=2.0, freeh=0, freeo=1)
 
