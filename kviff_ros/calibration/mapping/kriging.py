@@ -1,10 +1,11 @@
 """Kriging of each sensor's residual onto a grid (Gaussian-process regression; Rasmussen and Williams 2006)."""
 
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lu_factor, lu_solve
 from scipy.spatial.distance import cdist
 
 from kviff_ros.calibration.data.dataset import Dataset, Mask
@@ -13,80 +14,130 @@ from kviff_ros.calibration.fitting.law import Law
 from kviff_ros.calibration.mapping.grid import Grid
 from kviff_ros.core.readings import Array
 
-_ECHO = 0.2  # the correlation of two errors during one stay in a cell
-_STEPS = 3
+_ECHO = 0.25  # the correlation of two errors during one stay in a cell
+_STEPS = 3  # of Gauss-Newton, for the rough map
+# A shadow's width in radians, and its length in the logarithm of the range. By marginal likelihood, an office and a
+# flat agree on the width to within a fifth, and the length matters little.
+_WIDTH, _LENGTH = 0.7, 2.0
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The covariance of the gains at two places: depth² · ((1 − rays) · exp(−distance / length) + rays · shadow).
+
+    An antenna's pattern, and whatever stands near it, changes the gain all along a ray from the sensor. So `shadow`
+    falls exponentially with the distance between the two places in bearing and in the logarithm of range.
+    """
+
+    depth: float
+    rays: float
+    length: float
+
+    def between(self, first: Array, second: Array, sensor: Array | None) -> Array:
+        """(a, b) for (a, 2) and (b, 2) points. A sensor that moves, None, has no rays."""
+        plain = _decayed(first / self.length, second / self.length)
+        if sensor is None or not self.rays:
+            return self.depth**2 * plain
+        shadow = _decayed(self._polar(first - sensor), self._polar(second - sensor))
+        return self.depth**2 * (plain + self.rays * (shadow - plain))
+
+    def _polar(self, offsets: Array) -> Array:
+        ranges = np.hypot(np.hypot(*offsets.T), self.length / 4)[:, None]  # Right at the sensor all bearings are one.
+        return np.hstack([offsets / ranges / _WIDTH, np.log(ranges) / _LENGTH])
+
+
+def _decayed(first: Array, second: Array) -> Array:
+    return np.exp(-cdist(first, second).clip(max=40))
+
+
+class Layer:
+    """One sensor's gain in dB. The unknowns are its values at the nodes around the places that it heard targets from.
+
+    A reading depends on them through the signal law, which is linearised once, about a rough map. So sums of several
+    targets, noise floors and all three scales come to one linear problem, y = J m + noise.
+    """
+
+    def __init__(self, grid: Grid, own: Dataset, law: Law, noise: Array, rough: Kernel) -> None:
+        nodes, weights = grid.corners(np.where(own.present[..., None], own.targets, own.walk[0]))
+        self.nodes, columns = np.unique(nodes, return_inverse=True)
+        self._points, columns = grid.nodes[self.nodes], columns.reshape(nodes.shape)
+        still = np.ptp(own.origins[:, :2], axis=0).max() < 2 * grid.spacing
+        self._sensor = own.origins[0, :2] - grid.origin if still else None
+        # Standing still repeats one error, so the readings of one stay in a cell count for less than their number.
+        stays = np.concatenate([[0], (nodes[1:, :, 0] != nodes[:-1, :, 0]).any(axis=1).cumsum()])
+        share = 1 / np.sqrt(1 + _ECHO * (np.bincount(stays)[stays] - 1))
+        gains, unmapped, everything = np.zeros(len(self.nodes)), law.signals(own), np.ones(len(own), bool)
+        linear = own.scale == "db" and own.targets.shape[1] == 1 and not law.backgrounds.any()
+        for step in range(2 if linear else _STEPS + 1):
+            if step:
+                gains += (self.predicted([everything], rough)[0] - gains).clip(-10, 10)
+            signals = unmapped * 10 ** ((gains[columns] * weights).sum(axis=2) / 10)
+            weighted, slopes = residuals.linearised(own, signals.sum(axis=1) + law.backgrounds[own.sensors], noise)
+            entries = ((share * slopes)[:, None] * signals / residuals.DB)[..., None] * weights
+            starts = np.arange(len(own) + 1) * entries[0].size
+            self._jacobian = sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(own), len(gains)))
+            self._readings = share * weighted + self._jacobian @ gains
+
+    def predicted(self, subsets: Sequence[Mask], kernel: Kernel, points: Array | None = None) -> Array:
+        """The most probable gains at `points`, or at `nodes`: a row for each subset of the readings."""
+        prior = kernel.between(self._points, self._points, self._sensor)
+        loads = []
+        for used in subsets:
+            seen, _, factor = self._factored(used, prior)
+            loads.append(np.zeros(len(prior)))
+            loads[-1][seen] = lu_solve(factor, (self._jacobian.T @ (self._readings * used))[seen], trans=1)
+        return loads @ (prior if points is None else kernel.between(self._points, points, self._sensor))
+
+    def known(self, subsets: Sequence[Mask], kernel: Kernel, points: Array) -> Array:
+        """The share of the gain's variance at `points` that each subset of the readings removes."""
+        prior, outward = (kernel.between(self._points, to, self._sensor) for to in (self._points, points))
+        shares = []
+        for used in subsets:
+            seen, information, factor = self._factored(used, prior)
+            shares.append((lu_solve(factor, information @ outward[seen], trans=1) * outward[seen]).sum(axis=0))
+        return np.array(shares) / kernel.depth**2
+
+    def _factored(self, used: Mask, prior: Array) -> tuple[Array, sparse.csr_matrix, tuple[Array, Array]]:
+        """The nodes that these readings touch, their JᵀJ, and the factors of (I + JᵀJ K)ᵀ."""
+        jacobian = self._jacobian[used]
+        seen = np.union1d(jacobian.indices, [0])  # Never none, which LAPACK refuses.
+        information = (jacobian.T @ jacobian).tocsr()[seen][:, seen]
+        system = information @ prior[seen][:, seen]
+        system[np.diag_indices(len(seen))] += 1
+        return seen, information, lu_factor(system.T, overwrite_a=True, check_finite=False)
 
 
 class Kriging:
-    """A Gaussian process per sensor with covariance depth² · exp(−distance / length), in dB of gain.
+    """Every sensor's layer. Subsets are (n,) masks of the dataset's readings."""
 
-    The unknowns are its values at the nodes that the walk touches. A reading depends on them through the signal law,
-    which is linearised once, about a rough map. So sums of several targets, noise floors and all three scales come to
-    one linear problem, of which any subset of the readings can be solved quickly.
-    """
+    def __init__(self, grid: Grid, dataset: Dataset, law: Law, noise: Array, rough: Kernel) -> None:
+        self._grid, self._dataset = grid, dataset
+        self._layers = {
+            sensor: Layer(grid, dataset.take(rows), law, noise, rough)
+            for sensor, rows in enumerate(dataset.rows)
+            if len(rows)
+        }
 
-    def __init__(self, grid: Grid, dataset: Dataset, law: Law, noise: Array, length: float, depth: float) -> None:
-        """`length` and `depth` are those of the rough map."""
-        self.grid, self._dataset = grid, dataset
-        self._walked = np.unique(grid.corners(dataset.walk)[0])
-        self._distances = cdist(grid.nodes, grid.nodes[self._walked])
-        self._prior = lru_cache(3)(self._prior_of)
-        layers, everything = np.zeros((len(dataset.ids), len(self._walked))), np.ones(len(dataset), bool)
-        for _ in range(_STEPS):
-            self._linearise(law, noise, layers)
-            layers += (self._solved(everything, length, depth) - layers).clip(-10, 10)
-        self._linearise(law, noise, layers)
+    def gains(self, subsets: Sequence[Mask], kernel: Kernel, everywhere: bool = True) -> Array:
+        """(subsets, S, nodes) the most probable maps; unless `everywhere`, only where the readings were taken."""
+        points = self._grid.nodes
+        gains = np.zeros((len(subsets), len(self._dataset.ids), len(points)))
+        for sensor, layer in self._layers.items():
+            own = [used[self._dataset.rows[sensor]] for used in subsets]
+            where = slice(None) if everywhere else layer.nodes
+            gains[:, sensor, where] = layer.predicted(own, kernel, points if everywhere else None)
+        return gains * self._grid.fade()
 
-    def fit(self, used: Mask, length: float, depth: float) -> Array:
-        """(S, nodes) the most probable map, given the readings `used`."""
-        return self._solved(used, length, depth) @ self._prior(length)[1].T
+    def doubts(self, subsets: Sequence[Mask], kernel: Kernel) -> Array:
+        """(subsets, nodes) the share of the map's variance that is left unknown, for a sensor that hears there.
 
-    def doubt(self, used: Mask, length: float, depth: float) -> Array:
-        """(nodes,) the share of the map's variance that those readings leave unknown, for a sensor that hears there."""
-        precision, outward, unexplained = self._prior(length)
-        equations = [self._equations(sensor, used)[0] for sensor in self._jacobians]
-        hearing = sum((information.diagonal() > 0 for information in equations), np.zeros(len(precision))).clip(1)
-        information = sum(equations).toarray() / np.sqrt(np.outer(hearing, hearing))
-        covariance = np.linalg.inv(information * depth**2 + precision)
-        return (unexplained + ((outward @ covariance) * outward).sum(axis=1)).clip(0, 1)
-
-    def _prior_of(self, length: float) -> tuple[Array, Array, Array]:
-        """The walked nodes' precision, what carries their values to all nodes, and the variance that this leaves."""
-        correlation = np.exp(-self._distances / length)
-        precision = np.linalg.inv(correlation[self._walked])
-        outward = correlation @ precision * self.grid.fade()[:, None]
-        return precision, outward, 1 - (outward * correlation).sum(axis=1)
-
-    def _solved(self, used: Mask, length: float, depth: float) -> Array:
-        layers, prior = np.zeros((len(self._dataset.ids), len(self._walked))), self._prior(length)[0] / depth**2
-        for sensor in self._jacobians:
-            information, pull = self._equations(sensor, used)
-            entries, normal = information.tocoo(), prior.copy()
-            normal[entries.row, entries.col] += entries.data
-            layers[sensor] = cho_solve(cho_factor(normal.T, overwrite_a=True, check_finite=False), pull)
-        return layers
-
-    def _equations(self, sensor: int, used: Mask) -> tuple[sparse.csr_matrix, Array]:
-        """What one sensor's readings say about its layer: JᵀJ and Jᵀy."""
-        chosen = used[self._dataset.rows[sensor]]
-        jacobian = self._jacobians[sensor][chosen]
-        return jacobian.T @ jacobian, jacobian.T @ self._targets[sensor][chosen]
-
-    def _linearise(self, law: Law, noise: Array, layers: Array) -> None:
-        self._jacobians: dict[int, sparse.csr_matrix] = {}
-        self._targets: dict[int, Array] = {}
-        for sensor, rows in enumerate(self._dataset.rows):
-            if not len(rows):
-                continue
-            own, layer = self._dataset.take(rows), layers[sensor]
-            nodes, weights = self.grid.corners(np.where(own.present[..., None], own.targets, self.grid.origin))
-            columns = np.searchsorted(self._walked, nodes).clip(max=len(layer) - 1)
-            signals = law.signals(own) * 10 ** ((layer[columns] * weights).sum(axis=2) / 10)
-            weighted, slopes = residuals.linearised(own, signals.sum(axis=1) + law.backgrounds[sensor], noise)
-            # Standing still repeats one error, so the readings of one stay in a cell count for less than their number.
-            stays = np.concatenate([[0], (nodes[1:, :, 0] != nodes[:-1, :, 0]).any(axis=1).cumsum()])
-            share = 1 / np.sqrt(1 + _ECHO * (np.bincount(stays)[stays] - 1))
-            entries = ((share * slopes)[:, None] * signals / residuals.DB)[..., None] * weights
-            starts = np.arange(len(own) + 1) * entries[0].size
-            jacobian = sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(own), len(layer)))
-            self._jacobians[sensor], self._targets[sensor] = jacobian, share * weighted + jacobian @ layer
+        Sensors that hear the same places know as much of them, so a few that between them hear all places stand for all.
+        """
+        unheard, known = np.ones(len(self._grid.nodes), bool), np.zeros((len(subsets), len(self._grid.nodes)))
+        plain = Kernel(kernel.depth, 0.0, kernel.length * (1 + kernel.rays))
+        for sensor, layer in sorted(self._layers.items(), key=lambda item: -len(item[1].nodes)):
+            if unheard[layer.nodes].mean() > 0.2:
+                own = [used[self._dataset.rows[sensor]] for used in subsets]
+                known = np.maximum(known, layer.known(own, plain, self._grid.nodes))
+                unheard[layer.nodes] = False
+        return (1 - known * self._grid.fade()).clip(0, 1)
