@@ -12,8 +12,8 @@ from kviff_ros.calibration.data.gathering import gather, layout_values
 from kviff_ros.calibration.fitting import fading, residuals
 from kviff_ros.calibration.fitting.law import Law
 from kviff_ros.calibration.fitting.sensor_model import SensorModel, rounded
+from kviff_ros.calibration.tuning.choice import SPARE_STRENGTH
 from kviff_ros.calibration.tuning.motion_fit import usual_motion
-from kviff_ros.calibration.unsupervised import SPARE_STRENGTH
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings

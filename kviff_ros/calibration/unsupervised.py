@@ -12,14 +12,15 @@ from kviff_ros.calibration.fitting import fading
 from kviff_ros.calibration.fitting.law import SHAPE
 from kviff_ros.calibration.fitting.sensor_model import CrossFit, SensorModel, rounded
 from kviff_ros.calibration.locating.grid import Cells
-from kviff_ros.calibration.locating.learning import learn
+from kviff_ros.calibration.locating.learning import better_negated, learn
 from kviff_ros.calibration.reporting import findings
 from kviff_ros.calibration.result import Calibration
-from kviff_ros.calibration.tuning.motion_fit import motion_fits, usual_motion
+from kviff_ros.calibration.tuning.choice import SPARE_STRENGTH
+from kviff_ros.calibration.tuning.motion_fit import inferred_motion, usual_motion
 from kviff_ros.core.area import Area
+from kviff_ros.core.errors import InputError
 from kviff_ros.models.floor_plan import FloorPlan
 
-SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise
 _CELLS = 1000
 
 
@@ -30,21 +31,22 @@ def from_readings(
     area = Area(*np.reshape(given["area"], (2, 2))) if given.get("area") else setting.area(dataset, plan)
     values: dict[str, Any] = {**setting.timing(dataset), "area": np.append(area.low, area.high).tolist()}
     count = 1 if dataset.names else given.get("targets.count") or 1
-    learnt = learn(
-        dataset, Cells(area, _CELLS, plan), count, {name: given[name] for name in SHAPE if name in given}, tick
-    )
+    cells = Cells(area, _CELLS, plan)
+    if findings.may_lack_sign(dataset) and better_negated(dataset, cells, count):
+        raise InputError(findings.LACKS_SIGN)
+    learnt = learn(dataset, cells, count, {name: given[name] for name in SHAPE if name in given}, tick)
     model = SensorModel(learnt.law)
     fit = CrossFit(learnt.drawn, model, [model], np.zeros(len(learnt.drawn), np.intp))
     period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
     enough = learnt.expected.variety >= findings.FEWEST_PLACES
-    motions = motion_fits(learnt.drawn, period, motion_model or "constant_velocity") if enough else []
-    motion = motions[0] if motions else usual_motion(learnt.drawn, period, motion_model)
+    measured = inferred_motion(learnt.steps, learnt.paths, motion_model) if enough else None
+    motion = measured or usual_motion(learnt.drawn, period, motion_model)
     values |= model.values() | motion.values(1.0)
     values |= {
         "sensors.noise": rounded(fit.noise, 3),
-        "sensors.fading": fading.fading(learnt.expected, fit.standardised),
+        **fading.values(fit, learnt.expected),
         "targets.count": count,
         "targets.strength_std": max(SPARE_STRENGTH, rounded(learnt.law.log_strengths.std(), 2)),
     }
-    calibration = Calibration(values, "readings", fit, fit, bool(motions), plan=plan)
+    calibration = Calibration(values, "readings", fit, fit, measured is not None, plan=plan)
     return replace(calibration, warnings=findings.variety_warnings(learnt.expected))

@@ -1,18 +1,35 @@
 """Leaves out the readings that cannot be fitted, and counts them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from kviff_ros.calibration.data.dataset import Dataset, Mask
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.intake.clocks import estimate_delays
 from kviff_ros.intake.extent import far_off
+from kviff_ros.intake.fillers import Fillers
+from kviff_ros.io.messages.arrivals import describe_offsets
 
 _MOST_DB = 600.0  # 10^60 either way: no sensor's unit is that odd
+
+
+def on_one_clock(dataset: Dataset, faults: Faults) -> Dataset:
+    """With the stamps of the sensors whose clocks are off set right."""
+    delays = estimate_delays(dataset.times, dataset.sensors, len(dataset.ids))
+    if not delays.any():
+        return dataset
+    late = {name: delay for name, delay in zip(dataset.ids, delays.tolist(), strict=True) if delay}
+    faults.report("clock offset", f"{describe_offsets(late)}; corrected, and written as sensors.delay", len(late))
+    times = dataset.times - delays[dataset.sensors]
+    return replace(dataset, times=times, delays=delays).take(np.lexsort((dataset.sensors, times)))
 
 
 def cleaned(dataset: Dataset, faults: Faults) -> Dataset:
     """Raises InputError if the readings cannot be on the scale given."""
     dataset = without(dataset, ~np.isfinite(dataset.values), faults, "not a number", "is not a finite number")
+    dataset = without(dataset, Fillers(dataset.scale).find(dataset.values), faults, "filler", 'stands for "not heard"')
     unplaced = np.isnan(dataset.origins[:, 0] + dataset.origins[:, 1])
     dataset = without(dataset, unplaced, faults, "no position", "has no position: give a file with --sensors")
     astray = far_off(dataset.origins) | ~(np.abs(dataset.origins[:, 2]) < 1e9)

@@ -30,6 +30,7 @@ class Dataset:
         tags: (n,) rows of `names`; 0 for summed readings.
         names: The tags; empty for summed readings.
         layout: (S, 3) the sensors' declared positions, NaN where there is none.
+        delays: (S,) the seconds that have been taken off each sensor's stamps, if any.
     """
 
     ids: tuple[str, ...]
@@ -42,6 +43,7 @@ class Dataset:
     tags: Index
     names: tuple[str, ...] = ()
     layout: Array | None = None
+    delays: Array | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -49,6 +51,13 @@ class Dataset:
     def take(self, rows: Mask | Index) -> "Dataset":
         columns = ("times", "values", "sensors", "origins", "targets", "tags")
         return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+
+    def with_heard_tags(self) -> "Dataset":
+        """Without the names that no reading has."""
+        if not self.names:
+            return self
+        heard, tags = np.unique(self.tags, return_inverse=True)
+        return replace(self, tags=tags, names=tuple(self.names[tag] for tag in heard))
 
     @property
     def sources(self) -> int:

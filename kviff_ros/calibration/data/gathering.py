@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kviff_ros.calibration.data.cleaning import cleaned, without
+from kviff_ros.calibration.data.cleaning import cleaned, on_one_clock, without
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.tabling import MOST_PAIRS, tabled
 from kviff_ros.core import limits
@@ -16,10 +16,12 @@ from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.truth import Path, Truth
 from kviff_ros.intake.extent import far_off
 from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 
 FEWEST_READINGS = 100
 _FEWEST_OF_A_TAG = 20  # Fewer readings go into finding the tag's own place and power.
+_FEWEST_HEARERS = 4  # A tag's x, y and power can explain what three sensors hear.
 _BETWEEN_TAGS = 1e5  # seconds: a pause on any site
 
 
@@ -50,18 +52,19 @@ def gather(
         InputError: Too few readings are left, or they cannot be on the scale given.
     """
     layout = SensorRegistry(parameters, faults)
-    dataset = cleaned(tabled(recording, layout, parameters, faults), faults)
+    dataset = cleaned(on_one_clock(tabled(recording, layout, parameters, faults), faults), faults)
     if len(dataset) < fewest:
         causes = "".join(f"; {faults.messages[kind]}" for kind, _ in faults.counts.most_common(1))
         raise InputError(f"calibration needs {fewest} usable readings but has {len(dataset)}{causes}")
     if truth is not None:
         dataset = _with_truth(dataset, truth, faults)
-    return _tag_after_tag(_renumbered(dataset, layout.declared), faults)
+    return _tag_after_tag(_renumbered(dataset, layout.declared), truth is None and fewest > 1, faults)
 
 
 def _with_truth(dataset: Dataset, truth: Truth, faults: Faults) -> Dataset:
     if not truth or (not dataset.names and len(truth) > limits.TARGETS):
         raise InputError(f"the truth has {len(truth)} targets; calibration takes 1 to {limits.TARGETS} summed ones")
+    dataset = replace(dataset, names=tuple(map(name_matcher(truth), dataset.names)))
     if len(dataset.names) > 1 or (dataset.names and dataset.names[0] in truth):
         targets = _by_name(dataset, truth)
     elif len(dataset) * len(truth) > MOST_PAIRS:
@@ -95,18 +98,19 @@ def _by_name(dataset: Dataset, truth: Truth) -> Array:
     return targets
 
 
-def _tag_after_tag(dataset: Dataset, faults: Faults) -> Dataset:
-    """The tags that were heard often enough to tell anything, one after another."""
+def _tag_after_tag(dataset: Dataset, to_locate: bool, faults: Faults) -> Dataset:
+    """The tags that were heard enough to tell anything, one after another."""
     if not dataset.names:
         return dataset
     counts = np.bincount(dataset.tags)
-    rare = counts < min(_FEWEST_OF_A_TAG, counts.max())
-    dataset = without(dataset, rare[dataset.tags], faults, "rare tag", "is from a tag heard too seldom to learn from")
-    dataset = dataset.take(np.argsort(dataset.tags, kind="stable"))
-    kept, tags = np.unique(dataset.tags, return_inverse=True)
-    gaps = np.where(np.diff(tags) > 0, _BETWEEN_TAGS, np.diff(dataset.times))
-    times = np.concatenate([[0], gaps.cumsum()])
-    return replace(dataset, times=times, tags=tags, names=tuple(dataset.names[tag] for tag in kept))
+    if to_locate:
+        hearers = np.bincount(np.unique(dataset.tags * len(dataset.ids) + dataset.sensors) // len(dataset.ids))
+        counts[hearers < min(_FEWEST_HEARERS, hearers.max())] = 0
+    rare = (counts < min(_FEWEST_OF_A_TAG, counts.max()))[dataset.tags]
+    dataset = without(dataset, rare, faults, "rare tag", "is from a tag heard too seldom, or by too few, to learn from")
+    dataset = dataset.take(np.argsort(dataset.tags, kind="stable")).with_heard_tags()
+    gaps = np.where(np.diff(dataset.tags) > 0, _BETWEEN_TAGS, np.diff(dataset.times))
+    return replace(dataset, times=np.concatenate([[0], gaps.cumsum()]))
 
 
 def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
@@ -121,6 +125,10 @@ def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
         places[: max(declared, len(parameters[name])), axis] = parameters[name] or 0.0
     axes = "xyz" if declared or not (moving or np.isnan(places).any()) else "z" * bool(parameters.sensors.z)
     columns = {f"sensors.{axis}": places[:, "xyz".index(axis)].tolist() for axis in axes}
+    if dataset.delays is not None:  # Those that were given have been applied by the reader.
+        given = np.zeros(len(dataset.ids))
+        given[: len(parameters.sensors.delay) if len(parameters.sensors.delay) > 1 else None] = parameters.sensors.delay
+        columns["sensors.delay"] = (given + dataset.delays).round(3).tolist()
     return {"sensors.ids": list(dataset.ids), **columns}
 
 
@@ -134,5 +142,5 @@ def _renumbered(dataset: Dataset, declared: int) -> Dataset:
     free = (str(number) for number in range(2 * len(counts)) if str(number) not in dataset.ids)
     dataset = dataset.take(np.isin(dataset.sensors, kept))
     ids = tuple(next(free) if unnamed[row] else dataset.ids[row] for row in kept)
-    layout = None if dataset.layout is None else dataset.layout[kept]
-    return replace(dataset, ids=ids, sensors=np.searchsorted(kept, dataset.sensors), layout=layout)
+    layout, delays = (None if column is None else column[kept] for column in (dataset.layout, dataset.delays))
+    return replace(dataset, ids=ids, sensors=np.searchsorted(kept, dataset.sensors), layout=layout, delays=delays)

@@ -20,23 +20,19 @@ def tabled(recording: Iterable[Readings], layout: SensorRegistry, parameters: Pa
     """Every reading of a known sensor and a chosen tag, in order of time, as yet without targets."""
     blocks, count = [np.empty((0, 7))], 0
     numbers: dict[str, int] = {}
-    for readings in recording:
+    for readings in filter(None, map(layout.checked, recording)):
         if readings.positions is None and not layout.ids:
             raise InputError("the readings do not say where the sensors are; give a file with --sensors")
-        # The registry leaves out unknown sensors. Matching the readings' numbers shows which it kept.
-        values = np.asarray(readings.values, float).reshape(-1)
-        scan = layout.match(replace(readings, values=np.arange(len(values), dtype=float), tags=None))
-        if scan is None or not np.isfinite(readings.time):
+        scan, kept = layout.locate(readings)
+        if not np.isfinite(scan.time):
+            faults.report("bad stamp", f"readings have the time {scan.time}; left out", len(scan.rows))
             continue
-        kept, tags = scan.values.astype(np.intp), np.full(len(values), -1)
+        tags = np.full(len(kept), -1)
         if readings.tags is not None and parameters.targets.mode != "summed":
-            if len(readings.tags) != len(values):
-                faults.report("wrong length", f"{len(values)} values but {len(readings.tags)} tags")
-                continue
             tags = np.array([numbers.setdefault(str(tag), len(numbers)) for tag in readings.tags])
-        times = np.full(len(kept), scan.time)
-        blocks.append(np.column_stack([times, values[kept], scan.rows, tags[kept], scan.positions]))
-        if (count := count + len(kept)) > MOST_PAIRS:
+        times = np.full(len(scan.rows), scan.time)
+        blocks.append(np.column_stack([times, scan.values, scan.rows, tags[kept], scan.positions]))
+        if (count := count + len(times)) > MOST_PAIRS:
             raise InputError(f"calibration takes at most {MOST_PAIRS} readings × targets; give a shorter recording")
     table = np.concatenate(blocks)
     table = table[np.lexsort((table[:, 2], table[:, 0]))]
@@ -52,5 +48,4 @@ def tabled(recording: Iterable[Readings], layout: SensorRegistry, parameters: Pa
     chosen = np.array([*map(follows, numbers), False])[tags]
     if not chosen.all():
         faults.report("other tag", "a reading has no tag, or one that targets.tags does not list", int((~chosen).sum()))
-    heard, tags = np.unique(tags[chosen], return_inverse=True)
-    return replace(dataset.take(chosen), tags=tags, names=tuple(dataset.names[tag] for tag in heard))
+    return dataset.take(chosen).with_heard_tags()

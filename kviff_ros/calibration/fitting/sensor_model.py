@@ -36,22 +36,19 @@ def rounded(values: Array | float, digits: int = 5) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class GainMap:
-    """(S, nodes) gains in dB on a grid, and (nodes,) factors on the noise where the walk left them in doubt."""
+    """(S, nodes) gains in dB on a grid, and (nodes,) how readily targets go there, if a walk shows that."""
 
     grid: Grid
     gain_db: Array
-    noise_factor: Array
     visits: Array | None = None
 
     def values(self) -> dict[str, Any]:
-        factor = self.noise_factor.round(3)
         return {
             "map.origin": self.grid.origin.tolist(),
             "map.spacing": self.grid.spacing,
             "map.shape": list(self.grid.shape),
             "map.gain_db": (self.gain_db.ravel().round(1) + 0.0).tolist(),  # Adding 0 turns -0.0 into 0.0.
-            **({"map.noise_factor": factor.tolist()} if np.ptp(factor) else {}),
-            **({} if self.visits is None else {"map.visits": rounded(self.visits, 2)}),
+            **({} if self.visits is None else {"map.visits": self.visits.round(2).tolist()}),
         }
 
 
@@ -64,13 +61,6 @@ class SensorModel:
 
     def amplitudes(self, dataset: Dataset) -> Array:
         return self.law.amplitudes(dataset, self.map.grid.read(self.map.gain_db, dataset) if self.map else 0.0)
-
-    def noise_factors(self, dataset: Dataset) -> Array:
-        """(n,) the mean over the targets present."""
-        if self.map is None:
-            return np.ones(len(dataset))
-        factors = self.map.grid.read(np.broadcast_to(self.map.noise_factor, self.map.gain_db.shape), dataset)
-        return factors.mean(axis=1, where=dataset.present)
 
     def values(self) -> dict[str, Any]:
         """As parameters. The median sensor has gain 1, and the targets' geometric mean strength is 1."""
@@ -89,42 +79,40 @@ class SensorModel:
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """A model of the whole survey, and for each fold a model that has not seen it."""
+    """A model of all readings, and for each of their (n,) `folds` a model that has not seen it.
+
+    `by_place` is the same with places held out in place of stretches, where a map makes that differ.
+    """
 
     dataset: Dataset
     whole: SensorModel
     without: list[SensorModel]
     folds: Index
+    by_place: "CrossFit | None" = None
 
     @cached_property
-    def held_out(self) -> tuple[Array, Array]:
-        """(n,) each reading's error and noise factor under the model that has not seen it."""
-        misses, factors = np.empty((2, len(self.dataset)))
-        folds = self.folds
+    def misses(self) -> Array:
+        """(n,) each reading's error under the model that has not seen it."""
+        misses = np.empty(len(self.dataset))
         for fold, model in enumerate(self.without):
-            part = self.dataset.take(folds == fold)
-            misses[folds == fold] = residuals.errors(part, model.amplitudes(part))
-            factors[folds == fold] = model.noise_factors(part)
-        return misses, factors
+            part = self.dataset.take(self.folds == fold)
+            misses[self.folds == fold] = residuals.errors(part, model.amplitudes(part))
+        return misses
 
     @cached_property
     def noise(self) -> Array:
-        """(S,) the held-out errors' spread where the noise factor is 1."""
-        misses, factors = self.held_out
-        return residuals.spread(self.dataset, misses / factors)
+        """(S,) the spread of the held-out errors. A later target is taken to be on new ground half of the time."""
+        noise = residuals.spread(self.dataset, self.misses)
+        return noise if self.by_place is None else np.sqrt((noise**2 + np.maximum(noise, self.by_place.noise) ** 2) / 2)
+
+    @cached_property
+    def standardised(self) -> Array:
+        return self.misses / self.noise[self.dataset.sensors]
 
     @cached_property
     def losses(self) -> Array:
         """(n,) held-out negative log-likelihoods."""
-        misses, factors = self.held_out
-        deviations = self.noise[self.dataset.sensors] * factors
-        return residuals.losses(misses / deviations) + np.log(deviations)
-
-    @property
-    def standardised(self) -> Array:
-        """(n,) held-out errors in standard deviations."""
-        misses, factors = self.held_out
-        return misses / factors / self.noise[self.dataset.sensors]
+        return residuals.losses(self.standardised) + np.log(self.noise[self.dataset.sensors])
 
     @property
     def memory(self) -> float:

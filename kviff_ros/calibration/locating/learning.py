@@ -10,72 +10,88 @@ from kviff_ros.calibration.fitting import residuals
 from kviff_ros.calibration.fitting.law import Law, LawFit, first_guess
 from kviff_ros.calibration.locating.grid import Cells
 from kviff_ros.calibration.locating.paths import PathSampler
-from kviff_ros.calibration.locating.steps import into_steps
+from kviff_ros.calibration.locating.steps import Steps, into_steps
+from kviff_ros.core.readings import Array
 
 ROUNDS = 60
-_MOST_MEANS, _MOST_STEPS = 12_000, 1_500  # over all targets: more would only take longer
-
-O = dict(h=0.2, floor=1, w=1.0, least=0.15, polish=1, exp=2.0, freeh=0, freeo=1)
+_MOST_MEANS, _MOST_STEPS = 10_000, 1_200  # over all targets: more would only take longer
+_BELOW = 0.2  # Of the sensors' spacing: how far below them targets are taken to be, since readings hardly tell.
+_LEAST_WEIGHT = 0.15  # Vaguer paths leave errors that last longer still, and the weight would fall without end.
+_TRIAL_ROUNDS = 10
+_CLEAR = 0.03  # in log-likelihood a mean reading
+O = {}
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """Attributes:
-    law: The mean over the later rounds.
-    drawn: The readings used, beside one draw of the paths. Its errors are as large as the true paths' would be.
-    expected: The same readings beside the mean paths.
+    """The result.
+
+    Attributes:
+        law: The mean over the later rounds.
+        steps, paths: The steps, and one (T, K, 2) draw of the paths over them.
+        drawn: The readings used, beside that draw. Its errors are as large as the true paths' would be.
+        expected: The same readings beside the mean paths.
+        evidence: The log-likelihood of a step's mean reading.
     """
 
     law: Law
+    steps: Steps
+    paths: Array
     drawn: Dataset
     expected: Dataset
-    info: object = None
+    evidence: float
 
 
-def learn(dataset: Dataset, cells: Cells, count: int, held: Mapping[str, float], tick: Callable[[], None]) -> Learnt:
+def learn(
+    dataset: Dataset,
+    cells: Cells,
+    count: int,
+    held: Mapping[str, float],
+    tick: Callable[[], None],
+    rounds: int = ROUNDS,
+) -> Learnt:
+    """For `count` targets at a time, with the values of the law's shape in `held` as given."""
     steps, dataset, step_of = into_steps(dataset, _MOST_MEANS // count, _MOST_STEPS // count)
     sampler = PathSampler(steps, cells, count)
     means = steps.at(sampler.paths)
     reach = float(np.sqrt(np.median(means.squared_ranges)))
-    z = float(means.origins[:, 2].mean())
-    height = held.get("targets.height", z - O["h"] * means.spacing)
-    law = first_guess(
-        means, held.get("signal.exponent", O["exp"]), held.get("signal.offset", 0.02 * reach), height, reach
-    )
-    if not O["floor"]:
-        law = replace(law, backgrounds=0 * law.backgrounds)
-    fitter = LawFit(
-        law,
-        means,
-        {**({} if O["freeh"] else {"targets.height": height}), **({} if O["freeo"] else {"signal.offset": 0}), **held},
-    )
+    level = means.origins[:, 2]  # Sensors without heights are taken to be in the targets' plane.
+    held = {"targets.height": float(level.mean() - O.get("h", _BELOW) * means.spacing) if level.any() else 0.0, **held}
+    exponent, offset = held.get("signal.exponent", 2.0), held.get("signal.offset", 0.05 * reach)
+    law = first_guess(means, exponent, offset, held["targets.height"], reach)
+    fitter = LawFit(law, means, held)
     noise, weight = residuals.spread(means, residuals.errors(means, law.amplitudes(means))) / 2, 1.0
-    laws, paths, ev = [], [], []
-    for _ in range(ROUNDS):
+    history = []
+    for _ in range(rounds):
         sampler.draw(law, noise, weight)
-        if O["polish"]:
-            sampler.polish(law, noise, weight)
+        sampler.polish(law, noise, weight)
         means = steps.at(sampler.paths)
         law = fitter.solve(means, law, 2)
         misses = residuals.errors(means, law.amplitudes(means))
         noise = residuals.spread(means, misses)
-        weight = max(residuals.memory(means, misses / noise[means.sensors]) ** -O["w"], O["least"])
-        laws.append(law)
-        paths.append(sampler.paths.copy())
-        ev.append(sampler.evidence)
+        weight = max(1 / residuals.memory(means, misses / noise[means.sensors]), O.get("least", _LEAST_WEIGHT))
+        history.append((law, sampler.paths.copy(), sampler.evidence / len(means)))
         tick()
-    later = slice(ROUNDS // 2, None)
-    mean = replace(dataset, targets=np.mean(paths[later], axis=0)[step_of])
-    return Learnt(
-        fitter.mean(laws[later]),
-        replace(dataset, targets=sampler.paths[step_of]),
-        mean,
-        (
-            steps.length,
+    if O.get("v"):
+        print(
             len(steps),
-            round(weight, 2),
-            round(sampler.walk.spread, 2),
-            round(np.mean(ev[later]) / len(means), 3),
-            [round(l.exponent, 2) for l in laws[::6]],
-        ),
+            steps.resting.sum(),
+            weight,
+            sampler.walk.spread,
+            [round(h[0].exponent, 2) for h in history[::5]],
+            [round(h[2], 2) for h in history[::5]],
+        )
+    laws, paths, evidences = zip(*history[rounds // 2 :], strict=True)
+    drawn, expected = (replace(dataset, targets=at[step_of]) for at in (sampler.paths, np.mean(paths, axis=0)))
+    return Learnt(fitter.mean(list(laws)), steps, sampler.paths, drawn, expected, float(np.mean(evidences)))
+
+
+def better_negated(dataset: Dataset, cells: Cells, count: int) -> bool:
+    """Whether the readings make clearly more sense with the other sign."""
+    kept, negated = (
+        learn(replace(dataset, values=sign * dataset.values), cells, count, {}, lambda: None, _TRIAL_ROUNDS).evidence
+        for sign in (1, -1)
     )
+    if O.get("v"):
+        print(kept, negated)
+    return negated > kept + _CLEAR

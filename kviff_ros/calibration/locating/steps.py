@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from kviff_ros.calibration.data.dataset import Dataset, Index
-from kviff_ros.calibration.data.setting import reading_period
+from kviff_ros.calibration.data.dataset import Dataset, Index, Mask
+from kviff_ros.calibration.locating.beats import Beats
 from kviff_ros.core.readings import Array
 
-_LONGEST = 64  # periods in a step
-_STILL = 1.3  # Readings whose mean square change has grown less than this since one period still show one place.
 _FORGOTTEN = 30  # steps of silence after which a target may be anywhere
-_STRETCH = 50  # steps that are kept or left out together
+_STRETCH = 25  # steps that are kept or left out together
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +22,14 @@ class Steps:
         step_of: (n,) the step of each of those means.
         times: (T,) the steps' mean times.
         gaps: (T,) how many steps' lengths each comes after the one before; 0 where a path starts anew.
-        length: Of a step, in seconds.
+        resting: (T,) whether the step is a whole rest, and so longer than the others.
     """
 
     dataset: Dataset
     step_of: Index
     times: Array
     gaps: Index
-    length: float
+    resting: Mask
 
     def __len__(self) -> int:
         return len(self.times)
@@ -49,81 +47,38 @@ class Steps:
 def into_steps(dataset: Dataset, most_means: int, most_steps: int) -> tuple[Steps, Dataset, Index]:
     """The steps, the readings that went into them, and the step of each of those.
 
-    Of a recording that is too long, stretches from all over it are taken, those with the most movement first.
+    Of a recording that is too long, stretches from all over it are taken.
     """
-    length = reading_period(dataset) * _periods_in_a_step(dataset)
-    steps, step_of = _merged(dataset, length)
-    share = min(most_means / len(steps.dataset), most_steps / len(steps))
-    if share >= 1:
-        return steps, dataset, step_of
-    stretch_of = np.arange(len(steps)) // _STRETCH
-    order = np.argsort(-_movement(steps, stretch_of[steps.step_of]) * _jitter(stretch_of[-1] + 1))
-    dataset = dataset.take(np.isin(stretch_of[step_of], order[: max(int(share * len(order)), 1)]))
-    if dataset.names:
-        kept, tags = np.unique(dataset.tags, return_inverse=True)
-        dataset = replace(dataset, tags=tags, names=tuple(dataset.names[tag] for tag in kept))
-    steps, step_of = _merged(dataset, length)
-    return steps, dataset, step_of
+    beats = Beats.of(dataset)
+    rests = beats.rests()
+    periods = beats.periods_in_a_step(rests < 0)
+    slots = beats.counts // periods
+    changes = (np.diff(beats.runs) != 0) | (np.diff(rests) != 0) | ((np.diff(slots) != 0) & (rests[1:] < 0))
+    step_of = np.concatenate([[0], changes.cumsum()])
+    gaps = np.concatenate([[0], np.where(np.diff(beats.runs) != 0, 0, np.diff(slots).clip(1))[changes]])
+    gaps[gaps > _FORGOTTEN] = 0
+
+    share = min(most_means / len(np.unique(step_of * len(dataset.ids) + dataset.sensors)), most_steps / len(gaps))
+    if share < 1:
+        stretches = np.random.default_rng(0).permutation(-(-len(gaps) // _STRETCH))
+        kept = np.isin(np.arange(len(gaps)) // _STRETCH, stretches[: max(int(share * len(stretches)), 1)])
+        gaps, rows = np.where(np.roll(kept, 1), gaps, 0)[kept], kept[step_of]
+        dataset, rests, step_of = dataset.take(rows).with_heard_tags(), rests[rows], (kept.cumsum() - 1)[step_of[rows]]
+    return _merged(dataset, step_of, gaps, np.bincount(step_of, rests >= 0) > 0), dataset, step_of
 
 
-def _jitter(count: int) -> Array:
-    """Factors that mix stretches of like movement, so that the liveliest corner of a site does not take all."""
-    return np.random.default_rng(0).uniform(0.5, 1.5, count)
-
-
-def _periods_in_a_step(dataset: Dataset) -> int:
-    order = np.concatenate(dataset.rows)
-    values, series = _ranks(dataset)[order], (dataset.sensors * (len(dataset.names) + 1) + dataset.tags)[order]
-
-    def change(lag: int) -> float:
-        same = series[lag:] == series[:-lag]
-        return float(np.mean((values[lag:] - values[:-lag])[same] ** 2)) if same.mean() > 0.75 else np.inf
-
-    periods, first = 1, change(1)
-    while periods < _LONGEST and 8 * periods < len(values) and change(2 * periods) < _STILL * first:
-        periods *= 2
-    return periods
-
-
-def _ranks(dataset: Dataset) -> Array:
-    """(n,) each reading's place among its sensor's, from 0 to 1: free of units and of wild values."""
-    ranks = np.empty(len(dataset))
-    for rows in dataset.rows:
-        ranks[rows] = np.searchsorted(np.sort(dataset.values[rows]), dataset.values[rows]) / max(len(rows), 1)
-    return ranks
-
-
-def _movement(steps: Steps, stretch_of: Index) -> Array:
-    """For each stretch, the variance of each sensor's readings of each tag within it."""
-    means = steps.dataset
-    keys = (stretch_of * (len(means.names) + 1) + means.tags) * len(means.ids) + means.sensors
-    group, ranks = np.unique(keys, return_inverse=True)[1], _ranks(means)
-    departures = ranks - (np.bincount(group, ranks) / np.bincount(group))[group]
-    return np.bincount(stretch_of, departures**2) / np.bincount(stretch_of)
-
-
-def _merged(dataset: Dataset, length: float) -> tuple[Steps, Index]:
-    period = reading_period(dataset)
-    # Each run starts half a period before its first reading, so that a burst does not straddle two steps.
-    fresh = np.concatenate([[True], (np.diff(dataset.times) > _FORGOTTEN * length) | (np.diff(dataset.tags) != 0)])
-    run = fresh.cumsum() - 1
-    ticks = ((dataset.times - dataset.times[fresh][run] + period / 2) // length).astype(np.intp)
-    first = fresh | (np.diff(ticks, prepend=0) != 0)
-    step_of = first.cumsum() - 1
-    gaps = np.where(fresh, 0, np.diff(ticks, prepend=0))[first]
-    times = dataset.times[first] + np.bincount(step_of, dataset.times - dataset.times[first][step_of]) / np.bincount(
-        step_of
-    )
-
+def _merged(dataset: Dataset, step_of: Index, gaps: Index, resting: Mask) -> Steps:
+    starts = dataset.times[np.searchsorted(step_of, np.arange(len(gaps)))]
+    times = starts + np.bincount(step_of, dataset.times - starts[step_of]) / np.bincount(step_of)
     _, rows, group = np.unique(step_of * len(dataset.ids) + dataset.sensors, return_index=True, return_inverse=True)
     counts = np.bincount(group)
     values, *origins = (np.bincount(group, column) / counts for column in (_tamed(dataset), *dataset.origins.T))
     means = replace(dataset.take(rows), times=times[step_of[rows]], values=values, origins=np.column_stack(origins))
-    return Steps(means, step_of[rows], times, gaps, length), step_of
+    return Steps(means, step_of[rows], times, gaps, resting)
 
 
 def _tamed(dataset: Dataset) -> Array:
     """(n,) the values, cut off so far outside their sensor's usual range that only wild ones change."""
-    low, high = (dataset.quantiles(dataset.values, share)[dataset.sensors] for share in (0.02, 0.98))
-    room = (high - low) * (1 if dataset.scale == "db" else 100) + (dataset.scale == "counts") * 100
+    low, high = (dataset.quantiles(dataset.values, share)[dataset.sensors] for share in (0.1, 0.9))
+    room = (high - low) * (2 if dataset.scale == "db" else 1000) + (dataset.scale == "counts") * 1000
     return dataset.values.clip(low - room, high + room)

@@ -1,5 +1,6 @@
 """Chooses the map by how it predicts held-out stretches and held-out places."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -17,10 +18,9 @@ _RAYS = (0.0, 0.5, 0.85)
 _LENGTHS = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)  # of the sensors' spacing
 _START = 4, 1, 2  # what radio usually shows
 _ALIKE = 0.002  # in log-likelihood a reading, which is that share of the error
-_DOUBT_COSTS = (0.0, 0.2, 0.5, 1.0, 2.0, 5.0)  # variance that an unknown map adds, in units of the noise's
-O={}
 
-def choose_map(plain: CrossFit) -> CrossFit:
+
+def choose_map(plain: CrossFit, tick: Callable[[], None] = lambda: None) -> CrossFit:
     """Add the residual map that predicts best, or return `plain` if none clearly helps.
 
     Held-out stretches show what the map does on a later walk like this one, and held-out places what it does off it.
@@ -38,27 +38,23 @@ def choose_map(plain: CrossFit) -> CrossFit:
     by_place = replace(by_stretch, folds=place_folds(dataset))
     subsets = [base.folds != fold for base in (by_stretch, by_place) for fold in range(FOLDS)]
 
-    def crossed(gains: Array, factors: Array) -> tuple[CrossFit, CrossFit]:
-        models = [SensorModel(law, GainMap(grid, *maps)) for maps in zip(gains, factors, strict=True)]
+    def crossed(gains: Array) -> tuple[CrossFit, CrossFit]:
+        models = [SensorModel(law, GainMap(grid, layers)) for layers in gains]
         return replace(by_stretch, without=models[:FOLDS]), replace(by_place, without=models[FOLDS : 2 * FOLDS])
 
     @cache
     def mapped(*at: int) -> tuple[CrossFit, CrossFit]:
-        return crossed(kriging.gains(subsets, kernel(*at), everywhere=False), np.ones((len(subsets), len(grid.nodes))))
+        tick()
+        return crossed(kriging.gains(subsets, kernel(*at), everywhere=False))
 
-    at = O.get('at') or descend(lambda *at: _loss(mapped(*at)), _START, (len(_DEPTHS), len(_RAYS), len(_LENGTHS)), _ALIKE)
+    def loss(*at: int) -> float:
+        return float(np.mean([fit.losses.mean() for fit in mapped(*at)]))
+
+    at = descend(loss, _START, (len(_DEPTHS), len(_RAYS), len(_LENGTHS)), _ALIKE)
     # Errors that follow the time look like a map on held-out places, and one that is too sharp shows only there.
-    if not O.get('at') and (not mapped(*at)[0].beats(by_stretch) or mapped(*at)[1].losses.sum() > by_place.losses.sum()):
+    stretches, places = mapped(*at)
+    if not stretches.beats(by_stretch) or places.losses.sum() > by_place.losses.sum():
         return plain
-
-    subsets.append(np.ones(len(dataset), bool))
-    gains, doubts = kriging.gains(subsets, kernel(*at)), kriging.doubts(subsets, kernel(*at))
-    factors = [np.sqrt(1 + cost * doubts) for cost in _DOUBT_COSTS[: 1 if dataset.scale == "counts" else None]]
-    (cost,) = descend(lambda cost: _loss(crossed(gains, factors[cost])), (0,), (len(factors),), _ALIKE)
-    cost=O.get('cost',cost)
-    if O.get('v'): print(at,cost,grid.spacing,[a.losses.mean()-b.losses.mean() for a,b in zip(crossed(gains, factors[cost]),(by_stretch,by_place))])
-    return replace(crossed(gains, factors[cost])[0], whole=SensorModel(law, GainMap(grid, gains[-1], factors[cost][-1])))
-
-
-def _loss(fits: tuple[CrossFit, CrossFit]) -> float:
-    return float(np.mean([fit.losses.mean() for fit in fits]))
+    gains = kriging.gains([*subsets[:FOLDS], np.ones(len(dataset), bool)], kernel(*at))
+    *without, whole = (SensorModel(law, GainMap(grid, layers)) for layers in gains)
+    return replace(plain, whole=whole, without=without, by_place=places)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lu_factor, lu_solve
 from scipy.spatial.distance import cdist
 
 from kviff_ros.calibration.data.dataset import Dataset, Mask
@@ -81,30 +80,16 @@ class Layer:
     def predicted(self, subsets: Sequence[Mask], kernel: Kernel, points: Array | None = None) -> Array:
         """The most probable gains at `points`, or at `nodes`: a row for each subset of the readings."""
         prior = kernel.between(self._points, self._points, self._sensor)
-        loads = []
-        for used in subsets:
-            seen, _, factor = self._factored(used, prior)
-            loads.append(np.zeros(len(prior)))
-            loads[-1][seen] = lu_solve(factor, (self._jacobian.T @ (self._readings * used))[seen], trans=1)
+        loads = np.array([self._loads(used, prior) for used in subsets])
         return loads @ (prior if points is None else kernel.between(self._points, points, self._sensor))
 
-    def known(self, subsets: Sequence[Mask], kernel: Kernel, points: Array) -> Array:
-        """The share of the gain's variance at `points` that each subset of the readings removes."""
-        prior, outward = (kernel.between(self._points, to, self._sensor) for to in (self._points, points))
-        shares = []
-        for used in subsets:
-            seen, information, factor = self._factored(used, prior)
-            shares.append((lu_solve(factor, information @ outward[seen], trans=1) * outward[seen]).sum(axis=0))
-        return np.array(shares) / kernel.depth**2
-
-    def _factored(self, used: Mask, prior: Array) -> tuple[Array, sparse.csr_matrix, tuple[Array, Array]]:
-        """The nodes that these readings touch, their JᵀJ, and the factors of (I + JᵀJ K)ᵀ."""
-        jacobian = self._jacobian[used]
-        seen = np.union1d(jacobian.indices, [0])  # Never none, which LAPACK refuses.
-        information = (jacobian.T @ jacobian).tocsr()[seen][:, seen]
-        system = information @ prior[seen][:, seen]
-        system[np.diag_indices(len(seen))] += 1
-        return seen, information, lu_factor(system.T, overwrite_a=True, check_finite=False)
+    def _loads(self, used: Mask, prior: Array) -> Array:
+        """(I + JᵀJ K)⁻¹ Jᵀy, which K turns into the gains. It is solved at the nodes that these readings touch."""
+        jacobian, loads = self._jacobian[used], np.zeros(len(prior))
+        seen = np.unique(jacobian.indices)
+        system = (jacobian.T @ jacobian).tocsr()[seen][:, seen] @ prior[seen][:, seen] + np.eye(len(seen))
+        loads[seen] = np.linalg.solve(system, (jacobian.T @ self._readings[used])[seen])
+        return loads
 
 
 class Kriging:
@@ -127,17 +112,3 @@ class Kriging:
             where = slice(None) if everywhere else layer.nodes
             gains[:, sensor, where] = layer.predicted(own, kernel, points if everywhere else None)
         return gains * self._grid.fade()
-
-    def doubts(self, subsets: Sequence[Mask], kernel: Kernel) -> Array:
-        """(subsets, nodes) the share of the map's variance that is left unknown, for a sensor that hears there.
-
-        Sensors that hear the same places know as much of them, so a few that between them hear all places stand for all.
-        """
-        unheard, known = np.ones(len(self._grid.nodes), bool), np.zeros((len(subsets), len(self._grid.nodes)))
-        plain = Kernel(kernel.depth, 0.0, kernel.length * (1 + kernel.rays))
-        for sensor, layer in sorted(self._layers.items(), key=lambda item: -len(item[1].nodes)):
-            if unheard[layer.nodes].mean() > 0.2:
-                own = [used[self._dataset.rows[sensor]] for used in subsets]
-                known = np.maximum(known, layer.known(own, plain, self._grid.nodes))
-                unheard[layer.nodes] = False
-        return (1 - known * self._grid.fade()).clip(0, 1)

@@ -11,6 +11,9 @@ from kviff_ros.calibration.fitting.sensor_model import CrossFit
 from kviff_ros.calibration.tuning.outcome import Outcome
 
 FEWEST_PLACES = 8  # With fewer, a sensor's gain cannot be told from its distance to the targets.
+LACKS_SIGN = (
+    "the readings rise with the distance to the target; they look like dBm logged without the minus sign: negate them"
+)
 _LEAST_EXPLAINED = 0.02
 _LEAST_COVERED = 0.5
 
@@ -33,8 +36,8 @@ class SensorFit:
 
 
 def sensor_fits(fit: CrossFit) -> list[SensorFit]:
-    dataset, (misses, factors) = fit.dataset, fit.held_out
-    tame = np.abs(misses) <= residuals.WILD * fit.noise[dataset.sensors] * factors
+    dataset, misses = fit.dataset, fit.misses
+    tame = np.abs(misses) <= residuals.WILD * fit.noise[dataset.sensors]
     fits = []
     for name, rows, noise in zip(dataset.ids, dataset.rows, residuals.spread(dataset, misses), strict=True):
         own, explained = dataset.take(rows[tame[rows]]), 0.0
@@ -44,6 +47,20 @@ def sensor_fits(fit: CrossFit) -> list[SensorFit]:
             explained = max(1 - (misses[rows[tame[rows]]] ** 2).sum() / (steady**2).sum(), 0.0)
         fits.append(SensorFit(name, len(rows), len(rows) - len(own), float(noise), float(explained)))
     return fits
+
+
+def may_lack_sign(dataset: Dataset) -> bool:
+    """Whether the readings would be usual dBm if they were negative."""
+    low, high = np.quantile(dataset.values, [0.01, 0.99])
+    return dataset.scale == "db" and low > 0 and high < 128
+
+
+def rise_with_distance(dataset: Dataset) -> bool:
+    distances = np.where(dataset.present, dataset.squared_ranges, np.inf).min(axis=1)
+    farther, louder = (
+        np.sign(column - dataset.quantiles(column, 0.5)[dataset.sensors]) for column in (distances, dataset.values)
+    )
+    return bool(np.mean(farther * louder) > 0.1)
 
 
 def sensor_warnings(fits: list[SensorFit], dataset: Dataset) -> list[str]:
@@ -61,6 +78,11 @@ def sensor_warnings(fits: list[SensorFit], dataset: Dataset) -> list[str]:
         found.append("fewer than three sensors follow the target, which leaves its position ambiguous")
     if dataset.scale == "linear" and np.quantile(dataset.values, 0.99) < 0:
         found.append("nearly all readings are negative; if they are decibels, use --scale db")
+    if dataset.scale == "db" and np.isin(dataset.values, np.arange(128, 256)).mean() > 0.99:
+        found.append(
+            "the readings look like dBm logged as an unsigned byte; subtract 256, or else these parameters suit only "
+            "readings that are logged in the same way"
+        )
     if dataset.scale == "counts" and (excess := np.median([fit.error for fit in fits])) > 1.5:
         found.append(f"the counts scatter {excess:.1f} times as much as Poisson counts; --scale linear allows for that")
     return found

@@ -59,4 +59,4 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
 
 def _typical_error(fit: CrossFit) -> float:
     """The geometric mean over the sensors."""
-    return float(np.exp(np.log(residuals.spread(fit.dataset, fit.held_out[0])).mean()))
+    return float(np.exp(np.log(residuals.spread(fit.dataset, fit.misses)).mean()))

@@ -14,7 +14,8 @@ from kviff_ros.core.readings import Array
 _HONEST = 0.9  # A walk has too few independent errors to tell this from 0.95.
 _WIDEST = 3.0  # Past this factor the tracker is lost, not overconfident.
 _CLEAR = 0.06  # A change must lower the error by this share. Less may be luck.
-_SPARE_STRENGTH = 0.7  # 3 dB
+SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise
+_MOST_SHARE = 0.9  # of the noise that belongs to the place
 
 
 @dataclass(frozen=True)
@@ -24,44 +25,66 @@ class Choice:
     Attributes:
         widening: The factor on all noise. The filter takes errors to be independent, so where they last for several
             readings it needs larger ones. Scaling the motion too widens the ellipses and leaves the tracks alone.
+        fading: For the tag estimator, which models errors that last and needs no widening.
     """
 
     motion: MotionFit
     strength_std: float
     widening: float = 1.0
+    fading: tuple[float, ...] = ()
 
     def values(self, noise: Array) -> dict[str, Any]:
         return {
             **self.motion.values(self.widening),
             "sensors.noise": rounded(noise * self.widening, 3),
             "targets.strength_std": rounded(self.strength_std, 2),
+            **({"sensors.fading": list(self.fading)} if self.fading else {}),
         }
 
 
 def tune(
-    motion_fits: list[MotionFit], strength_std: float, memory: float, attempt: Callable[[Choice], Outcome]
+    motion_fits: list[MotionFit],
+    strength_std: float,
+    memory: float,
+    attempt: Callable[[Choice], Outcome],
+    moved: bool = True,
 ) -> tuple[Choice, Outcome]:
     """Start from what the walk itself measures, and depart from that only for a clear reason.
 
     Args:
-        paces: The motion models to consider, the likeliest first.
+        motion_fits: The motion models to consider, the likeliest first.
         memory: How many successive readings of a sensor are worth one independent reading.
+        moved: Whether the targets did. If not, a trial would favour a motion without noise.
     """
     # A filter that averaged for ever would need the square root. One that follows a target forgets, and needs less.
     outcome, widening = cache(attempt), min(memory ** (1 / 3), _WIDEST)
     first, *others = (Choice(motion, strength_std, widening) for motion in motion_fits)
     if not outcome(first).updates:
         return first, outcome(first)
-    best = _with_best_motion_noise(first, outcome)
+    best = _with_best_motion_noise(first, outcome) if moved else first
     for other in others:
         if outcome(other).cost < outcome(best).cost - _CLEAR:
             best = _with_best_motion_noise(other, outcome)
-    # A strength that hardly varies need not be estimated. One that does may vary more with the next source.
-    other = replace(best, strength_std=0.0 if strength_std < 0.1 else max(strength_std, _SPARE_STRENGTH))
+    # The next source may be louder or quieter. That is allowed for, unless it costs accuracy.
+    other = replace(best, strength_std=max(strength_std, SPARE_STRENGTH))
     if outcome(other).cost < outcome(best).cost + _CLEAR:
         best = other
     best = _honest(best, outcome)  # Last, so that the sensors are not blamed for a poor motion model.
     return best, outcome(best)
+
+
+def honest_fading(choice: Choice, attempt: Callable[[Choice], Outcome]) -> tuple[Choice, Outcome]:
+    """If the ellipses are too small, errors last longer than was measured: count more of them as the place's own."""
+    outcome = attempt(choice)
+    for _ in range(2):
+        if not choice.fading or not outcome.updates or outcome.held() >= _HONEST:
+            break
+        share, distance = choice.fading
+        fading = round(max(share + (_MOST_SHARE - share) / 4, share), 2), rounded(1.5 * distance, 2)
+        if (tried := attempt(replace(choice, fading=fading))).cost >= outcome.cost:
+            break
+        choice, outcome = replace(choice, fading=fading), tried
+    return choice, outcome
 
 
 def _with_best_motion_noise(choice: Choice, outcome: Callable[[Choice], Outcome]) -> Choice:

@@ -1,12 +1,13 @@
 """The motion models that suit the true paths, each with the noise under which those paths are typical."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting.sensor_model import rounded
+from kviff_ros.calibration.locating.steps import Steps
 from kviff_ros.core.readings import Array
 from kviff_ros.core.truth import Path
 
@@ -14,6 +15,8 @@ _STEADY = "constant_velocity"
 _CROSSING = 10.0  # seconds from one sensor to the next: a stroll, where sensors are a room apart
 _CREEP = 5e-4  # of the sensors' spacing a second. Less is the jitter of a truth that stands still.
 _LEAST_MOVING = 0.01  # of the time
+_LIVELIER = 1.4
+_STEPS = 3  # over which the speed of a drawn path is taken
 _MOST_STEPS = 20_000  # More would only take longer.
 
 
@@ -32,13 +35,28 @@ class MotionFit:
         return values
 
 
-def usual_motion(dataset: Dataset, period: float, model: str | None = None) -> MotionFit:
-    """For a recording that says nothing of motion: a target that goes from one sensor to the next in a few updates."""
-    crossing = max(_CROSSING, 20 * period)
-    lag, step = crossing / 2, (dataset.spacing / 2) ** 2 / 2
+def cruising(speed: float, memory: float, model: str | None = None) -> MotionFit:
+    """For a target with this speed along each axis, which keeps its course for `memory` seconds."""
     if model in (None, _STEADY):
-        return MotionFit(_STEADY, _noise(np.e * step / lag**3), 1 / lag)
-    return MotionFit(model or "", _noise(step / lag))
+        return MotionFit(_STEADY, _noise(2 * speed**2 / memory), 1 / memory)
+    return MotionFit(model or "", _noise(speed**2 * memory))
+
+
+def usual_motion(dataset: Dataset, period: float, model: str | None = None) -> MotionFit:
+    """For a recording that says nothing of motion: a target that goes from one sensor to the next in some 20 updates."""
+    crossing = max(_CROSSING, 20 * period)
+    return cruising(dataset.spacing / crossing / np.sqrt(2), crossing, model)
+
+
+def inferred_motion(steps: Steps, paths: Array, model: str | None = None) -> MotionFit | None:
+    """From (T, K, 2) drawn paths, over a few steps, as those between two are mostly chance. None if all is at rest."""
+    breaks = ((steps.gaps == 0) | steps.resting).cumsum()
+    moving = (breaks[_STEPS:] == breaks[:-_STEPS]) & ~steps.resting[:-_STEPS]
+    if moving.sum() < 10:
+        return None
+    spans = (steps.times[_STEPS:] - steps.times[:-_STEPS])[moving]
+    velocities = (paths[_STEPS:] - paths[:-_STEPS])[moving] / spans[:, None, None]
+    return cruising(np.sqrt(_variance(velocities.reshape(-1, 2))), 2 * float(np.median(spans)), model)
 
 
 def motion_fits(dataset: Dataset, period: float, model: str | None = None) -> list[MotionFit]:
@@ -75,6 +93,11 @@ def motion_fits(dataset: Dataset, period: float, model: str | None = None) -> li
         return steady if model == _STEADY else [wandering]
     # The change between independent steps has twice their variance.
     return [*steady, wandering] if change < 1.4 * step else [wandering, steady[0]]
+
+
+def with_room(candidates: list[MotionFit]) -> MotionFit:
+    """The likeliest, for a target somewhat livelier than the one recorded. Too little noise costs far more than too much."""
+    return replace(candidates[0], noise=_LIVELIER * candidates[0].noise)
 
 
 def _variance(steps: Array) -> float:

@@ -8,12 +8,14 @@ import numpy as np
 from kviff_ros.core.readings import Array
 from kviff_ros.evaluation.scores import Match
 
+Update = tuple[Array, Array, Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """For each scored update: (k, 2) estimates, their (k, 2, 2) covariances, and the true points."""
 
-    updates: list[tuple[Array, Array, Array]]
+    updates: list[Update]
 
     @cached_property
     def distances(self) -> Array:

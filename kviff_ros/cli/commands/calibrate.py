@@ -6,7 +6,6 @@ from pathlib import Path
 
 from kviff_ros.cli import options
 from kviff_ros.cli.console import print_faults, progress_bar, say
-from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.output import replacing
 
@@ -22,12 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="where the targets were, on the readings' clock: a CSV file with time,target,x,y for a walk, "
         "start,end,x,y for stops, or target,x,y for tags that never move (default: learn from the readings alone)",
     )
-    parser.add_argument(
-        "--scale",
-        choices=("linear", "db", "counts"),
-        required=True,
-        help="what a reading is: an amplitude or power, decibels (such as RSSI), or a Poisson count",
-    )
+    options.add_scale(parser, required=True)
+    options.add_floor(parser)
     parser.add_argument(
         "--out", metavar="FILE", type=Path, required=True, help="the parameter file for kviff track and the node"
     )
@@ -42,15 +37,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from kviff_ros.io.formats.parameter_file import inline_sensors, write_parameters
     from kviff_ros.io.formats.truth import read_truth
-    from kviff_ros.io.source import read_recording
-    from kviff_ros.parameters.parameters import Parameters
+    from kviff_ros.io.source import read_recording, site_origin
+    from kviff_ros.parameters.parameters import PATHS, Parameters
 
-    given = options.overrides(arguments)
-    if given.setdefault("sensors.scale", arguments.scale) != arguments.scale:
-        raise InputError(f"--set sensors.scale contradicts --scale {arguments.scale}")
-    inputs = [arguments.readings, arguments.truth, given.get("sensors.file") or None]
-    given = inline_sensors(given, Path())
-    parameters, faults = Parameters(given), Faults()
+    given, faults = options.overrides(arguments), Faults()
+    inputs = [arguments.readings, arguments.truth, *(given.get(name) or None for name in PATHS)]
+    given = inline_sensors(given, Path(), faults)
+    given |= {name: str(Path(given[name]).expanduser().absolute()) for name in PATHS if given.get(name)}
+    if origin := site_origin(arguments.readings, Parameters(given), arguments.columns):
+        given["site.origin"] = origin
+    parameters = Parameters(given)
     with ExitStack() as stack:
         out = stack.enter_context(replacing(arguments.out, inputs))
         if arguments.plot:
@@ -58,7 +54,9 @@ def run(arguments: argparse.Namespace) -> None:
 
             check_suffix(arguments.plot, STILLS)
             picture = stack.enter_context(replacing(arguments.plot, [*inputs, arguments.out]))
-        truth = read_truth(arguments.truth, options.truth_columns(arguments), faults) if arguments.truth else None
+        truth = None
+        if arguments.truth:
+            truth = read_truth(arguments.truth, options.truth_columns(arguments), faults, origin)
 
         from kviff_ros.calibration.procedure import calibrate
         from kviff_ros.calibration.reporting.report import describe
