@@ -87,5 +87,5 @@ def _due(held: list[Estimate], size: int) -> int:
 
 def _bytes(estimate: Estimate) -> int:
     particles = estimate.ensemble.numel() * estimate.ensemble.element_size()
-    particles += sum(part.nbytes for part in estimate.evidence or ())
+    particles += sum(part.nbytes for part in estimate.evidence or () if part is not None)
     return particles + _ESTIMATE_BYTES + _TARGET_BYTES * len(estimate.table) + _READING_BYTES * len(estimate.surprise)

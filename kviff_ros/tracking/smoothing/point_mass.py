@@ -31,7 +31,9 @@ _POWER_VARIANCE = 0.05
 _MOVING = 0.2
 _LEAP = 3.0
 BETA = 1.0
-START = 1
+START = 0
+BLEND = 0
+_VALUE = 5  # The row of `Evidence.readings` that holds the values.
 _GROUP_ROWS, _SCORED_ROWS = 2048, 16  # at once: the first bounds the memory, and the second fits a CPU's cache
 
 
@@ -87,7 +89,7 @@ class PointMassSmoother:
             scores += look_up(table.log_visits, table.cells(points.mT))
         scores *= self._tensor(exposure)[:, None, None]
         power = self._tensor(np.column_stack([powers, np.full(len(rows), _POWER_VARIANCE)]))[..., None]
-        evidence = b.Evidence(*map(self._tensor, b.evidence(evidence, rows)))
+        evidence = b.Evidence(*map(self._tensor, b.evidence(evidence, rows)[:3]))
         at_once = _SCORED_ROWS if self._device.type == "cpu" else _GROUP_ROWS
         for some in (slice(at, at + at_once) for at in range(0, len(rows), at_once)):
             places = points[some].mT.contiguous()
@@ -106,8 +108,16 @@ class PointMassSmoother:
 
 
 def _stacked(parts: list[b.Evidence]) -> b.Evidence:
+    """The evidence of several estimates as one, with the readings of a moving tag as they were read.
+
+    The filter's innovations take out the fading, and so run ahead of a moving tag. Only their weights are kept.
+    """
     ends, tables = np.cumsum([0, *(len(part.tags) for part in parts)]), []
-    for pieces in zip(*(part[1:] for part in parts), strict=True):
+    readings = [part.readings.copy() for part in parts]
+    for table, part in zip(readings, parts, strict=True):
+        if getattr(part, "values", None) is not None:
+            table[_VALUE] += (part.values - table[_VALUE]) * (part.tags[:, b.MOBILITY] if BLEND else 1)
+    for pieces in (readings, [part.silences for part in parts]):
         table = np.zeros((len(pieces[0]), ends[-1], max(piece.shape[2] for piece in pieces), 1), np.float32)
         table[2] = 1.0  # As in each piece, so that a missing reading has a finite residual.
         for start, piece in zip(ends, pieces, strict=False):
