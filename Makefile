@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test docs
+.PHONY: demo test test-oldest test-newest docs
 
 demo: .venv/.ros
 	$(BIN)/kviff demo $(ARGS)
@@ -17,7 +17,11 @@ test: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
-# Rewrites the parameter tables in docs/interface.md from the declarations.
+# The manual's colcon steps and the tests, on other versions of Python and the libraries.
+test-oldest test-newest: test-%:
+	.ci/versions $* $(ARGS)
+
+# Rewrites the manual's tables from the parameters' declarations and the benchmarks' results.
 docs: .venv/.ros
 	$(BIN)/python docs/update_interface.py
 
@@ -30,5 +34,5 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.test: .venv/.ros
-	$(INSTALL) --editable ".[ros,test]"
+	$(INSTALL) --editable ".[ros,mqtt,test]"
 	touch $@

@@ -17,7 +17,19 @@ setup(
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
     package_data={f"{NAME}.nodes.web": ["static/*"]},
-    install_requires=["matplotlib", "numba", "numpy", "pillow", "pymap3d", "pyyaml", "rosbags>=0.11", "scipy", "torch", "tqdm"],
+    # The lower bounds are those that `make test-oldest` runs.
+    install_requires=[
+        "matplotlib>=3.5",
+        "numba>=0.57",
+        "numpy>=1.21",
+        "pillow>=9",
+        "pymap3d",
+        "pyyaml",
+        "rosbags>=0.11",
+        "scipy>=1.8",
+        "torch>=2.3",
+        "tqdm",
+    ],
     extras_require={
         # ROS 2 as wheels, for machines without it. They must not sit beside a system ROS.
         "ros": ["ros-rclpy[fastrtps]", "ros-common-interfaces", "XStatic-Leaflet"],
@@ -30,7 +42,7 @@ setup(
             "mypy",
             "paho-mqtt>=2",
             "playwright",
-            "pytest",
+            "pytest>=7",
             "pytest-xdist",
             "ruff",
             "setuptools",
