@@ -21,8 +21,9 @@ class Fillers:
         """Which of these readings are fillers, by all that have been seen so far."""
         if not self._applies:
             return np.zeros(len(values), bool)
-        nearest = np.searchsorted((_USUAL[1:] + _USUAL[:-1]) / 2, values)
-        gaps = np.abs(values - _USUAL[nearest])
-        self._counts += np.bincount(nearest[gaps == 0], minlength=len(_USUAL))
-        self._near += np.bincount(nearest[(gaps > 0) & (gaps <= _NEAR)], minlength=len(_USUAL))
-        return (gaps == 0) & (self._near <= _RARE * self._counts)[nearest]
+        gaps = np.abs(values - _USUAL[:, None])
+        exact = gaps == 0
+        counts = np.count_nonzero(exact, axis=1)
+        self._counts += counts
+        self._near += np.count_nonzero(gaps <= _NEAR, axis=1) - counts
+        return exact[self._near <= _RARE * self._counts].any(axis=0)

@@ -8,10 +8,10 @@ from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.models.measurement import MeasurementModel
 
-_KEPT = 256  # readings from which a sensor's place is judged
+_KEPT = 192  # readings from which a sensor's place is judged
 _WORTH = 0.5  # A reading is kept with a chance of its novelty over this, so that a tag at rest does not fill them.
 _PER_UPDATE = 256  # readings of all sensors, which bounds the cost
-_SUSPECT = 1.3  # The residuals' variance, in units of the noise's, from which another place is looked for.
+_SUSPECT = 1.0  # The residuals' variance, in units of the noise's, from which another place is looked for.
 _EXPLAINED = 0.3  # The share of it that the place must explain. Walls alone, which no place explains, stay below.
 _GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 17)] * 2), axis=-1).reshape(-1, 1, 2)
 

@@ -1,11 +1,12 @@
 """How a signal falls with distance."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-DB = 10 / np.log(10)  # decibels per unit of natural logarithm
+DB = 10 / math.log(10)  # decibels per unit of natural logarithm
 
 
 @dataclass(frozen=True)

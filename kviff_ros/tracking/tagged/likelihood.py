@@ -35,45 +35,47 @@ class TagLikelihood:
         # In dB and with no noise floor, power and distance simply add, which saves an exponential and a logarithm.
         self._additive = model.scale == "db" and not model.background.any()
 
-    def fit(self, positions: Tensor, power: Tensor, batch: b.Batch | b.Evidence) -> Fit:
-        """Each particle has a Kalman filter for its log power (Rao-Blackwellisation)."""
+    def fit(self, positions: Tensor, power: Tensor, batch: b.Batch | b.Evidence, iterations: int = 1) -> Fit:
+        """Each particle has a Kalman filter for its log power (Rao-Blackwellisation), iterated where that is not linear."""
         mean, variance, mobility = power[:, :1], power[:, 1:], batch.tags[:, b.MOBILITY]
         cells = None if self.table is None else self.table.cells(positions)
-        *_, background, values, precision, _ = batch.readings
+        *_, values, precision, _ = batch.readings
         log_signal = self._log_signal(positions, mean, cells, batch.readings)
-        if self._additive:
-            slopes = DB * precision
-            residuals = log_signal.sub_(values / DB).mul_(slopes)
-            pull, information = slopes.mT @ residuals.clamp(-_CLIPPED, _CLIPPED), slopes.mT @ slopes
-        else:
-            signal = log_signal.clamp_(-80, 80).exp_()
-            residuals = scaled_gap(self._scale, signal + background, values).mul_(precision)
-            slopes = self._slopes(signal, signal + background).mul_(precision).clamp_(max=1e9)
-            pull, information = (slopes * residuals).sum(1, keepdim=True), slopes.square().sum(1, keepdim=True)
-        factor = None
+        cost, silent_pull = self._silence(self._log_signal(positions, mean, cells, batch.silences), batch.silences)
+        trust: Tensor | float = 1.0
         if self.table is not None and self.table.noise is not None and cells is not None:
             # At rest an innovation is all white noise, whose size says nothing of the place.
             factor = look_up(self.table.noise, cells)
             factor = factor.mean(2, keepdim=True).lerp(factor, mobility)
-            pull, information = pull / factor.square(), information / factor.square()
-        silence, silent_pull = self._silence(self._log_signal(positions, mean, cells, batch.silences), batch.silences)
-        shrink = (variance * information).add_(1)
-        shift = pull.add_(silent_pull).mul_(variance).div_(shrink).neg_()
+            trust, cost = (
+                factor.square().reciprocal_(),
+                cost.addcmul_(factor.log(), (precision > 0).sum(1, keepdim=True)),
+            )
         if self._additive:
+            slopes = DB * precision
+            residuals = log_signal.sub_(values / DB).mul_(slopes)
+            shrink = (variance * trust * (slopes.mT @ slopes)).add_(1)
+            pull = (slopes.mT @ residuals.clamp(-_CLIPPED, _CLIPPED)).mul_(trust).add_(silent_pull)
+            shift = pull.mul_(variance).div_(shrink).neg_()
             residuals.addcmul_(slopes, shift)
         else:
-            shift = shift.clamp_(min=-0.99).log1p_() if self._scale == "linear" else shift.clamp_(-5, 5)
-            residuals = scaled_gap(self._scale, signal.mul_(shift.exp()).add_(background), values).mul_(precision)
-            residuals.clamp_(-1e9, 1e9)
-        squares = residuals.square() if factor is None else (residuals / factor).square_()
-        if factor is not None:
-            silence.addcmul_(factor.log_(), (precision > 0).sum(1, keepdim=True))
+            signal, shift = log_signal.clamp_(-80, 60).exp_(), torch.zeros_like(mean)
+            residuals = self._residuals(signal, batch.readings)
+            for _ in range(iterations):
+                slopes = self._slopes(signal, batch.readings)
+                shrink = (variance * trust * slopes.square().sum(1, keepdim=True)).add_(1)
+                pull = (slopes * residuals).sum(1, keepdim=True).mul_(trust).add_(silent_pull)
+                step = pull.mul_(variance).add_(shift).div_(shrink).neg_().clamp_(-4, 4)
+                # On the linear scale the readings are linear in the power itself.
+                step = step.clamp_(min=-0.98).log1p_() if self._scale == "linear" else step
+                shift, signal = shift + step, signal.mul_(step.exp())
+                residuals = self._residuals(signal, batch.readings)
         # The innovations of a resting tag add up to the mean of its readings only under a Gaussian law.
         dof = (self._dof / (mobility + 1e-9)).clamp_(max=_GAUSSIAN)
-        cost = squares.div_(dof).add_(1).log_().sum(1, keepdim=True).mul_(dof + 1)
-        cost.addcdiv_(shift.square(), variance + 1e-12).add_(shrink.log())
+        misfit = residuals.square().mul_(trust / dof).add_(1).log_().sum(1, keepdim=True).mul_(dof + 1)
+        misfit.addcdiv_(shift.square(), variance + 1e-12).add_(shrink.log())
         power = torch.cat([(mean + shift).clamp_(-_POWER_REACH, _POWER_REACH), variance / shrink], 1)
-        return Fit(silence.addcmul_(silent_pull, shift).add_(cost, alpha=0.5).neg_(), power, residuals)
+        return Fit(cost.addcmul_(silent_pull, shift).add_(misfit, alpha=0.5).neg_(), power, residuals)
 
     def _log_signal(self, positions: Tensor, log_power: Tensor, cells: Tensor | None, channels: Tensor) -> Tensor:
         """(K, m, N) what each of a tag's sensors gets from each of its particles."""
@@ -93,8 +95,14 @@ class TagLikelihood:
         slope = faint.addcmul_(faint, faint, value=-1).div_(chance)
         return -weight.mT @ chance.log_(), (weight * steepness).mT @ slope
 
-    def _slopes(self, signal: Tensor, mean: Tensor) -> Tensor:
-        """Of the gap, in the logarithm of the power."""
-        if self._scale == "linear":
-            return signal.clone()
-        return signal / mean.sqrt_() if self._scale == "counts" else (signal / mean).mul_(DB)
+    def _residuals(self, signal: Tensor, readings: Tensor) -> Tensor:
+        *_, background, values, precision, _ = readings
+        return scaled_gap(self._scale, signal + background, values).mul_(precision).clamp_(-1e9, 1e9)
+
+    def _slopes(self, signal: Tensor, readings: Tensor) -> Tensor:
+        """Of the residuals, in the logarithm of the power."""
+        *_, background, _, precision, _ = readings
+        if self._scale != "linear":
+            mean = signal + background
+            signal = signal / mean.sqrt_() if self._scale == "counts" else (signal / mean).mul_(DB)
+        return (signal * precision).clamp_(max=1e9)

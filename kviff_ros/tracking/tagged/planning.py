@@ -48,7 +48,8 @@ class Plan:
         members: Each batch's tags.
         slots, mobility, calm: (K,), the last being the chance that the tag has stayed where it was.
         used, owners, columns: (R,) each reading's index in the scan, its tag, and its place among that tag's.
-        offsets, deviations: (R,) in units of the noise: an innovation minus its reading, and its spread.
+        offsets, deviations, margins: (R,) in units of the noise: an innovation minus its reading, its spread, and how
+            far the reading is above the faintest that would be heard.
     """
 
     whole: b.Batch
@@ -62,6 +63,7 @@ class Plan:
     columns: Index
     offsets: Array
     deviations: Array
+    margins: Array
     readings: int
 
 
@@ -129,6 +131,7 @@ class Planner:
         draws, ranks = turn.entries["key"] >> 12, turn.entries["id"].argsort().argsort()
         whole = b.Batch(slots, draws, ranks, transition, tags[..., None], readings, silences, None, bounds)
         members, batches = b.split(whole, size)
+        margins = (values - faintest[owners]) / noise + (0.0 if model.scale == "db" else np.inf)
         columns, calm = np.arange(len(used)) - starts[owners], (1 - news.mobility) * ~scattered
         return Plan(
             whole,
@@ -142,6 +145,7 @@ class Planner:
             columns,
             offsets,
             deviations,
+            margins,
             len(scan.rows),
         )
 
@@ -184,7 +188,8 @@ class Planner:
         misses = rows[:, b.MISSES][plan.owners, plan.columns]
         surprise, novelty = np.zeros((2, plan.readings))
         surprise[plan.used] = (misses * plan.deviations + plan.offsets) / rows[plan.owners, b.NOISE]
-        novelty[plan.used] = (1 / plan.deviations**2).clip(max=1)
+        # Of a signal near the faintest that gets through, only the lucky readings arrive. They say nothing of a gain.
+        novelty[plan.used] = (1 / plan.deviations**2).clip(max=1) * (plan.margins + surprise[plan.used] > 1)
         excess = np.bincount(plan.owners, np.square(surprise[plan.used]).clip(max=9.0) - 3, len(rows))
         tracks = self.tracks[plan.slots]
         _hold(rows, tracks["position"] - origin, plan.calm)

@@ -20,6 +20,7 @@ _ALIKE = 0.25  # Half of a new tag's particles expect its log power within this 
 _CROSSING = 1.5  # Minus the log odds that the plan has a wall where a target can pass,
 _BLOCKED = 4.0  # and that a place which it calls occupied is one where a target can be.
 _ELITE = 0.1  # The share of the particles that a further pass is drawn around.
+_ITERATIONS = 3  # of the power's update in such a pass
 _WIDER = 1.3  # A further pass draws this much wider than they lie.
 _JITTER = 0.4  # standard deviations by which the copies of a particle are set apart
 
@@ -134,7 +135,9 @@ class Update:
             white = draws[:, 4:6].roll(turn + 1, 2)
             positions = torch.baddbmm(mean, _root(spread), white, alpha=_WIDER).clamp_(bounds[0], bounds[1])
             moved = torch.baddbmm(predicted[:, : s + 1], regression, positions - predicted[:, :2])
-            fit = self.likelihood.fit(positions, torch.cat([moved[:, s:], predicted[:, s + 1 :]], 1), batch)
+            fit = self.likelihood.fit(
+                positions, torch.cat([moved[:, s:], predicted[:, s + 1 :]], 1), batch, _ITERATIONS
+            )
             prior = (whitening @ (positions - centre[:, :2])).square_().sum(1, keepdim=True) * (
                 1 - tags[:, b.SCATTERED]
             )
