@@ -1,12 +1,12 @@
 """How often the readings of `multi_target` allow all four targets to be placed within 0.1 at frame 5.
 
-The reference is a sequential Monte Carlo sampler that shares no code with the tracker and makes no Gaussian
-approximation. It is told the start, so a tracker that is not has less to go on. About five seconds a run.
+The reference shares no code with the tracker. It finds the modes of the posterior of whole trajectories, and draws
+from the mixture of their Laplace approximations. Its search starts from the truth and its mirror images, so it cannot
+miss the right mode; the modes' weights come from the readings alone.
 """
 
 import argparse
 
-import numba
 import numpy as np
 import results
 from search import NEAR, from_the_papers_start
@@ -15,70 +15,58 @@ from kviff_ros.evaluation.scores import Match
 from kviff_ros.scenarios import SCENARIOS
 from kviff_ros.scenarios.multi_target import DT, NOISE, SENSORS, START
 
+FRAMES, STARTS, DRAWS = 5, 48, 2000
+SIZE = FRAMES * START.size
 STEP = np.sqrt(0.1 * DT)
-PARTICLES, SWEEPS = 2000, 24
+ANYWHERE = 4.0  # the spread of a start that is not told
 
 
-@numba.njit(fastmath=True)
-def log_likelihood(state, reading):
-    total = 0.0
-    for s in range(len(SENSORS)):
-        gap = -reading[s]
-        for k in range(0, 8, 2):
-            gap += 10 / (np.sqrt((state[k] - SENSORS[s, 0]) ** 2 + (state[k + 1] - SENSORS[s, 1]) ** 2) + 0.1)
-        total += gap * gap
-    return -total / (2 * NOISE**2)
+def moved(places: np.ndarray) -> np.ndarray:
+    return places + DT * np.sin(places) * np.cos(places[..., ::-1]) * [-1, 1]
 
 
-@numba.njit(fastmath=True)
-def log_step(state, origin):
-    total = 0.0
-    for k in range(8):
-        total += (state[k] - origin[k]) ** 2
-    return -total / (2 * STEP**2)
+def residuals(paths: np.ndarray, readings: np.ndarray, first: float) -> np.ndarray:
+    """(..., n) of the readings and the steps of (..., FRAMES, 4, 2) paths, whose squares add up to −2 log posterior."""
+    ranges = np.hypot(paths[..., :1] - SENSORS[:, 0], paths[..., 1:] - SENSORS[:, 1])
+    parts = (
+        ((10 / (ranges + 0.1)).sum(axis=-2) - readings) / NOISE,
+        (paths[..., 0, :, :] - moved(START)) / first,
+        (paths[..., 1:, :, :] - moved(paths[..., :-1, :, :])) / STEP,
+    )
+    return np.concatenate([part.reshape(*paths.shape[:-3], -1) for part in parts], axis=-1)
 
 
-@numba.njit(fastmath=True)
-def sweep(states, fits, parents, moved, reading, power, random):
-    """A Metropolis move of each state along the difference of two others, and one of its parent."""
-    trial, n = np.empty(8), len(states)
-    for i in range(n):
-        a, b, origin = int(n * random.random()), int(n * random.random()), moved[parents[i]]
-        length = min(1.5 * np.exp(-3.5 * random.random()), 1.0)  # A whole difference can reach another mode.
-        for k in range(8):
-            trial[k] = states[i, k] + length * (states[a, k] - states[b, k])
-        fit = log_likelihood(trial, reading)
-        if np.log(random.random()) < power * (fit - fits[i]) + log_step(trial, origin) - log_step(states[i], origin):
-            states[i], fits[i] = trial, fit
-        other = int(n * random.random())
-        if np.log(random.random()) < log_step(states[i], moved[other]) - log_step(states[i], origin):
-            parents[i] = other
+def modes(paths: np.ndarray, readings: np.ndarray, first: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Levenberg-Marquardt from (B, FRAMES, 4, 2) paths. Returns them, their Hessians and their log evidence."""
+    damping, nudges = np.full((len(paths), 1, 1), 100.0), 1e-7 * np.eye(SIZE).reshape(SIZE, *paths.shape[1:])
+    for _ in range(30):
+        now = residuals(paths, readings, first)
+        slopes = (residuals(paths[:, None] + nudges, readings, first) - now[:, None]) / 1e-7
+        hessians, costs = slopes @ slopes.swapaxes(1, 2), np.square(now).sum(axis=1)
+        trial = paths - np.linalg.solve(hessians + damping * np.eye(SIZE), slopes @ now[..., None]).reshape(paths.shape)
+        better = (np.square(residuals(trial, readings, first)).sum(axis=1) < costs)[:, None, None]
+        paths, damping = np.where(better[..., None], trial, paths), np.where(better, damping / 4, 6 * damping + 1)
+    return paths, hessians, -(costs + np.linalg.slogdet(hessians)[1]) / 2
 
 
-def update(before: np.ndarray, reading: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """One frame. The likelihood comes in by powers that each leave 70% of the particles effective."""
-    x, y = before[:, 0::2], before[:, 1::2]
-    moved = before + DT * np.stack([-np.sin(x) * np.cos(y), np.cos(x) * np.sin(y)], 2).reshape(-1, 8)
-    states, parents = moved + STEP * random.normal(size=moved.shape), np.arange(PARTICLES)
-    fits, left = np.array([log_likelihood(state, reading) for state in states]), 1.0
-    while left:
-        portion = left
-        while (weights := np.exp(portion * (fits - fits.max()))).sum() ** 2 < 0.7 * PARTICLES * (weights @ weights):
-            portion *= 0.8
-        left -= portion
-        marks = (np.arange(PARTICLES) + random.random()) / PARTICLES
-        kept = np.searchsorted(weights.cumsum() / weights.sum(), marks).clip(max=PARTICLES - 1)
-        states, fits, parents = states[kept], fits[kept], parents[kept]
-        for _ in range(SWEEPS):
-            sweep(states, fits, parents, moved, reading, 1 - left, random)
-    return states
+def posterior(true: np.ndarray, readings: np.ndarray, first: float, random: np.random.Generator) -> np.ndarray:
+    """(DRAWS, 4, 2) places at the last frame."""
+    starts = np.tile(true, (STARTS, 1, 1, 1))
+    starts[1:, ..., 1] *= random.choice([1, 1, -1, 0.2], (STARTS - 1, 1, 4))
+    starts[1:] += 0.05 * random.normal(size=starts[1:].shape)
+    paths, hessians, evidence = modes(starts, readings, first)
+    same = np.abs(paths[:, None] - paths).max(axis=(2, 3, 4)) < 0.03
+    weights = np.exp(evidence - evidence.max()) / same.sum(axis=1)
+    chosen = random.choice(STARTS, DRAWS, p=weights / weights.sum())
+    roots = np.linalg.cholesky(np.linalg.inv(hessians)[:, -8:, -8:])
+    return paths[chosen, -1] + (roots[chosen] @ random.normal(size=(DRAWS, 8, 1))).reshape(-1, 4, 2)
 
 
 def best_bet(targets: np.ndarray) -> tuple[np.ndarray, float]:
-    """The (4, 2) answer that most of (N, 4, 2) particles lie within NEAR of, and their share.
+    """The (4, 2) answer that most of (N, 4, 2) draws lie within NEAR of, and their share.
 
     This is the Bayes decision for the measure: on average no other answer succeeds more often. The candidates are
-    some of the particles, each moved to the mean of those near it (mean shift), with the targets in order of x.
+    some of the draws, each moved to the mean of those near it (mean shift), with the targets in order of x.
     """
     ordered = np.take_along_axis(targets, targets[..., :1].argsort(axis=1), axis=1)
     bets, best = ordered[:: len(ordered) // 100], (ordered[0], 0.0)
@@ -89,35 +77,28 @@ def best_bet(targets: np.ndarray) -> tuple[np.ndarray, float]:
     return best
 
 
-def reference(seed: int) -> tuple[bool, bool, float]:
-    """Whether the posterior's mean succeeds, whether its best bet does, and the chance that it gives that bet."""
-    run, random = SCENARIOS["multi_target"].simulate(seed, 5), np.random.default_rng([seed, 2])
-    states = START.ravel() + STEP * random.normal(size=(PARTICLES, 8))
-    for readings in run.readings:
-        states = update(states, readings.values, random)
-    targets, true = states.reshape(-1, 4, 2), run.states[-1].reshape(4, 2)
-    bet, chance = best_bet(targets)
-    mean, best = (Match.of(answer, np.tile(np.eye(2), (4, 1, 1)), true).distances for answer in (targets.mean(0), bet))
-    return mean.max() < NEAR, best.max() < NEAR, chance
+def reference(seed: int, first: float) -> tuple[bool, float]:
+    """Whether the posterior's best bet succeeds, and the chance that it gives that bet."""
+    run = SCENARIOS["multi_target"].simulate(seed, FRAMES)
+    true, readings = run.states.reshape(FRAMES, 4, 2), np.array([one.values for one in run.readings])
+    bet, chance = best_bet(posterior(true, readings, first, np.random.default_rng([seed, 2])))
+    return Match.of(bet, np.tile(np.eye(2), (4, 1, 1)), true[-1]).distances.max() < NEAR, chance
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=40)
     seeds = range(parser.parse_args().runs)
-    means, bets, chances = zip(*map(reference, seeds), strict=True)
-    answers = (
-        ("`kviff`, not told the start", [from_the_papers_start(seed) for seed in seeds], ""),
-        ("Reference, told the start: its mean", means, ""),
-        ("Reference, told the start: its best bet", bets, f"{sum(chances):.1f}"),
-    )
+    answers = {"`kviff`, not told the start": ([from_the_papers_start(seed) for seed in seeds], "")}
+    for name, first in (("Reference, not told", ANYWHERE), ("Reference, told the start", STEP)):
+        found, chances = zip(*(reference(seed, first) for seed in seeds), strict=True)
+        answers[name] = (found, f"{np.mean(chances):.0%}")
     rows = [
         (name, f"{sum(found)} of {len(seeds)}", expected, ", ".join(str(seed) for seed in seeds if not found[seed]))
-        for name, found, expected in answers
+        for name, (found, expected) in answers.items()
     ]
-    results.record(
-        "limit", results.table(("Answer", "All within 0.1", "Expected by the posterior", "Seeds missed"), rows)
-    )
+    heading = ("Answer", "All within 0.1", "Its own posterior expects", "Seeds missed")
+    results.record("limit", results.table(heading, rows))
 
 
 if __name__ == "__main__":
