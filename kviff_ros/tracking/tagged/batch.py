@@ -35,14 +35,15 @@ class Batch(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The part of a `Batch` that the likelihood reads."""
+    """The part of a `Batch` that the likelihood reads. An estimate's also has the (K, m, 1) `values` as they were read."""
 
     tags: Any
     readings: Any
     silences: Any
+    values: Any = None
 
 
-def evidence(batch: Batch, some: Any = slice(None)) -> Evidence:
+def evidence(batch: Batch | Evidence, some: Any = slice(None)) -> Evidence:
     return Evidence(batch.tags[some], batch.readings[:, some], batch.silences[:, some])
 
 

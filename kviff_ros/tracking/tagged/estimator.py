@@ -84,7 +84,7 @@ class TagEstimator:
             ensemble=ensembles.permute(2, 0, 1),
             mobility=plan.mobility[order],
             sources=sources,
-            evidence=b.evidence(plan.whole, order),
+            evidence=b.evidence(plan.evidence, order)._replace(values=plan.evidence.values[order]),
         )
 
     def retune(self, parameters: Parameters) -> None:

@@ -109,7 +109,10 @@ class Links:
             np.where(known & (mobility[heard.owners] < 1), tame, heard.levels),
             tags[heard.owners, 2] / self._length,
         )
-        levels, variances = self._innovations(record, levels, np.abs(path - record[_PATH]) + ages / _CHANGE, white)
+        way = np.abs(path - record[_PATH])
+        # An innovation takes the mean level to be as it was. Where that changes by more than the noise, start afresh.
+        apart = way + ages / _CHANGE + (heard.slopes * way * self._length) ** 2
+        levels, variances = self._innovations(record, levels, apart, white)
         record[_PATH] = path
         self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
         self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags

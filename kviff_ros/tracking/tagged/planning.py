@@ -52,7 +52,7 @@ class Plan:
             far the reading is above the faintest that would be heard.
     """
 
-    whole: b.Batch
+    evidence: b.Evidence
     batches: list[b.Batch]
     members: list[Index]
     slots: Index
@@ -133,8 +133,10 @@ class Planner:
         members, batches = b.split(whole, size)
         margins = (values - faintest[owners]) / noise + (0.0 if model.scale == "db" else np.inf)
         columns, calm = np.arange(len(used)) - starts[owners], (1 - news.mobility) * ~scattered
+        as_read = np.zeros_like(readings[5])
+        as_read[owners, columns, 0] = values
         return Plan(
-            whole,
+            b.Evidence(whole.tags, readings, silences, as_read),
             batches,
             members,
             slots,
