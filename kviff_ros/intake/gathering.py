@@ -57,8 +57,9 @@ class Intake(Generic[Item]):
         if (item := self._accepted(readings)) is not None:
             yield from self._gather(self._timestamp_gate.admit(item))
 
-    def flush(self) -> Iterator[Scan | Jump]:
-        yield from self._gather(self._timestamp_gate.release())
+    def flush(self, quiet: bool) -> Iterator[Scan | Jump]:
+        if quiet:
+            yield from self._gather(self._timestamp_gate.release())
         yield from self._close()
 
     def _gather(self, admitted: list[Stamped[Item]]) -> Iterator[Scan | Jump]:

@@ -19,7 +19,6 @@ _ALLOWED = 0.7  # Standard deviations by which a healthy sensor is off for a whi
 _ALARM = 4.5  # The sum of independent residuals beyond that, which names a sensor.
 _CLIPPED = 3.0  # standard deviations that one reading counts for
 _MEMORY = 100.0  # independent readings behind a gain that is being learnt
-_PER_UPDATE = 4.0  # The most that one update counts for: the tags in it share some of their errors.
 _REACH = 1e4  # A gain stays within 40 dB of the calibrated one.
 _FEWEST_SENSORS = 4  # With fewer, another place and power explain any one sensor's change.
 
@@ -57,7 +56,9 @@ class Relearner:
         above, slopes = -estimate.surprise.clip(-_CLIPPED, _CLIPPED), self._model.sensitivity(scan.rows, scan.values)
         total = np.bincount(scan.rows, novelty, count)
         mean, slope = (np.bincount(scan.rows, novelty * part, count) / (total + 1e-12) for part in (above, slopes))
-        self._follow_gains(mean, total.clip(max=_PER_UPDATE), slope.clip(0.3))
+        weight = np.zeros(count)
+        np.maximum.at(weight, scan.rows, novelty)  # Tags that travel together share their errors, so they count as one.
+        self._follow_gains(mean, weight, slope.clip(0.3))
         if estimate.sources is not None:
             for row, shift, log_gain in self._resiter.observe(scan, estimate.sources, above, slopes, novelty):
                 self._model.shift[row] += shift

@@ -75,9 +75,9 @@ class Tracker:
             self._meet_tags(readings)
         return self._used(self._pipeline.intake.feed(readings))
 
-    def flush(self) -> list[Estimate]:
-        """No more readings are coming for now: use those that are waiting."""
-        return self._used(self._pipeline.intake.flush())
+    def flush(self, quiet: bool = True) -> list[Estimate]:
+        """Use the readings that are waiting. Once the input is `quiet`, a lone stamp far ahead is believed too."""
+        return self._used(self._pipeline.intake.flush(quiet))
 
     def move_target(self, position: Any, covariance: Any) -> bool:
         """Move the nearest target to a (2,) position with a (2, 2) covariance. Returns whether it was done."""
