@@ -3,7 +3,8 @@
 from kviff_ros.parameters.declaration import Declaration as D
 
 # fmt: off
-_LOOP = D("loop", bool, False, "Start again at the end, instead of exiting. The tracker then resets.")
+_LOOP = D("loop", bool, False, "Start again at the end, instead of exiting. The stamps go on rising, and the "
+          "tracker is reset.")
 
 SIMULATOR = (
     D("scenario", str, "multi_target", "The scenario to publish."),

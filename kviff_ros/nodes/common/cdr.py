@@ -110,9 +110,7 @@ def read_markers(data: bytes) -> list[PackedMarker]:
         points, colours = sequence(POINT_BYTES, LOOK.itemsize + len(_FOR_EVER)), sequence(_COLOUR_BYTES)
         _texture = sequence(), sequence(before=8), sequence(), sequence(), sequence(8)
         text, _mesh = sequence(), (sequence(), sequence())
-        at = (
-            at + _COUNT.unpack_from(data, at)[0] + 8
-        ) & ~3  # The mesh's bytes, and the flag right after them.
+        at = (at + _COUNT.unpack_from(data, at)[0] + 8) & ~3  # The mesh's bytes, and the flag right after them.
         markers.append(PackedMarker(_decoded(ns), number, kind, look, points, colours, _decoded(text), action))
     return markers
 

@@ -189,5 +189,5 @@ class Session:
         inputs.match_publishers()
         self._diagnostics.publish(self._health.report(self.tracker, topics, values, self._floor.problems()))
         self._run(self.learning.poll)
-        if self.tracker.waiting and self._window_timer.is_canceled():  # A new calibration let readings through.
+        if inputs.held or (self.tracker.waiting and self._window_timer.is_canceled()):  # Learning let readings in.
             self._work()

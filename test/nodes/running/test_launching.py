@@ -72,3 +72,11 @@ def test_replay_ends_with_the_recording(graph, launch, tmp_path):
     graph.until(lambda: process.poll() is not None)
     assert process.returncode == 0
     assert seconds_of(poses[-1]) == 10.0  # The last frame. How many came before it depends on discovery.
+
+
+def test_the_tags_demo_with_the_live_page(graph, launch):
+    process = launch("launch/demo.launch.py", "scenario:=tags", "rviz:=false", "web:=true")
+    poses = graph.collect(PoseArray, "/kviff_tracker/poses")
+    graph.until(lambda: poses and "kviff_web" in graph.node.get_node_names())
+    assert len(poses[0].poses) > 100
+    assert stops_cleanly(process)

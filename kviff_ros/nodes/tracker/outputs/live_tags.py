@@ -11,6 +11,7 @@ from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
 
 PARTICLES = 32  # Kept of each tag: enough to show the shape of its cloud.
+LATE = 5.0  # Seconds by which an estimate may trail an earlier one. If it is more, that one's stamp was wrong.
 _TEXTS = ("names", "rooms")
 Columns = dict[str, NDArray[Any]]
 
@@ -30,13 +31,17 @@ class LiveTags:
 
     def add(self, estimate: Estimate, now: float) -> None:
         self._gone += estimate.gone
-        self._newest, self._added = max(self._newest, estimate.time), now
+        self._newest, self._added = self._newest if self.trails(estimate) else estimate.time, now
         if len(table := estimate.table):
             columns = {column.name: getattr(table, column.name) for column in fields(table)}
             part = {k: np.array(v, object if k in _TEXTS else None) for k, v in columns.items() if v is not None}
             particles = estimate.particles(PARTICLES)
             part["particles"] = particles[:, np.arange(PARTICLES) % particles.shape[1]].astype(np.float32)
             self._parts.append(part)
+
+    def trails(self, estimate: Estimate) -> bool:
+        """Whether it is a little older than the newest, which then stays the newest."""
+        return 0 < self._newest - estimate.time <= LATE
 
     def clear(self) -> None:
         self._parts, self._gone, self._newest = [], [], -math.inf
@@ -47,6 +52,7 @@ class LiveTags:
             return TargetTable.of([], np.empty((0, 5)), np.empty((0, 4, 4)), 0.0, []), np.empty((0, PARTICLES, 2))
         columns = self._parts[0] if len(self._parts) == 1 else _latest(self._parts)
         live = columns["times"] >= self._newest + max(now - self._added, 0.0) - self._timeout
+        live &= columns["times"] <= self._newest + LATE
         if self._gone:
             live &= ~np.isin(columns["ids"], self._gone)
         if not live.all() or (np.diff(columns["ids"]) < 0).any():

@@ -19,6 +19,7 @@ from kviff_ros.io.geodesy import Site
 from kviff_ros.nodes.common import messages
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, tf_message
 from kviff_ros.nodes.common.settings import full_name
+from kviff_ros.nodes.tracker.outputs.live_tags import LATE
 from kviff_ros.parameters.parameters import Parameters
 
 _UNFIT = re.compile(rb"[^A-Za-z0-9_]|_(?=x[0-9a-f]{2})")
@@ -87,7 +88,7 @@ class PerTarget:
                 topics.publishers["room"].publish(String(data=target.room or ""))
             if "fix" in heard:
                 fixes.append((topics.publishers["fix"], Header(stamp=own.stamp, frame_id=topics.frame), target))
-            if wants_tf and target.time > topics.last_transform:  # tf2 warns of a stamp that it has had before.
+            if wants_tf and not 0 <= topics.last_transform - target.time <= LATE:  # tf2 warns of repeated stamps.
                 topics.last_transform = target.time
                 transforms.append(messages.transform(own, topics.frame, target.position, self._height))
         if self._tf and transforms:

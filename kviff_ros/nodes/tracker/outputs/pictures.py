@@ -34,6 +34,10 @@ class Pictures:
         # Without a layout, a sensor that moves and has no id is a new one at each place.
         self._memory = None if parameters.sensors.x else parameters.sensors.timeout
 
+    @property
+    def watched(self) -> bool:
+        return any(publisher.get_subscription_count() for publisher in self.publishers)
+
     def note_sensors(self, estimate: Estimate) -> None:
         if self._has_sensors:
             rows = np.column_stack([estimate.sensor_positions, estimate.sensor_values]).tolist()

@@ -22,6 +22,9 @@ from kviff_ros.nodes.tracker.outputs.pictures import Pictures
 from kviff_ros.parameters.parameters import Parameters
 
 _MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings are waiting.
+# Linux often wakes a listener on the publisher's own core. Without this rest, in seconds, before the pictures are
+# built, it would get the poses only after them.
+_GIVE_WAY = 1e-3
 _PICTURE_BYTES = 1e6  # A second, of tags' particles and markers: about 3,000 markers, which a viewer can keep up with.
 _BUSY_SHARE = 0.2  # Of the node's time, the most that publishing tags may take. The rate falls to keep to it.
 
@@ -39,7 +42,6 @@ class Outputs:
         self._tags, self._period = LiveTags(parameters.targets.timeout), 1 / parameters.publish_rate
         self._news_pace, self._picture_pace = Pace(), Pace()
         self._header: Header | None = None  # Of the newest tags.
-        self._newest = -math.inf
         self._unanswered = math.inf  # The arrival of the oldest reading that is in `_tags` but not yet published.
         self._timer = node.create_steady_timer(self._period, guard(self._publish_tags))
         self._timer.cancel()
@@ -51,8 +53,8 @@ class Outputs:
             return
         self._tags.add(estimate, self._tag_clock())
         self._pictures.note_sensors(estimate)
-        if estimate.time >= self._newest:
-            self._header, self._newest = header, estimate.time
+        if not self._tags.trails(estimate):
+            self._header = header
         self._unanswered = min(self._unanswered, arrived)
         if (wait := self._news_pace.wait(time.monotonic())) > 0:
             restart(self._timer, wait)
@@ -67,7 +69,6 @@ class Outputs:
     def start_again(self, header: Header) -> None:
         """Forget all targets."""
         self._tags.clear()
-        self._newest = -math.inf
         self._per_target.rewind()
         self._pictures.clear(header)
 
@@ -91,6 +92,8 @@ class Outputs:
         self._per_target.publish(header, estimate)
         if self._state.get_subscription_count():
             self._state.publish(Float64MultiArray(data=array.array("d", estimate.state.tolist())))
+        if not behind and self._pictures.watched:
+            time.sleep(_GIVE_WAY)
         self._pictures.note_sensors(estimate)
         self._pictures.note_targets(table)
         self._pictures.publish_clouds(header, table, estimate.particles)

@@ -45,3 +45,11 @@ def test_tags_time_out_when_nothing_more_comes_and_can_return():
     assert shown(tags, 516.0) == [("a", 0, 6)]
     tags.clear()
     assert shown(tags, 516.0) == []
+
+
+def test_a_stamp_far_ahead_does_not_time_out_the_tags_that_come_after_it():
+    tags = LiveTags(10.0)
+    for each in (estimate(3600, ghost=0), estimate(2, a=1), estimate(1, b=2)):
+        tags.add(each, 0.0)
+    assert shown(tags) == [("a", 1, 2), ("b", 2, 1)]
+    assert [tags.trails(estimate(time)) for time in (1, 2, 3)] == [True, False, False]
