@@ -1,4 +1,6 @@
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -39,15 +41,19 @@ def test_targets_come_back_as_they_were_sent(targets):
     assert (back.names, back.rooms) == (targets.names, targets.rooms)
 
 
-def test_the_fields_alone_tell_another_program_how_to_read_it():
+def test_the_manuals_reader_needs_only_the_fields():
+    page, scope = (Path(__file__).parents[3] / "docs/interface.md").read_text("utf-8"), {"numpy": np}
+    exec(re.search(r"```python\n(def targets.*?)```", page, re.S)[1], scope)
     targets = table(2, names=["keys", "exactly8"])
-    message = sent(targets)
-    fields, second = {field.name: field for field in message.fields}, bytes(message.data)[message.point_step :]
-    assert np.frombuffer(second, "<f8", 1, fields["cov_xy"].offset) == targets.covariances[1, 0, 1]
-    assert np.frombuffer(second, "<f8", 1, fields["z"].offset) == 1.5
-    assert np.frombuffer(second, "<u4", 1, fields["id"].offset) == 7
-    assert second[fields["tag"].offset :][: fields["tag"].count] == b"exactly8" + bytes(8)
-    assert [fields[name].datatype for name in ("x", "id", "tag", "room")] == [8, 6, 2, 2]
+    second = scope["targets"](sent(targets))[1]
+    assert second[["cov_xy", "z", "id", "tag", "room"]].tolist() == (
+        targets.covariances[1, 0, 1],
+        1.5,
+        7,
+        b"exactly8",
+        b"",
+    )
+    assert len(scope["targets"](sent(table(0)))) == 0
 
 
 def test_another_cloud_and_a_cut_one_are_refused():
