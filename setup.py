@@ -20,7 +20,7 @@ setup(
     # The lower bounds are those that `make test-oldest` runs.
     install_requires=[
         "matplotlib>=3.5",
-        "numba>=0.57",
+        "numba>=0.57,!=0.58.0",  # That one accepts NumPy 1.21 when installed, and refuses it when imported.
         "numpy>=1.21",
         "pillow>=9",
         "pymap3d",
