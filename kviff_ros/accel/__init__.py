@@ -1,1 +1,1 @@
-"""Every Numba loop, behind `dispatch`. No other folder imports Numba, and this one imports none of them."""
+"""Every Numba loop, behind `dispatch`. Other folders import only that and `constants`, and this one none of them."""

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from kviff_ros.accel.dispatch import runs_compiled
-from kviff_ros.accel.loops.drift import corrected_rate
+from kviff_ros.accel.constants import FLOOR
+from kviff_ros.accel.dispatch import twinned
 
-_KEPT = 0.98  # of the past, at each update
+_KEPT = 0.98  # of the past, at each update: fifty updates show a drift of half the noise, and a change is soon followed
+_SIGNIFICANT = 3.0  # standard deviations of χ², so that a right model is seldom corrected
 
 
 class Drift:
@@ -21,7 +22,7 @@ class Drift:
         self._where = where
         self.rate = torch.zeros_like(where)
         self._sums, self._decay = where.new_zeros(3, len(where)), where.new_tensor([[_KEPT], [_KEPT**2], [_KEPT**2]])
-        self._missed, self._noise, self._scatter = self._sums
+        self._missed, self._noise, _ = self._sums
         self._time = 0.0
 
     def predicted(self, variance: Tensor, dt: float) -> None:
@@ -35,16 +36,20 @@ class Drift:
         if self._time <= 0:
             return
         d = before.shape[1]
-        chance = d + 3 * math.sqrt(2 * d)
-        if runs_compiled(before):
-            self.rate = corrected_rate(self._sums, self._where, before, after, chance, self._time)
-        else:
-            correction = (after - before).mean(0)
-            self._missed.addcmul_(correction, self._where)
-            self._scatter.addcmul_(correction, correction)
-            # Chance is the larger of what the model allows and what is seen. Without the first, a dimension that no
-            # reading corrects would look ever more certain of its drift.
-            chi_squared = (self._missed.square() / torch.maximum(self._noise, self._scatter).add_(1e-300)).sum()
-            self.rate = self._missed * (1 - chance / chi_squared).clamp_(min=0).div_(self._time)
+        chance = d + _SIGNIFICANT * math.sqrt(2 * d)
+        self.rate = corrected_rate(self._sums, self._where, before, after, chance, self._time)
         self._sums.mul_(self._decay)
         self._time *= _KEPT
+
+
+@twinned()
+def corrected_rate(sums: Tensor, where: Tensor, before: Tensor, after: Tensor, chance: float, time: float) -> Tensor:
+    """Add the mean's correction to the (3, d) `sums`, in place, and return the shrunk rate."""
+    (missed, noise, scatter), correction = sums, (after - before).mean(0)
+    missed.addcmul_(correction, where)
+    scatter.addcmul_(correction, correction)
+    # Chance is the larger of what the model allows and what is seen. Without the first, a dimension that no reading
+    # corrects would look ever more certain of its drift.
+    chi_squared = missed @ (missed / torch.maximum(noise, scatter).clamp_(min=FLOOR))
+    shrunk = torch.rsub(chi_squared.reciprocal_(), 1 / time, alpha=chance / time)
+    return missed * shrunk.clamp_(min=0)

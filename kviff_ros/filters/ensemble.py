@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
+from kviff_ros.accel.dispatch import prepare
 from kviff_ros.filters.drift import Drift
-from kviff_ros.filters.likelihood import Likelihood, Posterior, Residual
+from kviff_ros.filters.likelihood import Barrier, Likelihood, Posterior, Residual
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian, exact_normal, normal
-from kviff_ros.filters.updates import methods
-from kviff_ros.filters.warm_up import warm_up
+from kviff_ros.filters.updates.baselines import baseline_update
+from kviff_ros.filters.updates.kviff import kviff_update
+
+_SHARP_RUN = 2  # After this many sharp readings in a row the next is taken to be one, which saves a read-back.
 
 
 class Ensemble:
@@ -17,7 +20,8 @@ class Ensemble:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.device = settings.torch_device()
-        warm_up(self.device)
+        if self.device.type == "cpu":
+            prepare()
         self.generator = torch.Generator(self.device).manual_seed(settings.seed)
         self.tails = settings.first_tails()
         self._learns_drift = settings.method == "kviff" and settings.learn_drift
@@ -26,6 +30,7 @@ class Ensemble:
     def replace(self, particles: Tensor, drifting: Tensor | None = None) -> None:
         """Go on from other particles, and learn the drift anew: in the dimensions where (d,) `drifting` is 1."""
         self.particles = particles
+        self._sharp_run = 0
         self._drift = Drift(torch.ones_like(particles[0]) if drifting is None else drifting)
 
     def draws(self, d: int, beside: Tensor | None = None) -> Tensor:
@@ -39,21 +44,23 @@ class Ensemble:
 
         A (s, s) root smaller than the state serves each run of s dimensions: one target's.
         """
-        noise = (self.draws(moved.shape[1], beside=moved).reshape(-1, root.shape[0]) @ root).view(moved.shape)
+        noise = (self.draws(moved.shape[1], beside=moved).unflatten(1, (-1, len(root))) @ root).flatten(1)
         self.particles = noise + moved
         if self._learns_drift:
             self.particles.add_(self._drift.rate, alpha=dt)
             self._drift.predicted(noise.square_().mean(0), dt)
 
-    def propose(self, residual: Residual, near: Gaussian | None = None) -> Posterior:
-        likelihood = Likelihood(residual, self.tails)
+    def propose(self, residual: Residual, near: Gaussian | None = None, barrier: Barrier | None = None) -> Posterior:
+        likelihood = Likelihood(residual, self.tails, barrier)
         if self.settings.method == "kviff":
-            return methods.kviff(self.particles, likelihood, self.settings, self.generator, near)
-        return methods.baseline(self.particles, likelihood, self.settings, self.generator)
+            sharp = self._sharp_run >= _SHARP_RUN
+            return kviff_update(self.particles, likelihood, self.settings, self.generator, near, sharp)
+        return baseline_update(self.particles, likelihood, self.settings, self.generator)
 
     def accept(self, posterior: Posterior) -> None:
         if self._learns_drift:
             self._drift.corrected(self.particles, posterior.particles)
         if self.tails.seen:
             self.tails = self.tails.learned(posterior.heavy, len(posterior.residual))
+        self._sharp_run = self._sharp_run + 1 if posterior.sharp else 0
         self.particles = posterior.particles

@@ -1,18 +1,19 @@
 """A filter for a user's own model."""
 
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.ensemble import Ensemble
-from kviff_ros.filters.likelihood import Residual
-from kviff_ros.filters.model import Model, as_array, matrix_root
+from kviff_ros.filters.devices.choice import choose, first_line, is_device_failure
+from kviff_ros.filters.devices.transfer import fetch
+from kviff_ros.filters.model import Model, as_array
+from kviff_ros.filters.model_filter import ModelFilter
 from kviff_ros.filters.settings import Settings
-
-_SURPRISING = 3.0  # standard deviations
-_WILD = 1e5  # A reading this many standard deviations from the prediction is left out under any tails.
 
 
 class Filter:
@@ -22,7 +23,8 @@ class Filter:
         method: "kviff", "kviff_paper", "enkf" or "pf".
         particles: The size of the ensemble.
         seed: The same seed and readings give the same result on one machine.
-        device: "auto", "cpu", "cuda" or "cuda:N".
+        device: "auto", "cpu", "cuda" or "cuda:N". "auto" times the model on each, and takes the faster. If a GPU fails
+            later, the filter warns and goes on on the CPU, from the last mean and covariance.
         tails: The noise law: "gaussian", "student_t" with `dof`, or "adaptive", which learns the share of outliers.
             "auto" is adaptive for kviff and Gaussian for the others.
         flow_steps, restarts, learn_drift: kviff's steps of the flow, its further starts for a bent posterior or one
@@ -30,96 +32,79 @@ class Filter:
         initialiser, step_size, steps, bandwidth: kviff_paper's start ("enkf", "pf" or "none"), ε, Ns and h.
 
     Attributes:
+        device, reason: Where it runs, and why.
         ess: The share of particles that carried weight in the last update.
         fit: Its mean squared residual in units of the noise.
     """
 
     def __init__(self, model: Model, **settings: Any) -> None:
-        self._model, self._ensemble = model, Ensemble(Settings(**settings))
-        self._process_root = self._tensor(matrix_root(model.process_covariance))
-        self.restart(model.mean, model.covariance)
-        with torch.no_grad():
-            moved, read = model.f(self.particles.clone()), model.h(self.particles.clone())
-        if moved.shape != self.particles.shape or read.ndim != 2 or len(read) != len(moved):
-            shapes = ", ".join(str(tuple(tensor.shape)) for tensor in (self.particles, moved, read))
-            raise ValueError(f"f and h must map (N, d) states to (N, d) and (N, m), but the three are {shapes}")
-        m, self._noise = read.shape[1], model.noise_covariance
-        if len(self._noise) not in (1, m):
-            raise ValueError(f"h gives {m} channels, but noise_covariance has {len(self._noise)}")
-        self._noise = self._noise if len(self._noise) == m else self._noise[0, 0] * np.eye(m)
-        self._streaks = np.zeros(m)
-        self.ess = self.fit = 1.0
+        self._model, self._settings = model, Settings(**settings)
+        self.device, self.reason = choose(self._settings.device, self._rehearsal)
+        self._filter = self._on(self.device)
+        self._moments = [model.mean, model.covariance]
 
     @property
     def particles(self) -> Tensor:
         """(N, d) float64, on the filter's device."""
-        return self._ensemble.particles
+        return self._filter.particles
 
     @property
     def mean(self) -> Tensor:
-        return self.particles.mean(0)
+        return self._filter.mean
 
     @property
     def covariance(self) -> Tensor:
-        return torch.atleast_2d(self.particles.T.cov())
+        return self._filter.covariance
 
-    def restart(self, mean: np.ndarray, covariance: np.ndarray) -> None:
-        draws = self._ensemble.draws(len(mean))
-        self._ensemble.replace(self._tensor(mean) + draws @ self._tensor(matrix_root(covariance)))
+    @property
+    def ess(self) -> float:
+        return self._filter.ess
+
+    @property
+    def fit(self) -> float:
+        return self._filter.fit
 
     def step(self, reading: Any) -> Tensor:
         """Predict, update, and return the (d,) mean."""
-        values = self._checked(reading)
-        self.predict()
-        self.update(values)
+        values = self._filter.checked(reading)
+        self._guarded(ModelFilter.predict, lambda filter_: filter_.update(values))
         return self.mean
 
-    @torch.no_grad()
     def predict(self) -> None:
         """Move on by one step of `f`."""
-        self._ensemble.predict(self._model.f(self.particles.clone()), self._process_root, 1.0)
+        self._guarded(ModelFilter.predict)
 
-    @torch.no_grad()
     def update(self, reading: Any) -> None:
         """Use an (m,) reading. A channel that is NaN, infinite or absurdly far off is left out."""
-        values = self._checked(reading)
-        expected = as_array(self._model.h(self.particles[:64]))
-        if not np.isfinite(expected).all():
-            raise ValueError("f or h gives values that are not finite")
-        used = np.abs(values - expected.mean(0)) < _WILD * np.sqrt(expected.var(0) + self._noise.diagonal())
-        if not used.any():
-            return
-        residual = self._residual(values, used)
-        if self._ensemble.settings.method == "kviff" and self._ensemble.tails.share:
-            self._widen(residual, np.abs(self._streaks[used]))
-        posterior = self._ensemble.propose(residual)
-        self._ensemble.accept(posterior)
-        fit = posterior.residual.square().mean()
-        report = as_array(torch.cat([posterior.ess[None], fit[None], posterior.surprise]))
-        self.ess, self.fit = float(report[0]), float(report[1])
-        side = np.sign(report[2:]) * (np.abs(report[2:]) > _SURPRISING)
-        self._streaks[used] = np.where(side * self._streaks[used] > 0, self._streaks[used] + side, side)
+        self._guarded(lambda filter_: filter_.update(reading))
 
-    def _widen(self, residual: Residual, streaks: np.ndarray) -> None:
-        """Heavy tails can lose the track by rejecting every true reading. Outliers do not keep falling on one side,
-        so where a channel's do, stretch the prediction along what that channel sees until it is believed again."""
-        for channel in np.flatnonzero(streaks > 1)[:8]:
-            z = residual(self.particles)[:, channel]
-            z = z - z.mean()
-            along = z @ (self.particles - self.mean) / (z @ z + len(z))
-            self._ensemble.particles = self.particles.addr(z, along, alpha=min(streaks[channel] - 1, 4.0))
+    def _guarded(self, *actions: Callable[[ModelFilter], None]) -> None:
+        try:
+            for action in actions:
+                action(self._filter)
+            if self.device != "cpu":
+                self._moments = fetch(self.mean, self.covariance)
+        except Exception as error:
+            if self.device == "cpu" or not is_device_failure(error):
+                raise
+            self.device, self.reason = "cpu", f"{self.device} failed: {first_line(error)}"
+            warnings.warn(f"{self.reason}; going on on the CPU", RuntimeWarning, stacklevel=3)
+            self._filter = self._on("cpu")
+            self._filter.restart(*self._moments)
+            self._guarded(*actions)
 
-    def _residual(self, values: np.ndarray, used: np.ndarray) -> Residual:
-        whitening = np.linalg.inv(matrix_root(self._noise[np.ix_(used, used)]))
-        channels, y = torch.as_tensor(np.flatnonzero(used), device=self.particles.device), self._tensor(values[used])
-        matrix = self._tensor(whitening)
-        return lambda states: (self._model.h(states).index_select(1, channels) - y) @ matrix
+    def _on(self, device: str) -> ModelFilter:
+        return ModelFilter(self._model, replace(self._settings, device=device))
 
-    def _checked(self, reading: Any) -> np.ndarray:
-        values = as_array(reading).reshape(-1)
-        if len(values) != len(self._noise):
-            raise ValueError(f"the reading has {len(values)} values, but h gives {len(self._noise)}")
-        return values
+    def _rehearsal(self, device: str) -> Callable[[], None]:
+        """Steps of a filter of its own, on the readings that the model gives without noise."""
+        filter_, state = self._on(device), self._model.mean
 
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.as_tensor(values, device=self._ensemble.device)
+        @torch.no_grad()
+        def step() -> None:
+            nonlocal state
+            state = as_array(filter_.f(torch.as_tensor(np.array([state]), device=device)))[0]
+            filter_.predict()
+            filter_.update(filter_.h(torch.as_tensor(np.array([state]), device=device)))
+
+        return step

@@ -8,14 +8,22 @@ from torch import Tensor
 from kviff_ros.filters.stats.tails import Tails
 
 Residual = Callable[[Tensor], Tensor]
+Barrier = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """`residual` maps (N, d) states to (N, m) values of (prediction − reading) / noise, which follow `tails`."""
+    """`residual` maps (N, d) states to (N, m) values of (prediction − reading) / noise, which follow `tails`.
+
+    `barrier` takes particles before and after a move, and returns the latter without the moves that walls forbid.
+    """
 
     residual: Residual
     tails: Tails
+    barrier: Barrier | None = None
+
+    def barred(self, start: Tensor, end: Tensor) -> Tensor:
+        return end if self.barrier is None else self.barrier(start, end)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +32,13 @@ class Posterior:
 
     Attributes:
         particles: (N, d).
-        ess: The share of particles that carried weight.
+        ess: (1,) the share of particles that carried weight.
         residual: (m,) of the most probable state that the update came across.
         surprise: (m,) each reading's distance from what the prediction and the other readings imply, in standard
             deviations.
         heavy: The share of the readings that the tails' heavy part accounts for.
+        departure: (d,) that state in the prediction's white coordinates, if the update was iterated.
+        sharp: The reading moved the prediction too far for its particles to be weighted.
     """
 
     particles: Tensor
@@ -36,8 +46,11 @@ class Posterior:
     residual: Tensor
     surprise: Tensor
     heavy: float
+    departure: Tensor | None = None
+    sharp: bool = False
 
 
-def best_residual(residuals: Tensor, log_density: Tensor) -> Tensor:
-    """The row of (N, m) residuals with the highest (N,) density, without waiting for the device."""
-    return residuals.index_select(0, log_density.argmax(0, keepdim=True))[0]
+def most_probable(log_density: Tensor, *columns: Tensor) -> list[Tensor]:
+    """The row with the highest (N,) density of each (N, ...) tensor, without waiting for the device."""
+    best = log_density.argmax(0, keepdim=True)
+    return [column.index_select(0, best)[0] for column in columns]

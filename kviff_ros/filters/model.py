@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_ROUNDING = 1e-6  # of the largest entry: what a covariance typed with six digits, or made in float32, is off by
+
 
 class Model:
     """x_k = f(x_{k−1}) + w and y_k = h(x_k) + v, from x_0 ~ N(mean, covariance).
 
     Args:
-        f: Maps (N, d) float64 states to (N, d), on the device that they come on.
+        f: Maps (N, d) float64 states to (N, d), best on the device that they come on. On a GPU, one that works
+            only on the CPU is given its states there.
         h: Maps (N, d) states to (N, m) noise-free readings.
         process_covariance: Of w: a number, a diagonal or a (d, d) matrix.
         noise_covariance: Of v: a number, a diagonal or an (m, m) matrix. It must be positive definite.
@@ -60,7 +63,7 @@ def matrix_root(covariance: np.ndarray) -> np.ndarray:
 def is_covariance(matrix: np.ndarray) -> bool:
     if not np.isfinite(matrix).all():
         return False
-    slack = 1e-6 * np.abs(matrix).max()
+    slack = _ROUNDING * np.abs(matrix).max()
     return bool(np.abs(matrix - matrix.T).max() <= slack and np.linalg.eigvalsh(matrix)[0] >= -slack)
 
 

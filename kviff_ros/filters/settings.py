@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from kviff_ros.filters.devices import named_device
+from kviff_ros.filters.devices.choice import named_device
 from kviff_ros.filters.stats.tails import Tails
 
 _CHOICES = {

@@ -8,7 +8,7 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array, Readings
-from kviff_ros.filters.devices import choose, is_device_failure
+from kviff_ros.filters.devices.choice import choose, is_device_failure
 from kviff_ros.parameters.parameters import Parameters
 
 __all__ = ["choose_device", "is_device_failure", "rehearsal"]
@@ -74,7 +74,10 @@ def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[]
 
     def step() -> list[Estimate]:
         values = means + random.normal(0, tracker.parameters.sensors.noise[0], len(means))
-        return tracker.feed(Readings(period * next(steps), values, heard_by, tags=names)) + tracker.flush()
+        estimates = tracker.feed(Readings(period * next(steps), values, heard_by, tags=names)) + tracker.flush()
+        if tracker.faults.counts["device failed"]:
+            raise RuntimeError(tracker.status().reason)
+        return estimates
 
     return step
 

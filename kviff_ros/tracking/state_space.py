@@ -1,7 +1,5 @@
 """Following a whole state-space model, whose channels are the sensors."""
 
-from dataclasses import asdict
-
 import numpy as np
 from torch.nn.functional import pad
 
@@ -10,15 +8,16 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
-from kviff_ros.filters.filter import Filter
 from kviff_ros.filters.model import Model
+from kviff_ros.filters.model_filter import ModelFilter
 from kviff_ros.filters.settings import Settings
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
-from kviff_ros.tracking.moments import fetch, moments, prepare_moments
+from kviff_ros.tracking.moments import fetch, moments
 
-_MOST_STEPS = 100
+_SHOWN = 2  # The state's first dimensions, as x and y.
+_MOST_STEPS = 100  # of f after a pause, which bounds one update's time. By then a state is at rest or lost anyway.
 
 
 class StateSpaceEstimator:
@@ -33,11 +32,10 @@ class StateSpaceEstimator:
         self._period, self._channels = parameters.motion.period, channels
         self._first_covariance = model.covariance
         try:
-            self._filter = Filter(model, **asdict(settings))
+            self._filter = ModelFilter(model, settings)
             self._filter.update(np.full(channels, np.nan))
         except ValueError as error:
             raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
-        prepare_moments(self._filter.particles.device)
 
     def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
         for _ in range(min(round(dt / self._period), _MOST_STEPS)):
@@ -45,8 +43,8 @@ class StateSpaceEstimator:
         reading, declared = np.full(self._channels, np.nan), scan.rows < self._channels
         reading[scan.rows[declared]] = scan.values[declared]
         self._filter.update(reading)
-        whole = pad(self._filter.particles, (0, max(0, 2 - self._filter.particles.shape[1])))[:, None]
-        state, mean, covariance = fetch(self._filter.mean, *moments(whole[..., :2]))
+        whole = pad(self._filter.particles, (0, max(0, _SHOWN - self._filter.particles.shape[1])))[:, None]
+        state, mean, covariance = fetch(self._filter.mean, *moments(whole[..., :_SHOWN]))
         table = TargetTable.of(
             [0], np.append(mean, [0.0, 0.0, 1.0])[None], np.pad(covariance, [(0, 0), (0, 2), (0, 2)]), scan.time
         )
@@ -56,7 +54,7 @@ class StateSpaceEstimator:
 
     def resume(self, last: Estimate) -> None:
         """An estimate holds the covariance of two dimensions. The others start again with the model's first one."""
-        shown, covariance = min(len(last.state), 2), self._first_covariance.copy()
+        shown, covariance = min(len(last.state), _SHOWN), self._first_covariance.copy()
         covariance[:shown], covariance[:, :shown] = 0.0, 0.0
         covariance[:shown, :shown] = last.table.covariances[0, :shown, :shown]
         self._filter.restart(last.state, covariance)

@@ -141,6 +141,28 @@ def test_few_or_equal_particles_stay_finite(method, particles):
     np.testing.assert_allclose(found[:, :3], 1.0, atol=1e-6)
 
 
+@pytest.mark.parametrize("noise", [1.0, 1e-3])
+def test_the_update_does_not_depend_on_origin_or_units(noise):
+    def particles(scale, shift):
+        def h(x):
+            return ((x - torch.as_tensor(shift)) / torch.as_tensor(scale)).tanh()
+
+        model = Model(lambda x: x, h, process_covariance=scale**2, noise_covariance=noise, mean=shift)
+        filter_ = Filter(model, particles=100, device="cpu", restarts=0)
+        filter_.step([0.3, -0.2])
+        return (filter_.particles.numpy() - shift) / scale
+
+    moved = particles(np.array([1e-3, 50.0]), np.array([5e5, 5.4e6]))
+    np.testing.assert_allclose(moved, particles(np.ones(2), np.zeros(2)), atol=1e-4)
+
+
+def test_a_pass_that_overshoots_is_halved():
+    """From far out on an arctangent, Gauss-Newton steps go from side to side and grow."""
+    model = Model(lambda x: x, torch.atan, process_covariance=0, noise_covariance=1e-6, mean=[6.0], covariance=9)
+    filter_ = Filter(model, particles=200, tails="gaussian", restarts=0, device="cpu")
+    assert float(filter_.step([0.0])) == pytest.approx(0.0, abs=2e-3)
+
+
 def test_the_seed_decides_the_result():
     first, again, other = (means(Filter(linear(), seed=seed), simulate(3)[1]) for seed in (1, 1, 2))
     assert (first == again).all()

@@ -1,13 +1,9 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from tracking_support import errors, paper_run, track
 
+from kviff_ros.accel.loops.series import add_series
 from kviff_ros.filters.updates import kernel
 from kviff_ros.filters.updates.kernel import attention_sum, kernel_sum
 
@@ -38,7 +34,7 @@ def test_the_series_serves_narrow_clouds_and_only_those(radius, series):
     sources, weights = torch.cat([points, -points, 9 + points], 1), torch.rand(1, 210) / 100 - 0.002
     weights[:, 140:] = 0
     blank = np.zeros((70, 8), np.float32), np.zeros(70, np.float32)
-    assert kernel.add_series(points[0].numpy(), sources[0].numpy(), weights[0].numpy(), *blank) == series
+    assert add_series(points[0].numpy(), sources[0].numpy(), weights[0].numpy(), *blank) == series
     for found, expected in zip(kernel_sum(points, sources, weights), exact(points, sources, weights), strict=True):
         np.testing.assert_allclose(found, expected, atol=2e-6)
 
@@ -59,36 +55,3 @@ def test_attention_gets_shapes_that_the_fused_kernels_take(monkeypatch, d):
         attention_sum(torch.ones(2, 9, d), torch.ones(2, 18, d), torch.ones(2, 18))
     assert len({tensor.shape[-1] for tensor in seen}) == 1
     assert all((t.ndim, t.stride(-1), t.shape[-1] % 8, t.dtype) == (4, 1, 0, torch.float32) for t in seen)
-
-
-def test_without_numba_the_tracker_runs_and_says_so():
-    script = """
-import sys
-sys.modules["numba"] = None
-from tracking_support import *
-parameters, readings, path = paper_run(0, 5)
-estimates, tracker = track(parameters, readings)
-print(tracker.status().kernel, errors(estimates, path).mean() < 0.1)
-"""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    said = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True)
-    assert said.stdout.startswith("attention (Numba cannot be imported")
-    assert said.stdout.endswith("True\n")
-
-
-def test_with_a_numba_that_cannot_compile_a_loop_the_tracker_runs_and_says_so(monkeypatch):
-    monkeypatch.setattr(kernel.compiler, "UNAVAILABLE", "")
-    monkeypatch.setattr(kernel.compiler, "uncached", [])
-    monkeypatch.setattr("kviff_ros.filters.updates.flow.flow_in_blocks", kernel.compiler.compiled(lambda *_: object()))
-    parameters, readings, path = paper_run(0, 5)
-    estimates, tracker = track(parameters, readings)
-    assert tracker.status().kernel.startswith("attention (Numba cannot compile the loops: TypingError")
-    assert errors(estimates, path).mean() < 0.1
-
-
-def test_a_function_whose_cache_cannot_be_written_still_runs(monkeypatch):
-    monkeypatch.setattr(kernel.compiler, "uncached", [])
-    scope = {}
-    exec("def double(x): return 2 * x", scope)  # With no source file, Numba has nowhere to keep its code.
-    assert kernel.compiler.compiled(scope["double"])(21) == 42
-    assert "cache cannot be written" in kernel.kernel_path(torch.device("cpu"))

@@ -7,6 +7,7 @@ from kviff_ros.accel.dispatch import inlined
 f32 = np.float32
 TO_POWER = -0.7213475204444817  # −1 / (2 ln 2)
 LEAST_POWER = -60.0  # Keeps denormals out of the sums.
+VANISHED = 80.0  # The square beyond which the result is that floor, and should be taken as 0.
 EXP2 = (1.327647196e-3, 9.675541334e-3, 5.550713274e-2, 2.402211972e-1, 6.931469671e-1, 1.000000072)  # on ±0.5
 
 

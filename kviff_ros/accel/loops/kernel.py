@@ -1,7 +1,7 @@
-"""The kernel sum as one compiled CPU loop.
+"""The kernel sum, pair by pair.
 
-Each lane of a vector holds one point, so no sum runs across lanes, and one compilation serves every state size: a
-target that appears mid-run never waits for the compiler.
+Each element of a SIMD vector holds one point, so no sum runs across a vector, and one compilation serves every state
+size: a target that appears mid-run never waits for the compiler.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kviff_ros.accel.dispatch import compiled, inlined, shared
+from kviff_ros.accel.dispatch import inlined, shared
 from kviff_ros.accel.loops.fast_exp import f32
 from kviff_ros.accel.loops.simd import WIDTH, add_product, add_squared_gap, fast_gaussians, load, store, times
 
@@ -91,8 +91,8 @@ def add_sums(points: Floats, sources: Floats, weights: Floats, pull: Floats, mas
     (n, d), (sources, weights) = points.shape, weighty(sources, weights)
     x, sums, pulls = _rows(d), _rows(d + 2), _rows(d + 1)
     for first in range(0, n, WIDTH):
-        lanes = min(WIDTH, n - first)
-        for i in range(lanes):
+        filled = min(WIDTH, n - first)
+        for i in range(filled):
             for k in range(d):
                 x[k, i] = points[first + i, k]
         pulls.fill(0)
@@ -104,13 +104,7 @@ def add_sums(points: Floats, sources: Floats, weights: Floats, pull: Floats, mas
                 pulled = add_product(load(sums, k), minus_total, load(x, k))
                 store(pulls, k, add_product(load(pulls, k), pulled, f32(1)))
             store(pulls, d, add_product(load(pulls, d), load(sums, d + 1), f32(1)))
-        for i in range(lanes):
+        for i in range(filled):
             mass[first + i] += pulls[d, i]
             for k in range(d):
                 pull[first + i, k] += pulls[k, i]
-
-
-@compiled
-def fused_sum(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> None:
-    for b in range(len(points)):
-        add_sums(points[b], sources[b], weights[b], pull[b], mass[b])

@@ -1,45 +1,119 @@
-"""`plane.torch_pass` as compiled loops: on a small problem, a hundred torch calls cost far more than their work."""
+"""Twins of the parts of a Kalman pass: on a small problem, the torch calls cost far more than their work."""
 
 import numpy as np
 
-from kviff_ros.accel.dispatch import Array, compiled, shared
-from kviff_ros.accel.loops.fast_exp import f32, fast_gaussian
-
-SETTLED = 0.1  # Passes end when the mean and the log spread move by less than this, squared, per dimension.
-MOST_HALVINGS = 3
-IDLE = 0.02  # A noise variance below this share of a channel's spread hardly changes the Kalman gain.
-MISFIT = 0.5  # The share of the plane's error that counts as noise. Less than all helps to commit to one mode.
+from kviff_ros.accel.constants import FEWEST_FOR_MEDIAN, IDLE, LEAST_LEFT, LIFT, MISFIT_SHARE, USUAL_SURPRISE
+from kviff_ros.accel.dispatch import Array, shared, twin
+from kviff_ros.accel.loops.fast_exp import VANISHED, f32, fast_gaussian
+from kviff_ros.accel.loops.moments import transposed
 
 
-@shared
-def _posterior(slope: Array, offset: Array, noise: Array, misfit: Array) -> tuple[Array, Array, Array]:
-    """The mean, the precision's root, and the variance that the belief leaves in each channel."""
-    d, m = slope.shape
-    root, half, mean, spread = np.zeros((d, d)), slope.copy(), np.zeros(d), np.zeros(m)
-    precision = np.empty(m)
-    for s in range(m):
-        precision[s] = 1 / (noise[s] + misfit[s])
-    for i in range(d):  # Cholesky's method, and with it half = root⁻ᵀ slope.
-        for j in range(i, d):
-            entry = 0.0
-            for s in range(m):
-                entry += slope[i, s] * precision[s] * slope[j, s]
-            entry = (entry + 1) * (1 + 1e-11) if i == j else entry
-            for k in range(i):
-                entry -= root[k, i] * root[k, j]
-            root[i, j] = np.sqrt(max(entry, 1.0)) if i == j else entry / root[i, i]
-        for k in range(i):
-            for s in range(m):
-                half[i, s] -= root[k, i] * half[k, s]
+@twin("f8[3], f8[2], f8[3]")
+def regress(residuals: Array, weights: Array, arrays: Array) -> tuple[Array, Array, Array, Array]:
+    (count, n, m), size = residuals.shape, len(weights)
+    slopes, misfits = np.zeros((count, size, m)), np.empty((count, m))
+    centres, variances, local = np.empty((count, m)), np.empty((count, m)), np.empty((size, m))
+    for b in range(count):
+        columns = transposed(residuals[b])
         for s in range(m):
-            half[i, s] /= root[i, i]
-            spread[s] += half[i, s] ** 2
-            mean[i] -= half[i, s] * precision[s] * offset[s]
-    for i in range(d - 1, -1, -1):
-        for j in range(i + 1, d):
-            mean[i] -= root[i, j] * mean[j]
-        mean[i] /= root[i, i]
-    return mean, root, spread
+            explained = squares = 0.0
+            for j in range(size):
+                total = 0.0
+                for i in range(n):
+                    total += weights[j, i] * columns[s, i]
+                local[j, s] = total
+                explained += total**2 if j < size - 1 else 0.0
+            centres[b, s] = centre = local[-1, s]
+            for i in range(n):
+                squares += (columns[s, i] - centre) ** 2
+            variances[b, s] = squares / n
+            misfits[b, s] = MISFIT_SHARE * max(squares / n - explained, 0.0)
+        for j in range(size):
+            for k in range(j, size):
+                entry = arrays[b, j, k]
+                for s in range(m):
+                    slopes[b, k, s] += entry * local[j, s]
+    return slopes, misfits, centres, variances
+
+
+@twin("f8[3], f8[2], f8[2]")
+def condition(slopes: Array, misfits: Array, noise: Array) -> tuple[Array, Array]:
+    count, size, m = slopes.shape
+    arrays, inverses = np.zeros((count, size, size)), np.zeros((count, size, size))
+    precision, weighted = np.empty(m), np.empty(m)
+    for b in range(count):
+        slope, array, inverse = slopes[b], arrays[b], inverses[b]
+        for s in range(m):
+            precision[s] = 1 / (noise[b, s] + misfits[b, s])
+        for i in range(size - 1):  # Cholesky's method.
+            for s in range(m):
+                weighted[s] = slope[i, s] * precision[s]
+            for j in range(i, size):
+                entry = 0.0
+                for s in range(m):
+                    entry += weighted[s] * slope[j, s]
+                entry = (entry + 1) * (1 + LIFT) if i == j else entry
+                for k in range(i):
+                    entry -= array[k, i] * array[k, j]
+                array[i, j] = np.sqrt(max(entry, 1.0)) if i == j else entry / array[i, i]
+        array[-1, -1] = 1.0
+        for i in range(size - 1, -1, -1):
+            inverse[i, i] = scale = 1 / array[i, i]
+            for j in range(i + 1, size):
+                entry = 0.0
+                for k in range(i + 1, j + 1):
+                    entry += array[i, k] * inverse[k, j]
+                inverse[i, j] = -entry * scale
+    return arrays, inverses
+
+
+@twin("f8[3], f8[2], f8[2], f8[3]")
+def leave_one_out(slopes: Array, misfits: Array, noise: Array, inverses: Array) -> tuple[Array, Array]:
+    count, size, m = slopes.shape
+    residuals, spreads, row = np.empty((count, m)), np.zeros((count, m)), np.empty(m)
+    for b in range(count):
+        for j in range(size):
+            row.fill(0.0)
+            for k in range(j + 1):
+                entry = inverses[b, k, j]
+                for s in range(m):
+                    row[s] += entry * slopes[b, k, s]
+            if j < size - 1:
+                for s in range(m):
+                    spreads[b, s] += row[s] ** 2
+        for s in range(m):
+            left = max(1 - spreads[b, s] / (noise[b, s] + misfits[b, s]), LEAST_LEFT)
+            residuals[b, s], spreads[b, s] = row[s] / left, misfits[b, s] + spreads[b, s] / left
+    return residuals, spreads
+
+
+@twin("f8[2], f8[2], f8[1], f8[1]")
+def judge(residuals: Array, spreads: Array, widths: Array, log_shares: Array) -> tuple[Array, Array, Array]:
+    (count, m), kinds = residuals.shape, len(widths)
+    noises, lights, surprises = np.empty((count, m)), np.empty((count, m)), np.empty((count, m))
+    precision, fits, squares = np.empty(kinds), np.empty(kinds), np.empty(m)
+    for b in range(count):
+        residual, spread = residuals[b], spreads[b]
+        for s in range(m):
+            surprises[b, s] = residual[s] / np.sqrt(1 + spread[s])
+            squares[s] = surprises[b, s] ** 2
+        scale = max(_lower_median(squares) / USUAL_SURPRISE, 1.0) if m >= FEWEST_FOR_MEDIAN else 1.0
+        for s in range(m):
+            half_square, top = residual[s] ** 2 / scale / 2, -np.inf
+            for g in range(kinds):
+                precision[g] = 1 / (spread[s] + widths[g])
+                fits[g] = log_shares[g] - half_square * precision[g]
+            for g in range(kinds):
+                top = max(top, fits[g])
+            chances, gains, weighted = 0.0, 0.0, 0.0
+            for g in range(kinds):
+                below = f32(2 * (top - fits[g]))
+                fits[g] = chance = float(fast_gaussian(below) * np.sqrt(f32(precision[g]))) if below < VANISHED else 0.0
+                chances, gains = chances + chance, gains + chance * precision[g]
+                weighted += chance * precision[g] * widths[g]
+            noises[b, s] = 1 + (weighted / gains - 1) * weighted / (weighted + IDLE * spread[s] * gains)
+            lights[b, s] = fits[0] / chances
+    return noises, lights, surprises
 
 
 @shared
@@ -58,122 +132,3 @@ def _lower_median(values: Array) -> float:
                 i, j = i + 1, j - 1
         low, high = i if j < wanted else low, j if wanted < i else high
     return values[wanted]
-
-
-@shared
-def _judge(residual: Array, spread: Array, widths: Array, log_shares: Array, noise: Array) -> float:
-    """Fill `noise`, and return the heavy share."""
-    m, kinds = len(residual), len(widths)
-    if kinds == 1:
-        noise[:] = 1.0
-        return 0.0
-    for s in range(m):
-        noise[s] = residual[s] ** 2 / (1 + spread[s])
-    scale, heavy = max(_lower_median(noise) / 2, 1.0) if m > 4 else 1.0, 0.0
-    precision, fits = np.empty(kinds), np.empty(kinds)
-    for s in range(m):
-        half_square, top = residual[s] ** 2 / scale / 2, -np.inf
-        for g in range(kinds):
-            precision[g] = 1 / (spread[s] + widths[g])
-            fits[g] = log_shares[g] - half_square * precision[g]
-        for g in range(kinds):
-            top = max(top, fits[g])
-        chances, gains, weighted = 0.0, 0.0, 0.0
-        for g in range(kinds):
-            below = f32(2 * (top - fits[g]))
-            fits[g] = chance = float(fast_gaussian(below) * np.sqrt(f32(precision[g]))) if below < 80 else 0.0
-            chances, gains = chances + chance, gains + chance * precision[g]
-            weighted += chance * precision[g] * widths[g]
-        noise[s] = 1 + (weighted / gains - 1) * weighted / (weighted + IDLE * spread[s] * gains)
-        heavy += (1 - fits[0] / chances) / m
-    return heavy
-
-
-@shared
-def _regress(
-    sigma_points: Array, residuals: Array, mean: Array, root: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """The residuals' mean and variance, and their plane's slope, offset and misfit."""
-    (n, d), m = sigma_points.shape, residuals.shape[1]
-    centre, variance, misfit, centred = np.zeros(m), np.zeros(m), np.zeros(m), np.empty(n)
-    slope, offset, columns = np.zeros((d, m)), np.empty(m), np.empty((d, n))
-    for i in range(n):
-        for k in range(d):
-            columns[k, i] = sigma_points[i, k] / (n - 1)
-    for s in range(m):
-        total = squares = explained = 0.0
-        for i in range(n):
-            centred[i] = residuals[i, s]
-            total += centred[i]
-        centre[s] = offset[s] = total = total / n
-        for i in range(n):
-            centred[i] -= total
-            squares += centred[i] ** 2
-        for j in range(d):
-            column, local = columns[j], 0.0
-            for i in range(n):
-                local += column[i] * centred[i]
-            explained += local**2
-            for k in range(j, d):
-                slope[k, s] += root[j, k] * local
-            offset[s] -= mean[j] * slope[j, s]
-        variance[s] = squares / (n - 1)
-        misfit[s] = MISFIT * max(variance[s] - explained, 0.0)
-    return centre, variance, slope, offset, misfit
-
-
-@compiled
-def compiled_pass(
-    sigma_points: Array,
-    residuals: Array,
-    means: Array,
-    roots: Array,
-    last_means: Array,
-    noises: Array,
-    surprises: Array,
-    scores: Array,
-    widths: Array,
-    log_shares: Array,
-) -> None:
-    d, m = sigma_points.shape[1], residuals.shape[2]
-    for b in range(len(means)):
-        mean, root, noise, score = means[b], roots[b], noises[b], scores[b]
-        if score[1] < SETTLED * d:
-            continue
-        centre, variance, slope, offset, misfit = _regress(sigma_points, residuals[b], mean, root)
-        cost = 0.0
-        for s in range(m):
-            cost += 2.5 * np.log1p((centre[s] ** 2 + variance[s]) / 4)
-        for i in range(d):
-            cost += mean[i] ** 2 / 2 + np.log(root[i, i])
-        if cost > score[0] + d / 2 and score[3] < MOST_HALVINGS:
-            for i in range(d):
-                mean[i] = (mean[i] + last_means[b, i]) / 2
-            score[3] += 1
-            continue
-
-        if not noise[0]:
-            _judge(centre, variance, widths, log_shares, noise)
-        new_mean, new_root, spread = _posterior(slope, offset, noise, misfit)
-        residual = offset.copy()
-        for s in range(m):
-            others = max(1 - spread[s] / (noise[s] + misfit[s]), 1e-9)
-            for k in range(d):
-                residual[s] += new_mean[k] * slope[k, s]
-            residual[s], spread[s] = residual[s] / others, misfit[s] + spread[s] / others
-            surprises[b, s] = residual[s] / np.sqrt(1 + spread[s])
-        heavy = _judge(residual, spread, widths, log_shares, noise)
-        if len(widths) > 1:
-            new_mean, new_root, _ = _posterior(slope, offset, noise, misfit)
-
-        distance = 0.0
-        for i in range(d):
-            shift = 0.0
-            for j in range(i, d):
-                shift += new_root[i, j] * (new_mean[j] - mean[j])
-            distance += shift**2 + 4 * np.log(new_root[i, i] / root[i, i]) ** 2
-        for i in range(d):
-            last_means[b, i], mean[i] = mean[i], new_mean[i]
-            for j in range(d):
-                root[i, j] = new_root[i, j]
-        score[0], score[1], score[2], score[3] = cost, distance, heavy, 0.0

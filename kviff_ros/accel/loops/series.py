@@ -7,13 +7,14 @@ tracking problem, with h = 10 and clouds a few hundredths wide, is such a case.
 
 import numpy as np
 
-from kviff_ros.accel.dispatch import compiled, shared
+from kviff_ros.accel.dispatch import shared
 from kviff_ros.accel.loops.fast_exp import f32, fast_gaussian
 from kviff_ros.accel.loops.kernel import Floats, weighty
 
 # The series errs by at most (‖x‖ ‖s‖)³ / 6 of a source's weight. It is used if that is below this share of all weight
 # for the outermost point. The bound is for parallel x and s, so the real error is some tens of times smaller.
 _TOLERANCE = 3e-5
+_NARROW = 0.5  # A cloud with a coordinate beyond this would fail that test, so its terms are not worked out.
 _MOST_DIMENSIONS = 12  # The terms grow as d².
 
 
@@ -40,14 +41,14 @@ def _terms(rows: Floats) -> tuple[Floats, Floats]:
     return terms, cubes
 
 
-@compiled
+@shared
 def add_series(points: Floats, sources: Floats, weights: Floats, pull: Floats, mass: Floats) -> bool:
     """Add one block's sums if the series is exact enough for it, and say whether it was."""
     n, d = points.shape
     if d > _MOST_DIMENSIONS:
         return False
     for coordinate in points.flat:
-        if not abs(coordinate) < 0.5:
+        if not abs(coordinate) < _NARROW:
             return False
     sources, weights = weighty(sources, weights)
     (at_points, cubes), (at_sources, source_cubes), m = _terms(points), _terms(sources), len(weights)

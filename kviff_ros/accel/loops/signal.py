@@ -1,32 +1,35 @@
-"""The signal law's sum as one compiled CPU loop, for the two exponents that need no logarithm."""
+"""The twin of the signal law's sum, for the two exponents that need no logarithm."""
 
 import numpy as np
 
-from kviff_ros.accel.dispatch import compiled
-from kviff_ros.core.readings import Array
+from kviff_ros.accel.dispatch import Array, twin
+from kviff_ros.accel.loops.fast_exp import f32
+
+_RUN = 128  # Particles at a time: those of 64 targets then stay in the cache while the sensors go by.
 
 
-@compiled
-def summed_decay(
-    positions: Array, strengths: Array, sensors: Array, offset: float, exponent: float, gaps: bool
-) -> Array:
-    """Σ strength / (r + offset)^exponent, for (N, K, 2) targets and sensors whose rows are `ScanLikelihood`'s columns.
-
-    With `gaps` it goes on to the residuals of sensors on the linear scale.
-    Differences and sums are in double precision, for map coordinates. The slow roots and quotients are in single.
-    """
-    n, targets = strengths.shape
-    total = np.zeros((n, sensors.shape[1]))
-    xs, ys, heights, least = sensors[0], sensors[1], sensors[2], np.float32(offset)
-    gain, background, values, sharpness = sensors[3], sensors[4], sensors[5], sensors[6]
-    for i in range(n):
-        row = total[i]
-        for k in range(targets):
-            x, y, strength = positions[i, k, 0], positions[i, k, 1], strengths[i, k]
-            for s in range(len(row)):
-                reach = np.sqrt(np.float32((x - xs[s]) ** 2 + (y - ys[s]) ** 2 + heights[s])) + least
-                row[s] += strength * (np.float32(1) / (reach * reach if exponent == 2 else reach))
-        if gaps:
-            for s in range(len(row)):
-                row[s] = min(max((background[s] + gain[s] * row[s] - values[s]) * sharpness[s], -1e9), 1e9)
-    return total
+@twin("f8[3], f8[2], f8[2], f8, f8")
+def summed_decay(positions: Array, strengths: Array, sensors: Array, offset: float, exponent: float) -> Array:
+    """Each target is counted from one of its particles, so that float32 is enough at any map coordinates."""
+    (n, targets), m, least = strengths.shape, sensors.shape[1], f32(offset)
+    totals, run = np.empty((n, m)), np.empty(_RUN, f32)
+    xs, ys, powers = np.empty((targets, _RUN), f32), np.empty((targets, _RUN), f32), np.empty((targets, _RUN), f32)
+    for first in range(0, n, _RUN):
+        size, origins = min(_RUN, n - first), positions[first]
+        for i in range(size):
+            for k in range(targets):
+                xs[k, i] = positions[first + i, k, 0] - origins[k, 0]
+                ys[k, i] = positions[first + i, k, 1] - origins[k, 1]
+                powers[k, i] = strengths[first + i, k]
+        for s in range(m):
+            run.fill(0)
+            height = f32(sensors[2, s] if len(sensors) > 2 else 0.0)
+            for k in range(targets):
+                x, y = f32(sensors[0, s] - origins[k, 0]), f32(sensors[1, s] - origins[k, 1])
+                for i in range(size):
+                    dx, dy = xs[k, i] - x, ys[k, i] - y
+                    reach = np.sqrt(dx * dx + dy * dy + height) + least
+                    run[i] += powers[k, i] / (reach * reach if exponent == 2 else reach)
+            for i in range(size):
+                totals[first + i, s] = run[i]
+    return totals

@@ -1,4 +1,4 @@
-"""A row of float32 values that compiled loops treat as one, for loops that LLVM does not vectorise by itself.
+"""SIMD: a row of float32 values that compiled loops treat as one, where LLVM does not vectorise by itself.
 
 The instructions are LLVM's portable ones, which it maps to AVX-512, AVX2 or NEON. Each function here emits them: it
 gets LLVM's builder before its arguments, and a compiled loop calls it without.
@@ -10,22 +10,22 @@ from typing import Any
 from kviff_ros.accel.dispatch import UNAVAILABLE, Loop
 from kviff_ros.accel.loops.fast_exp import EXP2, LEAST_POWER, TO_POWER
 
-WIDTH = 16
+WIDTH = 16  # One AVX-512 register, or two of AVX2, which then overlap.
 
 if not UNAVAILABLE:
     from llvmlite import ir
     from numba import extending, types
     from numba.core import cgutils
 
-    class _Lanes(types.Type):
+    class _Simd(types.Type):
         pass
 
-    _LANES, _VECTOR = _Lanes("lanes"), ir.VectorType(ir.FloatType(), WIDTH)
-    extending.register_model(_Lanes)(lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR))
+    _SIMD, _VECTOR = _Simd("simd"), ir.VectorType(ir.FloatType(), WIDTH)
+    extending.register_model(_Simd)(lambda manager, kind: extending.models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _instruction(emit: Callable[..., Any]) -> Loop:
-    """An array argument arrives as a pointer to its rows of `WIDTH`, and a float32 as that value in every lane."""
+    """An array argument arrives as a pointer to its rows of `WIDTH`, and a float32 as that value in every element."""
     if UNAVAILABLE:
         return emit
 
@@ -38,7 +38,7 @@ def _instruction(emit: Callable[..., Any]) -> Loop:
 
             return emit(builder, *map(converted, given, cgutils.unpack_tuple(builder, packed[0])))
 
-        return _LANES(types.StarArgTuple(given)), generate
+        return _SIMD(types.StarArgTuple(given)), generate
 
     typed.__name__ = emit.__name__
     return extending.intrinsic(typed)  # type: ignore[no-any-return]
@@ -80,7 +80,7 @@ def add_squared_gap(builder: Any, total: Any, a: Any, b: Any) -> Any:
 
 @_instruction
 def fast_gaussians(builder: Any, squared: Any) -> Any:
-    """`bell_cpu.bell` of each lane."""
+    """`fast_exp.fast_gaussian` of each element."""
     power, floor = builder.fmul(squared, _VECTOR(TO_POWER)), _VECTOR(LEAST_POWER)
     power = builder.select(builder.fcmp_ordered(">", floor, power), floor, power)
     rounding = cgutils.get_or_insert_function(

@@ -1,34 +1,37 @@
-"""The default tails' density and the flattening of weights, as compiled loops."""
+"""Twins that give densities and importance weights."""
 
 import numpy as np
 
-from kviff_ros.accel.dispatch import Array, compiled
-from kviff_ros.accel.loops.fast_exp import f32, fast_gaussian
+from kviff_ros.accel.dispatch import Array, twin
+from kviff_ros.accel.loops.fast_exp import VANISHED, f32, fast_gaussian
+from kviff_ros.accel.loops.moments import transposed
+
+_LARGEST_SQUARE = 5e21  # Keeps the Cauchy density, and a product with it, clear of denormals.
+_LEAST_PRODUCT = 1e-250  # One more factor cannot take this below the range of float64.
 
 
-@compiled
+@twin("f8[2], f8, f8")
 def log_cauchy_mixture(z: Array, light: float, heavy: float) -> Array:
-    """Σ log(light · exp(−z² / 2) + heavy / (1 + z²)) over each row. The terms are multiplied, to save logarithms."""
+    """The terms are multiplied, to save logarithms."""
     flat, (n, m) = z.reshape(-1), z.shape
     density, sums = np.empty(n * m, f32), np.zeros(n)
     for i in range(n * m):
-        squared = min(f32(flat[i] ** 2), f32(5e21))
-        peak = f32(light) * fast_gaussian(squared) if squared < 80 else f32(0)
+        squared = min(f32(flat[i] ** 2), f32(_LARGEST_SQUARE))
+        peak = f32(light) * fast_gaussian(squared) if squared < VANISHED else f32(0)
         density[i] = peak + f32(heavy) / (f32(1) + squared)
     for i in range(n):
         product = 1.0
         for s in range(i * m, (i + 1) * m):
             product *= density[s]
-            if product < 1e-250:
+            if product < _LEAST_PRODUCT:
                 sums[i], product = sums[i] + np.log(product), 1.0
         sums[i] += np.log(product)
     return sums
 
 
-@compiled
-def highest_power(log_weights: Array, powers: Array, least_share: float) -> tuple[float, float]:
-    """The first of falling `powers` that leaves enough of the weights effective, or 0; and the share at the first."""
-    top, first = -np.inf, 0.0
+@twin("f8[1], f4[1], f8")
+def tempered(log_weights: Array, powers: Array, least_share: float) -> tuple[Array, Array]:
+    top, first, chosen = -np.inf, np.zeros(1), 0.0
     for log_weight in log_weights:
         top = max(top, log_weight)
     for index, power in enumerate(powers):
@@ -37,7 +40,40 @@ def highest_power(log_weights: Array, powers: Array, least_share: float) -> tupl
             weight = fast_gaussian(f32(2 * power * (top - log_weights[i])))
             total, squares = total + weight, squares + weight * weight
         share = float(total) ** 2 / float(squares) / len(log_weights)
-        first = first if index else share
+        if not index:
+            first[0] = share
         if share >= least_share:
-            return power, first
-    return 0.0, first
+            chosen = float(power)
+            break
+    result = np.empty(len(log_weights))
+    for i in range(len(log_weights)):
+        result[i] = chosen * log_weights[i]
+    return result, first
+
+
+@twin("f8[2], f8[3]")
+def log_mixture(points: Array, arrays: Array) -> Array:
+    """The points are transposed, so that the innermost loops run over them and vectorise."""
+    (n, size), columns = points.shape, transposed(points)
+    costs, least, white, total = np.empty((len(arrays), n)), np.full(n, np.inf), np.empty(n), np.zeros(n)
+    for b in range(len(arrays)):
+        cost, normaliser = costs[b], 0.0  # Twice minus the log density.
+        for k in range(size):
+            normaliser -= 2 * np.log(arrays[b, k, k])
+        cost.fill(normaliser)
+        for k in range(size - 1):
+            white.fill(arrays[b, k, -1])
+            for j in range(k, size - 1):
+                column, entry = columns[j], arrays[b, k, j]
+                for i in range(n):
+                    white[i] += entry * column[i]
+            for i in range(n):
+                cost[i] += white[i] ** 2
+        for i in range(n):
+            least[i] = min(least[i], cost[i])
+    for cost in costs:
+        for i in range(n):
+            total[i] += fast_gaussian(f32(cost[i] - least[i]))
+    for i in range(n):
+        total[i] = np.log(total[i]) - least[i] / 2
+    return total

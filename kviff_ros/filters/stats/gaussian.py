@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kviff_ros.accel.dispatch import runs_compiled
-from kviff_ros.accel.loops.gaussian import standardise
+from kviff_ros.accel.constants import FLOOR, LIFT
+from kviff_ros.accel.dispatch import twinned
+
+SMALL = 300_000
+"""The multiplications up to which a compiled loop beats BLAS and the torch calls around it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,41 +22,39 @@ class Gaussian:
     def whiten(self, particles: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, particles - self.mean, upper=True, left=False)
 
-    def colour(self, white: Tensor) -> Tensor:
-        return torch.addmm(self.mean, white, self.root)
-
 
 def standardised(particles: Tensor) -> tuple[Gaussian, Tensor]:
     """The moments of (N, d) particles, and the particles in the coordinates in which those are 0 and I."""
-    if is_small(particles):
-        mean, root, white = standardise(particles)
-        return Gaussian(mean, root), white
-    mean = particles.mean(0)
-    centred = particles - mean
-    frame = Gaussian(mean, cholesky((centred.T @ centred).div_(particles.shape[0] - 1)))
-    return frame, frame.whiten(particles)
+    mean, root, white = whitened(particles)
+    return Gaussian(mean, root), white
 
 
 def is_small(particles: Tensor) -> bool:
-    """Whether compiled loops can take (..., d) particles, and torch's cost per call outweighs its faster products."""
-    return runs_compiled(particles) and particles.numel() * particles.shape[-1] <= 300_000
+    """Whether torch's cost per call outweighs its faster products, for (..., d) particles times a (d, d) matrix."""
+    return particles.numel() * particles.shape[-1] <= SMALL
+
+
+@twinned(is_small)
+def whitened(particles: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    mean = particles.mean(0)
+    centred = particles - mean
+    root = _lifted_root((centred.T @ centred).div_(particles.shape[0] - 1))
+    return mean, root, torch.linalg.solve_triangular(root, centred, upper=True, left=False)
 
 
 def cholesky(matrix: Tensor) -> Tensor:
     """The upper root of symmetric (..., d, d) matrices. They may be singular, as when all particles are equal."""
-    lifted = matrix.clone()
-    lifted.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-11).add_(1e-30)
-    return torch.linalg.cholesky_ex(lifted, upper=True).L  # The _ex form does not wait for a GPU.
+    return _lifted_root(matrix.clone())
 
 
-def identity(like: Tensor) -> Tensor:
-    """The identity matrix as wide as the last axis of `like`."""
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+def _lifted_root(matrix: Tensor) -> Tensor:
+    matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + LIFT).add_(FLOOR)
+    return torch.linalg.cholesky_ex(matrix, upper=True).L  # The _ex form does not wait for a GPU.
 
 
 def log_normal(white: Tensor) -> Tensor:
     """The standard normal law's log density at (..., d) points, up to a constant."""
-    return (white * white).sum(-1).mul_(-0.5)
+    return torch.linalg.vecdot(white, white).mul_(-0.5)
 
 
 def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
@@ -70,4 +71,4 @@ def exact_normal(shape: tuple[int, int], generator: torch.Generator, beside: Ten
     joint = draws if beside is None else torch.cat([beside, draws], 1)
     if len(joint) <= joint.shape[1] + 1:
         return draws
-    return standardised(joint)[1][:, -shape[1] :]
+    return whitened(joint)[2][:, -shape[1] :]

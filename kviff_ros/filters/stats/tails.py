@@ -6,15 +6,17 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from kviff_ros.accel.dispatch import runs_compiled
-from kviff_ros.accel.loops.regression import IDLE
-from kviff_ros.accel.loops.weights import log_cauchy_mixture
+from kviff_ros.accel.constants import IDLE
+from kviff_ros.accel.dispatch import twinned
 
 _RAREST = 1e-3  # The share of outliers never falls below this, so that the first one after a calm year is ignored.
-_MEMORY = 500  # readings
+_COMMONEST = 0.99  # Nor rises above this, so that a return to Gaussian noise can be seen.
+_FIRST_SHARE, _FIRST_SEEN = 0.02, 20.0  # Outliers start rare, but one scan of them outweighs that.
+_MEMORY = 500  # readings: enough to tell 1% from 0.1%, and few enough to follow a change
+_COUNTED = 0.2  # of the readings. Counting them all would keep the early steps, which were judged with a poor share.
+_LEAST_LOG = -50.0  # Of one channel's density. The clamps keep float32 clear of denormals and overflow.
 
 
 @dataclass(frozen=True)
@@ -32,63 +34,72 @@ class Tails:
     @classmethod
     def named(cls, name: str, dof: float = 4.0) -> "Tails":
         """gaussian, student_t, or adaptive: a learned share of Cauchy noise."""
-        return {"gaussian": cls(), "student_t": cls(1.0, dof), "adaptive": cls(0.02, 1.0, 20.0)}[name]
+        return {"gaussian": cls(), "student_t": cls(1.0, dof), "adaptive": cls(_FIRST_SHARE, 1.0, _FIRST_SEEN)}[name]
 
     def log_prob(self, z: Tensor) -> Tensor:
         """The log density of (..., m) residuals, summed over the channels, up to a constant."""
         if self.share == 0:
             return -0.5 * z.square().sum(-1)
         peak = math.exp(math.lgamma((self.dof + 1) / 2) - math.lgamma(self.dof / 2)) * math.sqrt(2 / self.dof)
-        if self.dof == 1 and self.share < 1 and z.ndim == 2 and runs_compiled(z):
+        if self.dof == 1 and self.share < 1:
             return log_cauchy_mixture(z, 1 - self.share, self.share * peak)
-        # Single precision is ample here and twice as fast; the clamps keep it clear of denormals and overflow.
-        squared = z.float().square()
-        light = squared.clamp(max=120.0).mul_(-0.5).exp_()
-        heavy = squared.div_(self.dof).log1p_().mul_(-(self.dof + 1) / 2)
+        squared = z.float().square()  # Single precision is ample here, and twice as fast.
+        heavy = (squared / self.dof).log1p_().mul_(-(self.dof + 1) / 2)
         if self.share < 1:
-            heavy = heavy.clamp_(min=-50.0).exp_().mul_(self.share * peak).add_(light, alpha=1 - self.share).log_()
-        return heavy.clamp_(min=-1e4).sum(-1).double()
+            heavy = torch.logaddexp(heavy + math.log(self.share * peak / (1 - self.share)), squared * -0.5)
+        return heavy.clamp_(min=_LEAST_LOG * (self.dof + 1)).sum(-1, dtype=torch.float64)
 
     def judge(self, residual: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
-        """Each channel's noise variance for a Kalman step, and the chance that its noise is from the heavy part.
+        """`equivalent_noise`, with the chance that each channel's noise is from the heavy part."""
+        noise, light = equivalent_noise(residual.square(), spread, *self.mixture(residual.device))
+        return noise, 1 - light
 
-        A channel's noise-free residual is N(residual, spread) before its own reading is used. The law is a mixture
-        of Gaussians of many widths, and the reading says how likely each width is. The variance returned is the
-        one whose Kalman gain is the average gain, so the step moves the mean as far as the true law would. Where it
-        is too small beside the spread to matter for the mean, it would only blur the ensemble, and fades to 1.
-        """
-        widths, log_shares = (torch.as_tensor(part, device=residual.device) for part in self.mixture())
-        precision = (spread[..., None] + widths).reciprocal_()
-        fit = precision.log().addcmul_(residual.square()[..., None], precision, value=-1)
-        chances = log_shares.add(fit, alpha=0.5).softmax(-1)
-        gain = chances * precision
-        noise = (gain @ widths) / gain.sum(-1)
-        return 1 + (noise - 1) * noise / (noise + IDLE * spread), 1 - chances[..., 0]
-
-    def mixture(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The law as Gaussians: their variances and log shares. The first is the light part."""
-        return _mixture(self.share, self.dof)
+    def mixture(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The law as Gaussians: their variances, and their log shares up to a constant. The first is the light part."""
+        widths, log_shares, is_light = _components(self.dof, device)
+        if self.share == 0:
+            return widths[:1], log_shares[:1]
+        return widths, log_shares.add(is_light, alpha=math.log(max(1 - self.share, 1e-12) / self.share))
 
     def learned(self, outlier_share: float, readings: int) -> "Tails":
         """One step of online expectation maximisation."""
         share = self.share + (outlier_share - self.share) * readings / (self.seen + readings)
-        # Counting a fraction of the readings forgets the early steps, which were judged with a poor share.
-        return replace(self, share=min(max(share, _RAREST), 0.99), seen=min(self.seen + 0.2 * readings, _MEMORY))
+        seen = min(self.seen + _COUNTED * readings, _MEMORY)
+        return replace(self, share=min(max(share, _RAREST), _COMMONEST), seen=seen)
 
 
-@lru_cache(maxsize=4)
-def _mixture(share: float, dof: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    if share == 0:
-        return np.ones(1), np.zeros(1)
-    widths, log_shares = _student_mixture(dof)
-    light = math.log(max(1 - share, 1e-12))
-    return np.concatenate([[1.0], widths]), np.concatenate([[light], log_shares + math.log(share)])
+def equivalent_noise(squared: Tensor, spread: Tensor, widths: Tensor, log_shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's noise variance for a Kalman step, and the chance that its noise is from the light part.
+
+    A channel's noise-free residual is N(√squared, spread) before its own reading is used. The law is a mixture of
+    Gaussians of many widths, and the reading says how likely each width is. The variance returned is the one whose
+    Kalman gain is the average gain, so the step moves the mean as far as the true law would. Where it is too small
+    beside the spread to matter for the mean, it would only blur the ensemble, and fades to 1.
+    """
+    precision = (spread[..., None] + widths).reciprocal_()
+    fit = precision.log().addcmul_(squared[..., None], precision, value=-1)
+    chances = log_shares.add(fit, alpha=0.5).softmax(-1)
+    gain = precision.mul_(chances)
+    noise = (gain @ widths).div_(gain.sum(-1))
+    return (noise - 1).mul_(noise).div_(noise.add(spread, alpha=IDLE)).add_(1), chances[..., 0]
 
 
-@lru_cache(maxsize=4)
-def _student_mixture(dof: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Student's t is a Gaussian whose precision follows Gamma(dof / 2, rate dof / 2): a quadrature of that."""
+@twinned(lambda z, *_: z.ndim == 2 and z.dtype == torch.float64)
+def log_cauchy_mixture(z: Tensor, light: float, heavy: float) -> Tensor:
+    """Σ log(light · exp(−z² / 2) + heavy / (1 + z²)) over the last axis."""
+    squared = z.float().square().clamp_(max=math.exp(-_LEAST_LOG))
+    density = (squared * -0.5).clamp_(min=_LEAST_LOG).exp_().mul_(light)
+    return density.add_(squared.add_(1).reciprocal_(), alpha=heavy).log_().sum(-1, dtype=torch.float64)
+
+
+@lru_cache(maxsize=8)
+def _components(dof: float, device: torch.device) -> tuple[Tensor, ...]:
+    """Student's t is a Gaussian whose precision follows Gamma(dof / 2, rate dof / 2): a quadrature of that.
+
+    The nodes are even around the peak, and then spread out as far as the largest residual that is let through.
+    """
     step = min(1.0, math.sqrt(2 / dof))
     log_widths = np.concatenate([np.arange(-4, 6) * step, np.geomspace(6 * step, 60, 21)])
     log_shares = -dof / 2 * (log_widths + np.exp(-log_widths)) + np.log(np.gradient(log_widths))
-    return np.exp(log_widths), log_shares - np.logaddexp.reduce(log_shares)
+    heavy = np.stack([np.exp(log_widths), log_shares - np.logaddexp.reduce(log_shares), 0 * log_shares])
+    return torch.as_tensor(np.column_stack([[1.0, 0.0, 1.0], heavy]), device=device).unbind()

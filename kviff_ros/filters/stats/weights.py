@@ -1,12 +1,13 @@
-"""Importance weights: how even they are, flattening them, and resampling by them."""
+"""Importance weights: how even they are, tempering them, and resampling by them."""
 
 from functools import cache
 
 import torch
 from torch import Tensor
 
-from kviff_ros.accel.dispatch import runs_compiled
-from kviff_ros.accel.loops.weights import highest_power
+from kviff_ros.accel.dispatch import twinned
+
+_NEGLIGIBLE = -30.0  # The log of a weight that no longer counts, and whose square float32 still holds.
 
 
 def effective_share(log_weights: Tensor) -> Tensor:
@@ -17,19 +18,21 @@ def effective_share(log_weights: Tensor) -> Tensor:
 def temper(log_weights: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
     """Raise (N,) weights to the highest power, up to 1, that leaves `least_share` of them effective.
 
-    Also returns the effective share that they had before.
+    Also returns the (1,) effective share that they had before.
     """
-    powers = _powers(log_weights.device)
-    if runs_compiled(log_weights):
-        power, share = highest_power(log_weights, powers, least_share)
-        return log_weights * power, log_weights.new_full((), share)
+    return tempered(log_weights, _powers(log_weights.device), least_share)
+
+
+@twinned()
+def tempered(log_weights: Tensor, powers: Tensor, least_share: float) -> tuple[Tensor, Tensor]:
     relative = (log_weights - log_weights.max()).float()
-    shares = effective_share(torch.outer(powers, relative).clamp_(min=-30.0))
-    return log_weights * (powers * (shares >= least_share)).max(), shares[0].double()
+    shares = effective_share(torch.outer(powers, relative).clamp_(min=_NEGLIGIBLE))
+    return log_weights * (powers * (shares >= least_share)).max(), shares[:1].double()
 
 
 @cache
 def _powers(device: torch.device) -> Tensor:
+    """From 1 down in steps of √2. Weights that need less than the last are made even."""
     return torch.logspace(0, -12, 25, base=2, dtype=torch.float32, device=device)
 
 

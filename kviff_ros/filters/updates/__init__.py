@@ -1,1 +1,1 @@
-"""The updates from a prediction to a posterior, and their parts. `methods` puts them together."""
+"""The updates from a prediction to a posterior, and their parts. `kviff` and `baselines` put them together."""

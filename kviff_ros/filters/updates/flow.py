@@ -4,70 +4,58 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, scaled_dot_product_attention
 
-from kviff_ros.accel.loops.flow import flow_in_blocks
-from kviff_ros.filters.stats.gaussian import Gaussian, is_small, standardised
-from kviff_ros.filters.updates.kernel import kernel_sum
+from kviff_ros.accel.constants import FLOW_STEP
+from kviff_ros.accel.dispatch import twinned
 
-_BANDWIDTH = 0.6  # per dimension
-
-
-def paper_flow(start: Tensor, sample: Tensor, weights: Tensor, step: float, steps: int, bandwidth: float) -> Tensor:
-    """Algorithm 1's inner loop, for (N, d) particles and (N,) weights that sum to 1.
-
-    x_i += step · (2/h) · [Σ w_j k(p_j, x_i)(p_j − x_i) − Σ k(x_j, x_i)(x_j − x_i) / N], k = exp(−‖a − b‖² / h)
-    """
-    centre, length = start.mean(0), math.sqrt(bandwidth / 2)
-    distinct, copies, owners = _distinct(start)
-    first, sources = (((points - centre) / length).float()[None] for points in (distinct, sample))
-    signed = torch.cat([weights, -copies / len(start)]).float()[None]
-    moved = torch.zeros_like(first)  # Kept apart: the paper's steps are too small to add to a float32 position.
-    for _ in range(steps):
-        x = first + moved
-        moved.add_(kernel_sum(x, torch.cat([sources, x], 1), signed)[0], alpha=step * 2 / bandwidth)
-    return start + moved[0, owners].double() * length
+_BANDWIDTH = 0.6  # h per dimension. Two white points are 2 d apart, squared, so the usual kernel value is e^−3.3.
+# Only particles of one block interact, so the cost grows with N instead of N². In many dimensions no block can resolve
+# the posterior's shape, and a small one does as well: a block holds this many numbers, within these sizes.
+_BLOCK_VALUES, _SMALLEST_BLOCK, _LARGEST_BLOCK = 512, 64, 256
+_WIDEST_LOOP = 32  # dimensions. Beyond, the kernel sum is mostly matrix products, which BLAS does faster.
+_ALIGNED = 8  # The fused attention kernels want widths that are a multiple of this.
 
 
 def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tensor:
-    """The same flow with nothing to tune, from (N, d) `start` to the (M, d) weighted `sample`.
+    """How far the flow moves (N, d) particles towards a weighted (M, d) sample, in coordinates that whiten them.
 
-    It runs in coordinates whitened by the start, with h = 0.6 d, and each particle's step is divided by the kernel
-    mass around it. That factor is positive, so every particle still moves down the MMD's gradient.
+    x_i += 2 [Σ w_j k(p_j, x_i)(p_j − x_i) − Σ k(x_j, x_i)(x_j − x_i) / N] / [Σ w_j k(p_j, x_i) + Σ k(x_j, x_i) / N]
+
+    This is the paper's step divided by the kernel mass around each particle. That factor is positive, so every particle
+    still moves down the MMD's gradient. The particles must be in no order, so that each block is a random sample.
     """
     if not steps:
-        return start
+        return torch.zeros_like(start)
     n, d = start.shape
-    # Only particles of one block interact, so the cost grows with N instead of N². They are in no order, so each block
-    # is a random sample. In many dimensions no block can resolve the posterior's shape, and a small one does as well.
-    count = -(-n // min(max(4096 // d, 64), 256))
-    length = math.sqrt(_BANDWIDTH * d / 2)
-    if is_small(start):
-        return flow_in_blocks(start, sample, log_weights, steps, count, length)
-    frame, white = standardised(start)
-    frame, first = Gaussian(frame.mean, frame.root * length), _blocks((white / length).float(), count)
-    sources = first if sample is start else _blocks(frame.whiten(sample).float(), count)
-    x, size = first, first.shape[1]
-    signed = pad(_blocks(log_weights, count).softmax(1).float(), (0, size), value=-1 / size)  # The particles repel.
-    for _ in range(steps):
-        x = x.addcdiv(*kernel_sum(x, torch.cat([sources, x], 1), signed), value=2.0)
-    return start.addmm((x - first).flatten(0, 1)[:n].double(), frame.root)
+    count = -(-n // min(max(_BLOCK_VALUES // d, _SMALLEST_BLOCK), _LARGEST_BLOCK))
+    return flow_in_blocks(start, sample, log_weights, steps, count, math.sqrt(_BANDWIDTH * d / 2))
 
 
-def _distinct(particles: Tensor) -> tuple[Tensor, Tensor, Tensor | slice]:
-    """Resampling leaves runs of equal particles, which move alike. Returns one of each run, the runs' lengths, and
-    each particle's run.
+@twinned(lambda start, *_: start.shape[1] <= _WIDEST_LOOP)
+def flow_in_blocks(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int, count: int, length: float) -> Tensor:
+    """With k = exp(−‖s − x‖² / 2 length²), a step's ratio of sums is one attention call in float32.
 
-    A GPU keeps them all, since finding their number would make it wait for the host.
+    The factor exp(−‖x‖² / 2 length²) cancels in the ratio. What is left of log(|w| k) is the product of query x and key
+    s, and a bias per key. Points carry a last coordinate of 1, whose output is the signed share Σ w k / Σ |w| k.
     """
-    if not particles.is_cpu:
-        return particles, torch.ones_like(particles[:, 0]), slice(None)
-    leads = pad((particles[1:] != particles[:-1]).any(1), (1, 0), value=True)
-    owners = leads.cumsum(0) - 1
-    return particles[leads], owners.bincount().double(), owners
+    (n, d), scale = start.shape, length**-2
+    first = _blocks(pad(start.float(), (0, _ALIGNED - d % _ALIGNED), value=1.0), count)
+    goals = first if sample is start else _blocks(pad(sample.float(), (0, _ALIGNED - d % _ALIGNED), value=1.0), count)
+    size = first.shape[2]
+    log_shares = pad(_blocks(log_weights, count).log_softmax(-1).float(), (0, size), value=-math.log(size))[:, :, None]
+    signs = pad(torch.ones_like(goals[:1, :, :, :1]), (0, 0, 0, size), value=-1.0)  # The particles repel.
+    sources = torch.cat([goals, first], 2)
+    x = sources[:, :, -size:]
+    for _ in range(steps):
+        norms = torch.linalg.vector_norm(sources, dim=3)[:, :, None]
+        bias = torch.addcmul(log_shares, norms, norms, value=-scale / 2)
+        shift = scaled_dot_product_attention(x, sources, sources * signs, attn_mask=bias, scale=scale)
+        x.add_(torch.addcmul(shift, shift[..., -1:], x, value=-1), alpha=FLOW_STEP)
+    return (x - first).flatten(0, 2)[:n, :d].double()
 
 
 def _blocks(rows: Tensor, count: int) -> Tensor:
-    """Split (N, ...) into equal blocks, repeating the first rows to fill the last."""
+    """Split (N, ...) into (count, 1, size, ...), repeating the first rows to fill the last block."""
     missing = -rows.shape[0] % count
-    return (torch.cat([rows, rows[:missing]]) if missing else rows).reshape(count, -1, *rows.shape[1:])
+    return (torch.cat([rows, rows[:missing]]) if missing else rows).reshape(count, 1, -1, *rows.shape[1:])

@@ -1,22 +1,20 @@
-"""The Gaussian kernel sum that drives the flow. Neither path holds an n × m array."""
+"""The Gaussian kernel sum that drives the paper's flow. Neither path holds an n × m array."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
 from kviff_ros.accel import dispatch
-from kviff_ros.accel.loops.kernel import fused_sum
-from kviff_ros.accel.loops.series import add_series
 
 
+@dispatch.twinned()
 def kernel_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """With k = exp(−‖s − x‖² / 2), return the pull Σ w k (s − x) and the mass Σ |w| k at each point x.
 
     Points are (B, n, d), sources (B, m, d) and their signed weights (B, m), for B independent blocks. All are
     float32, so centre them first. The results are (B, n, d) and (B, n, 1).
     """
-    return (_fused if dispatch.runs_compiled(points) else attention_sum)(points, sources, weights)
+    return attention_sum(points, sources, weights)
 
 
 def kernel_path(device: torch.device) -> str:
@@ -46,11 +44,3 @@ def attention_sum(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Ten
     out = scaled_dot_product_attention(queries[:, None], keys[:, None], values[:, None], scale=1.0)[:, 0]
     sums = out[..., : d + 2] / out[..., d + 2 : d + 3]
     return sums[..., :d] - sums[..., d : d + 1] * points, sums[..., d + 1 :]
-
-
-def _fused(points: Tensor, sources: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    pull, mass = np.zeros(points.shape, np.float32), np.zeros(points.shape[:2], np.float32)
-    x, s, w = points.contiguous().numpy(), sources.contiguous().numpy(), weights.contiguous().numpy()
-    if len(x) > 1 or not add_series(x[0], s[0], w[0], pull[0], mass[0]):
-        fused_sum(x, s, w, pull, mass)
-    return torch.from_numpy(pull), torch.from_numpy(mass[..., None])

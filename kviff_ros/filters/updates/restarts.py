@@ -1,40 +1,58 @@
-"""Weighting the ensembles of several beliefs as one sample of their mixture."""
+"""Multiple importance sampling: the ensembles of several Gaussians, weighted as one sample of their mixture."""
 
 import torch
 from torch import Tensor
 
-from kviff_ros.filters.likelihood import Likelihood, best_residual
-from kviff_ros.filters.stats.gaussian import identity, log_normal
-from kviff_ros.filters.stats.mixture import log_mixture, place
+from kviff_ros.filters.likelihood import Likelihood, most_probable
+from kviff_ros.filters.stats.gaussian import log_normal
+from kviff_ros.filters.stats.information import InformationForm, identity, log_mixture
 from kviff_ros.filters.stats.weights import resample, temper
-from kviff_ros.filters.updates.linearisation import PosteriorLinearisation
+from kviff_ros.filters.updates.linearisation import PosteriorLinearisation, SigmaPoints
 
-_LEAST = 0.02  # The share of the pool that carries weight, after flattening if need be.
+_PAIRS = 8  # of sigma points, beyond one per dimension. A start is narrow, so the readings are nearly linear over it.
+_WIDTH = 0.2  # of a start, in the prediction's standard deviations: narrow enough to follow one mode
+_PASSES = 4  # The weights make up for what is left. More are worse: a start that is not watched may begin to swing.
+_LEAST = 0.02  # The share of the pool that carries weight, after tempering if need be: about 45 of the default's.
 
 
 def pooled(
-    first: PosteriorLinearisation, likelihood: Likelihood, starts: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+    kalman: PosteriorLinearisation, likelihood: Likelihood, starts: int, judged: bool, generator: torch.Generator
+) -> tuple[Tensor, list[Tensor]]:
     """The update for a posterior that no one Gaussian covers: iterate from more starts, and draw N particles from all.
 
-    Also returns the (m,) residual of the most probable particle.
+    The noise is `judged` in each pass, or else kept. Also returns the most probable one's residual and white point.
     """
-    means, roots = map(torch.cat, zip((first.mean, first.root), first.restarted(starts), strict=True))
-    (n, d), count = first.white.shape, starts + 1
-    draws = first.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, d)
-    white = place(draws, means, roots)
-    particles = first.prior.colour(white)
-    residuals = likelihood.residual(particles)
-    log_posterior = likelihood.tails.log_prob(residuals) + log_normal(white)
-    drawn = resample(particles, temper(log_posterior - log_mixture(white, means, roots), _LEAST)[0], generator, n)
+    gaussians = kalman.gaussian.joined(_restarted(kalman, starts, judged))
+    (n, size), count = kalman.white.shape, len(gaussians.array)
+    draws = kalman.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, size)
+    white = (draws @ gaussians.inverse.mT).flatten(0, 1)
+    particles, residuals, log_posterior = weighed(kalman, likelihood, white)
+    log_weights = temper(log_posterior - log_mixture(white, gaussians.array), _LEAST)[0]
     order = torch.randperm(n, generator=generator, device=generator.device)  # The flow's blocks must be random.
-    return drawn[order], best_residual(residuals, log_posterior)
+    return resample(particles, log_weights, generator, n)[order], most_probable(log_posterior, residuals, white)
 
 
 def doubled(kalman: PosteriorLinearisation, likelihood: Likelihood) -> tuple[Tensor, Tensor]:
-    """The prediction and the Kalman ensemble as one (2N, d) sample, and its log weights."""
-    white = torch.stack([kalman.white, place(kalman.white[None], kalman.mean, kalman.root)], 1).flatten(0, 1)
-    means, roots = torch.cat([0 * kalman.mean, kalman.mean]), torch.cat([identity(white)[None], kalman.root])
-    sample = kalman.prior.colour(white)
-    log_posterior = likelihood.tails.log_prob(likelihood.residual(sample)) + log_normal(white)
-    return sample, log_posterior - log_mixture(white, means, roots)
+    """The prediction and the Kalman ensemble as one (2N, d + 1) white sample, and its log weights."""
+    both = InformationForm.standard(kalman.white.shape[1], kalman.white.device).joined(kalman.gaussian)
+    white = (kalman.white @ both.inverse.mT).transpose(0, 1).flatten(0, 1)
+    return white, weighed(kalman, likelihood, white)[2] - log_mixture(white, both.array)
+
+
+def weighed(kalman: PosteriorLinearisation, likelihood: Likelihood, white: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The states of (n, d + 1) white points, their residuals, and their log posterior up to a constant."""
+    states = white @ kalman.to_state
+    residuals = likelihood.residual(states)
+    return states, residuals, likelihood.tails.log_prob(residuals) + log_normal(white)
+
+
+def _restarted(kalman: PosteriorLinearisation, starts: int, judged: bool) -> InformationForm:
+    """Where the iteration gets from narrow Gaussians at predicted particles and their mirror images."""
+    places, size = kalman.sigma.points[:starts, :, None], kalman.white.shape[1]
+    widths = _WIDTH * identity(size, places.device)[..., :-1]
+    gaussians = InformationForm.from_inverse(torch.cat([widths.expand(len(places), -1, -1), places], 2))
+    sigma, noise = SigmaPoints.among(kalman.white[:, :-1], _PAIRS + size - 1), kalman.noise.expand(len(places), -1)
+    for _ in range(_PASSES):
+        made = kalman.make_pass(sigma, gaussians, noise, judged)
+        gaussians, noise = made.after, made.noise
+    return gaussians

@@ -1,5 +1,6 @@
 """Following targets: predict, update, and search when the readings do not fit."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -14,19 +15,31 @@ from kviff_ros.core.scan import Scan
 from kviff_ros.filters.likelihood import Posterior
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.gain_map import GainMap
 from kviff_ros.models.measurement import MeasurementModel
-from kviff_ros.models.scan_likelihood import ScanLikelihood, prepare_signal
+from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.estimator import settings_of
-from kviff_ros.tracking.moments import fetch, moments, prepare_moments
+from kviff_ros.tracking.moments import fetch, moments
 from kviff_ros.tracking.summed.labels import aligned, overlapping
 from kviff_ros.tracking.summed.search.arrangements import losses
 from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisition
 from kviff_ros.tracking.summed.search.rounds import LOST, misfit
+from kviff_ros.tracking.summed.state_layout import POSITION
 from kviff_ros.tracking.summed.track_set import TrackSet
 
 _SHARP = 0.01  # A cloud narrower than this share of the area is placed by its readings, and may leave the area.
+_EDGE = 3.0  # radii from the area's edge, within which a cloud has particles outside
+_PAUSE = 20.0  # periods, at least, of a pause. The motion noise alone covers less.
+_RHYTHM, _OFF_RHYTHM = 16, 2.5  # A pause is also this much longer than any of so many recent gaps: two missed beats.
+_RHYTHM_KNOWN = 4  # gaps. Before that, a long one may be the rhythm.
+_FARTHEST = 1 / 3  # of the area's diagonal. A prediction that wide already covers the area.
+_SAMPLE = 32  # particles, which tell a map's noise around the targets well enough
+_VAGUE = 0.05  # of the area's side. A first scan that places a target no better may have several modes.
+_BETTER = 2.0  # The fall in the loss for which a search's answer replaces the update's: more than chance.
+_JUMP = 20.0  # standard deviations of χ²: an update this far from the prediction is more than too low a motion.noise
+_ANY_SENSOR = 100.0  # The most that one squared residual counts for in the misfit that sets off a search.
 
 
 class SummedEstimator:
@@ -41,8 +54,7 @@ class SummedEstimator:
         self._map = GainMap(parameters, self._ensemble.device) if parameters.map.shape else None
         self._reacquisition = Reacquisition(parameters, model, self._map)
         self._count, self._kviff = parameters.targets.count, settings.method == "kviff"
-        prepare_signal(self._ensemble.device)
-        prepare_moments(self._ensemble.device)
+        self._gaps: deque[float] = deque(maxlen=_RHYTHM)
 
     @property
     def next_id(self) -> int:
@@ -54,11 +66,14 @@ class SummedEstimator:
             self.tracks.move_nearest(position, covariance)
         return bool(self.tracks.ids)
 
+    def set_floor(self, plan: FloorPlan) -> None:
+        self.tracks.set_floor(plan)
+
     def resume(self, last: Estimate) -> None:
         self.tracks.resume(last)
 
     def retune(self, parameters: Parameters) -> None:
-        self.tracks.motion.tune(parameters)
+        self.tracks.retune(parameters)
         if any(parameters[name] != self._parameters[name] for name in ("sensors.tails", "sensors.dof")):
             self._ensemble.tails = settings_of(parameters).first_tails()
         self._parameters = parameters
@@ -66,12 +81,12 @@ class SummedEstimator:
     def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
         assert area is not None  # The sensors of a scan always span one.
         tracks, motion = self.tracks, self.tracks.motion
-        paused = dt > max(self._parameters.sensors.timeout, 20 * motion.period)
+        paused = self._is_pause(dt)
         if paused:
             self._faults.report("pause", f"no readings for {dt:.1f} s; looking for the targets again")
-        dt = min(dt, motion.horizon(area.diagonal / 3))
+        dt = min(dt, motion.horizon(_FARTHEST * area.diagonal))
         tracks.predict(dt)
-        likelihood = ScanLikelihood(self._model, scan, self._map, tracks.targets[:32, :, :2])
+        likelihood = ScanLikelihood(self._model, scan, self._map, tracks.targets[:_SAMPLE, :, POSITION])
         posterior = self._propose(likelihood)
         estimate, badness = self._estimate(scan, posterior)
 
@@ -86,17 +101,25 @@ class SummedEstimator:
                 estimate, _ = self._estimate(scan, replace(posterior, particles=self._ensemble.particles))
         return replace(estimate, searching=True) if paused or jumped else estimate
 
+    def _is_pause(self, dt: float) -> bool:
+        """A long silence is none if it is the transmitter's own rhythm."""
+        long = dt > max(self._parameters.sensors.timeout, _PAUSE * self.tracks.motion.period)
+        paused = long and len(self._gaps) >= _RHYTHM_KNOWN and dt > _OFF_RHYTHM * max(self._gaps)
+        self._gaps.append(dt)
+        return paused
+
     def _propose(self, likelihood: ScanLikelihood, near: Gaussian | None = None) -> Posterior:
         def residual(particles: Tensor) -> Tensor:
             targets = self._state_layout.split(particles)
-            return likelihood.evidence(targets[..., :2], self._state_layout.strengths(targets))
+            return likelihood.evidence(targets[..., POSITION], self._state_layout.strengths(targets))
 
         if self.tracks.ids:
-            posterior, m = self._ensemble.propose(residual, near), likelihood.positions.shape[0]
+            walls, m = self.tracks.walls, len(likelihood.positions)
+            posterior = self._ensemble.propose(residual, near, walls.corrected if walls else None)
             held = self._state_layout.bounded(posterior.particles)
             return replace(posterior, particles=held, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
         of_nothing = residual(self._ensemble.particles[:1])[0]
-        return Posterior(self._ensemble.particles, of_nothing.new_ones(()), of_nothing, of_nothing, 0.0)
+        return Posterior(self._ensemble.particles, of_nothing.new_ones(1), of_nothing, of_nothing, 0.0)
 
     def _search(
         self, likelihood: ScanLikelihood, area: Area, dt: float, posterior: Posterior, badness: float
@@ -116,12 +139,12 @@ class SummedEstimator:
         first = not tracks.ids
         if changed:
             tracks.rearrange(finding, area)
-        if first and len(tracks.ids) == 1 and (20 * finding.spread[0, :2] > area.size).any():
+        if first and len(tracks.ids) == 1 and (finding.spread[0, POSITION] > _VAGUE * area.size).any():
             # One vague scan would commit the target to one of several modes. The whole area keeps them all.
             tracks.scatter(area)
             return self._propose(likelihood), False
         second = self._propose(likelihood, tracks.around(finding) if tracks.ids else None)
-        if changed or bool(losses(second.residual)[0].sum() < losses(posterior.residual)[0].sum() - 2):
+        if changed or bool(losses(second.residual)[0].sum() < losses(posterior.residual)[0].sum() - _BETTER):
             return second, bool(jumped)
         return posterior, False
 
@@ -133,7 +156,7 @@ class SummedEstimator:
             self._ensemble.particles = aligned(self.tracks.targets, pairs).flatten(1)
         if len(self._state_layout.start):  # Who gives the start need not have thought about an area.
             return bool(pairs)
-        at_edge = (np.abs(means - area.centre) + 3 * radii[:, None] > area.size / 2).any(axis=1)
+        at_edge = (np.abs(means - area.centre) + _EDGE * radii[:, None] > area.size / 2).any(axis=1)
         vague = np.flatnonzero(at_edge & (radii > _SHARP * area.diagonal))
         if len(vague):
             self.tracks.confine(vague, area)
@@ -144,17 +167,19 @@ class SummedEstimator:
         targets, motion = self._state_layout.split(posterior.particles), self.tracks.motion
         states = targets[..., : motion.size]
         shown = torch.cat(
-            [states[..., :2], motion.velocity(states), self._state_layout.strengths(targets)[..., None]], 2
+            [states[..., POSITION], motion.velocity(states), self._state_layout.strengths(targets)[..., None]], 2
         )
-        means, covariances, ess, residual, surprise = fetch(
-            *moments(shown), posterior.ess, posterior.residual, posterior.surprise
+        departure = posterior.ess[:0] if posterior.departure is None else posterior.departure
+        means, covariances, ess, residual, surprise, departed = fetch(
+            *moments(shown), posterior.ess, posterior.residual, posterior.surprise, departure
         )
         table = TargetTable.of(self.tracks.ids, means, covariances, scan.time)
         state: Array = means[:, : motion.size].ravel()
         fit, lost = float(residual @ residual) / len(residual), bool(misfit(residual) >= LOST)
-        return Estimate(scan.time, table, state, float(ess), fit, lost, states, surprise), float(
-            misfit(residual, 100.0)
-        )
+        badness = float(misfit(residual, _ANY_SENSOR))
+        if departed @ departed > len(departed) + _JUMP * np.sqrt(2 * len(departed)):
+            badness = max(badness, LOST)  # It fits, but only far from the prediction: maybe as another target.
+        return Estimate(scan.time, table, state, ess.item(), fit, lost, states, surprise), badness
 
 
 def _radii(targets: TargetTable) -> Array:

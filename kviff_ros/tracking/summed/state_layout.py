@@ -11,6 +11,12 @@ from kviff_ros.core.readings import Array
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters, require_length
 
+POSITION = slice(0, 2)
+"""x and y within one target's state. Any velocity follows."""
+
+_UNKNOWN_SPEED = 5.0  # times one period's change of velocity: what 25 periods build up
+_LARGEST_LOG = 80.0  # of a strength, which float32 then still holds
+_LONGEST_GAP = 100.0  # periods that count towards forgetting a strength: a pause does not change a transmitter
 _STRENGTH_MEMORY = 1000.0  # periods over which a strength is forgotten, so that an early mistake is not kept for ever
 _STRENGTH_REACH = 10.0  # standard deviations of at least 1, that a strength's logarithm may be from the one given
 
@@ -40,8 +46,8 @@ class StateLayout:
     def strengths(self, targets: Tensor) -> Tensor:
         """(N, K) for (N, K, size)."""
         if self._strength_std:
-            return targets[..., -1].clamp(-200, 200).exp()
-        return self._strengths[: targets.shape[1]].expand(targets.shape[:2])
+            return targets[..., -1].clamp(-_LARGEST_LOG, _LARGEST_LOG).exp_()
+        return self._strengths.expand(targets.shape[:-1]) if targets.shape[1] else targets[..., 0]
 
     def bounded(self, particles: Tensor) -> Tensor:
         """(N, K · size) with each strength within reach: readings that no targets give would drive it to overflow."""
@@ -69,12 +75,12 @@ class StateLayout:
         motion, given = self._motion, self._parameters.targets.initial_std
         std = np.sqrt(motion.covariance(motion.period).diagonal())
         if found or len(self._parameters.targets.initial_state) < len(self.start) * motion.size:
-            std[2:] *= 5  # Its speed is unknown.
+            std[POSITION.stop :] *= _UNKNOWN_SPEED
         std[: len(given) if len(given) > 1 else len(given) * motion.size] = given
         return np.append(std, self._strength_std)[: self.size]
 
     def _kept(self, dt: float) -> float:
-        return math.exp(-min(dt / self._motion.period, 100.0) / _STRENGTH_MEMORY)
+        return math.exp(-min(dt / self._motion.period, _LONGEST_GAP) / _STRENGTH_MEMORY)
 
     def _start(self) -> Array:
         """(K, size) of the targets that the parameters place."""

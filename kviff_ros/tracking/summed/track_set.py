@@ -1,5 +1,7 @@
 """The targets that are being followed: their ids, and one joint ensemble of their states."""
 
+import math
+
 import numpy as np
 import torch
 from scipy.linalg import block_diag
@@ -12,11 +14,18 @@ from kviff_ros.filters.ensemble import Ensemble
 from kviff_ros.filters.model import matrix_root
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian
+from kviff_ros.models.floor import Floor
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.reacquisition import Finding
-from kviff_ros.tracking.summed.state_layout import StateLayout
+from kviff_ros.tracking.summed.state_layout import POSITION, StateLayout
+from kviff_ros.tracking.summed.walls import Walls
+
+_WIDER = 5.0  # than what a scan allows, for a target that was found in it: the update is about to use the scan again
+_NARROWER = 3.0  # than the search's spread, for the start of an iteration, so that it stays in that mode
+_SAME_STEP = 1e-5  # Steps that differ by less than this share are equal but for the rounding of their stamps.
 
 
 class TrackSet:
@@ -26,6 +35,8 @@ class TrackSet:
         self.ensemble = Ensemble(settings)
         self.motion = Motion(parameters, self.ensemble.device)
         self.state_layout = StateLayout(parameters, self.motion, self.ensemble.device)
+        self.walls: Walls | None = None
+        self._noise: tuple[float, Tensor] | None = None
         start = self.state_layout.start
         self.ids = list(range(first_id, first_id + len(start)))
         self.ids_used = first_id + len(start)
@@ -37,10 +48,22 @@ class TrackSet:
         """The particles as (N, K, size)."""
         return self.state_layout.split(self.ensemble.particles)
 
+    def retune(self, parameters: Parameters) -> None:
+        self.motion.tune(parameters)
+        self._noise = None
+
+    def set_floor(self, plan: FloorPlan) -> None:
+        self.walls = Walls(Floor(plan, self.ensemble.device), self.state_layout, self.ensemble.generator)
+
     def predict(self, dt: float) -> None:
-        if self.ids:
-            moved = self.state_layout.moved(self.targets, dt).flatten(1)
-            self.ensemble.predict(moved, self._tensor(self.state_layout.noise_root(dt)), dt)
+        if not self.ids:
+            return
+        if self._noise is None or not math.isclose(dt, self._noise[0], rel_tol=_SAME_STEP):
+            self._noise = dt, self._tensor(self.state_layout.noise_root(dt))
+        before = self.ensemble.particles
+        self.ensemble.predict(self.state_layout.moved(self.targets, dt).flatten(1), self._noise[1], dt)
+        if self.walls is not None:
+            self.ensemble.particles = self.walls.predicted(before, self.ensemble.particles)
 
     def resume(self, last: Estimate) -> None:
         """Draw the targets afresh from an estimate's means and covariances."""
@@ -58,16 +81,18 @@ class TrackSet:
 
     def move_nearest(self, position: Array, covariance: Array) -> None:
         targets, centre = self.targets.clone(), self._tensor(position)
-        slot = int((targets[..., :2].mean(0) - centre).norm(dim=1).argmin())
-        root = matrix_root((covariance + covariance.T) / 2 + self.motion.covariance(self.motion.period)[:2, :2])
-        targets[:, slot, :2] = centre + self.ensemble.draws(2) @ self._tensor(root)
+        slot = int((targets[..., POSITION].mean(0) - centre).norm(dim=1).argmin())
+        root = matrix_root(
+            (covariance + covariance.T) / 2 + self.motion.covariance(self.motion.period)[POSITION, POSITION]
+        )
+        targets[:, slot, POSITION] = centre + self.ensemble.draws(2) @ self._tensor(root)
         self._replace(targets)
 
     def confine(self, slots: np.ndarray, area: Area) -> None:
         """Fold the particles of some targets back into the area, as at a mirror."""
         targets, (low, high) = self.targets.clone(), self._tensor(np.stack([area.low, area.high]))
         for slot in slots.tolist():
-            positions = targets[:, slot, :2]
+            positions = targets[:, slot, POSITION]
             positions.copy_((2 * positions.clamp(low, high) - positions).clamp(low, high))
         self.ensemble.particles = targets.flatten(1)
 
@@ -78,14 +103,15 @@ class TrackSet:
         if count:
             mean, std = np.zeros((count, state_layout.size)), np.tile(state_layout.spread(found=True), (count, 1))
             mean[:, state_layout.sought] = finding.states[:, : len(state_layout.sought)]
-            # Far wider than what this scan allows, because the update is about to use the scan again.
             widest = np.append(area.size / 4, std[0, -1])
-            std[:, state_layout.sought] = np.minimum(5 * finding.spread, widest)[:, : len(state_layout.sought)]
+            std[:, state_layout.sought] = np.minimum(_WIDER * finding.spread, widest)[:, : len(state_layout.sought)]
             targets = self._drawn(mean, std)
         for index in np.flatnonzero(finding.tied):
             targets[:, index] = self.targets[:, finding.slots[index]]
             if finding.strayed[index]:  # It keeps its velocity.
-                targets[:, index, :2] += self._tensor(finding.states[index, :2]) - targets[:, index, :2].mean(0)
+                targets[:, index, POSITION] += self._tensor(finding.states[index, POSITION]) - targets[
+                    :, index, POSITION
+                ].mean(0)
         new = int((finding.slots < 0).sum())
         self.ids = [self.ids[slot] for slot in finding.slots if slot >= 0] + [self.ids_used + n for n in range(new)]
         self.ids_used += new
@@ -94,14 +120,17 @@ class TrackSet:
     def scatter(self, area: Area) -> None:
         """Spread the one target evenly over the area."""
         targets, (low, size) = self.targets.clone(), self._tensor(np.stack([area.low, area.size]))
-        targets[:, 0, :2] = low + size * torch.special.ndtr(self.ensemble.draws(2))
+        targets[:, 0, POSITION] = low + size * torch.special.ndtr(self.ensemble.draws(2))
         self._replace(targets)
 
     def around(self, finding: Finding) -> Gaussian:
         """A small cloud at the finding, from which an update can reach the mode that the search reached."""
         sought = self.state_layout.sought
         centre, spread = fetch(self.targets.mean(0), self.targets.std(0) + 1e-12)
-        centre[:, sought], spread[:, sought] = finding.states[:, : len(sought)], finding.spread[:, : len(sought)] / 3
+        centre[:, sought], spread[:, sought] = (
+            finding.states[:, : len(sought)],
+            finding.spread[:, : len(sought)] / _NARROWER,
+        )
         return Gaussian(self._tensor(centre.ravel()), self._tensor(np.diag(spread.ravel())))
 
     def _replace(self, targets: Tensor) -> None:

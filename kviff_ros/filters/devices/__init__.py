@@ -1,0 +1,1 @@
+"""Which torch device to run on, and the way back from it."""
