@@ -110,7 +110,8 @@ class Session:
         if inputs.behind:
             self._more_work.trigger()
         elif self._timeout.batch_is_due(time.monotonic()):
-            self._run(self.tracker.flush)
+            self._timeout.closed()
+            self._run(lambda: self.tracker.flush(quiet=False))
         if self.tracker.waiting or inputs.held:
             restart(self._window_timer, self._timeout.wait(time.monotonic(), self.tracker.parameters.sensors.window))
 
@@ -140,7 +141,7 @@ class Session:
         if (inputs := self._inputs) is None:
             return
         self._collect(inputs)
-        if inputs.behind or inputs.held:  # The node or a transform was held up, not the readings.
+        if inputs.behind or inputs.held or self._timeout.has_batch:  # It is not the readings that have stopped.
             self._work()
             return
         now, window = self._node.get_clock().now().nanoseconds / NANOSECONDS, self.tracker.parameters.sensors.window

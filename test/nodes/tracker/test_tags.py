@@ -116,6 +116,15 @@ def test_a_thousand_tags_are_answered_in_a_few_updates_with_none_dropped(graph, 
     assert int(values["updates"]) <= 3
 
 
+def test_one_receivers_stamp_far_ahead_does_not_time_a_busy_sites_tags_out(graph):
+    rig, places = TagRig(graph, {"sensors.window": 1000}), crowd(250)
+    before = rig.hear(places)
+    rig.amplitudes.publish(tag_cloud(rig.time + 1e6, places, [0]))
+    for _ in range(2):  # Longer than a batch waits.
+        assert rig.diagnosed(lambda values: values["messages"] == "2")["updates"] == "1"
+    assert rig.hear(places).ids.tolist() == before.ids.tolist()
+
+
 def test_a_best_effort_publisher_is_heard_beside_a_reliable_one(graph, other_listener):
     rig = TagRig(graph)
     rig.hear({"007": PLACES["007"]})

@@ -19,6 +19,10 @@ class WindowTimeout:
         self._last_heard = self._last_look = 0.0
         self._unchanged = 0
 
+    @property
+    def has_batch(self) -> bool:
+        return self._tagged >= BATCH
+
     def heard(self, ros_time: float, monotonic: float, tagged: int) -> None:
         """Note a message that has joined the window, and how many of its readings count towards a batch."""
         self._last_heard = ros_time
@@ -30,10 +34,10 @@ class WindowTimeout:
 
     def wait(self, monotonic: float, window: float) -> float:
         """How long to wait for a further message."""
-        return self._batch_start + BATCH_WAIT - monotonic if self._tagged >= BATCH else window + WINDOW_MARGIN
+        return self._batch_start + BATCH_WAIT - monotonic if self.has_batch else window + WINDOW_MARGIN
 
     def batch_is_due(self, monotonic: float) -> bool:
-        return self._tagged >= BATCH and monotonic >= self._batch_start + BATCH_WAIT
+        return self.has_batch and monotonic >= self._batch_start + BATCH_WAIT
 
     def clock_is_on_its_way(self, simulated: float, window: float) -> bool:
         """Look at simulated time after a wait: whether it still runs, and has not yet reached the window's end."""
