@@ -1,4 +1,4 @@
-"""Track moving sources from summed sensor amplitudes.
+"""Track moving sources and tags from sensor amplitudes.
 
 The names in `__all__` are the whole public API. They load on first use, so that programs which need no filter do
 not wait for torch.
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from kviff_ros.filters.model import Model
     from kviff_ros.io.formats.parameter_file import load_parameters
     from kviff_ros.parameters.parameters import Parameters
+    from kviff_ros.tracking.smoothing import smoothed
     from kviff_ros.tracking.tracker import Tracker
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Target",
     "Tracker",
     "load_parameters",
+    "smoothed",
 ]
 
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "Target": "core.estimate",
     "Tracker": "tracking.tracker",
     "load_parameters": "io.formats.parameter_file",
+    "smoothed": "tracking.smoothing",
 }
 
 

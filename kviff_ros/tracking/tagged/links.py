@@ -23,7 +23,7 @@ _FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in
 _OWN_NOISE = 0.8  # Below 1, quiet readings speak for rest. Only a little: receivers that smooth or clip are quiet too.
 _WILD = 4.0  # Standard deviations that a resting tag's reading counts for: its likelihood has no heavy tails.
 _LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
-_SLOW = 0.3  # White variances a second that a moving level gains at most. Rest has to be told from slow motion:
+_SLOW = 0.2  # White variances a second that a moving level gains at most. Rest has to be told from slow motion:
 _WIDEST = 4.0  # fast motion is nearer to that too. In all, it gains at most so many of the noise's.
 
 # A link's record. Levels and variances are in units of the sensor's noise.
