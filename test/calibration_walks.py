@@ -1,6 +1,6 @@
 """Simulated calibration walks with known parameters. The signal law is written out here a second time on purpose."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -79,3 +79,20 @@ class Walk:
 def shadows(sensor, points):
     """Smooth hills and dips of 4 dB, different for each sensor."""
     return 4 * np.sin(0.9 * points[:, 0] + sensor) * np.cos(0.7 * points[:, 1] + 2 * sensor)
+
+
+def fades(sensor, points):
+    """A field of 3 dB whose correlation over a distance d is exp(−d / 1), different for each sensor."""
+    rng = np.random.default_rng(sensor)
+    waves = rng.normal(size=(2, 300)) / np.abs(rng.normal(size=300))
+    return 3 * np.sqrt(2 / 300) * np.cos(points @ waves + rng.uniform(0, 2 * np.pi, 300)).sum(axis=1)
+
+
+def lying_at(x, y):
+    return lambda times, phase: np.tile([x, y], (len(times), 1))
+
+
+def tagged(walks):
+    """One recording of several walks by name, each as a tag."""
+    frames = [replace(r, tags=(name,) * len(r.values)) for name, walk in walks.items() for r in walk.recording()]
+    return sorted(frames, key=lambda readings: readings.time)

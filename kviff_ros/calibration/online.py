@@ -56,6 +56,11 @@ class Learner:
         self._answer: Future[Any] | None = None
         self._waiter = ThreadPoolExecutor(1, "calibration")
 
+    @property
+    def busy(self) -> bool:
+        """Whether a calibration is under way."""
+        return self._answer is not None
+
     def hear(self, readings: Readings) -> None:
         self._buffer.append(readings)
         self._held += len(readings.values) + 1
@@ -141,11 +146,13 @@ def _answered(pieces: list[bytes], given: dict[str, Any]) -> tuple[dict[str, Any
     """The values, the variety of places behind them, and what was wrong, if anything."""
     recording = [readings for piece in pieces for readings in pickle.loads(piece)]
     try:
-        calibration = calibrate(recording, None, given | {"sensors.delay": given.get("sensors.delay", [0.0])})
+        calibration = calibrate(recording, None, given)
     except InputError as error:
         return {}, 0.0, f"too little to learn from: {error}"
     problem = next((warning for warning in calibration.warnings if warning.startswith("too little")), "")
-    return calibration.values, calibration.fit.dataset.variety, problem
+    # Live, clocks are corrected from the times of arrival.
+    values = {name: value for name, value in calibration.values.items() if name != "sensors.delay" or name in given}
+    return values, calibration.fit.dataset.variety, problem
 
 
 if __name__ == "__main__":

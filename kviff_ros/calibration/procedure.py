@@ -59,5 +59,7 @@ def calibrate(
     if dataset.scale == "counts":
         del values["sensors.noise"]
     Parameters(values)  # What is given must agree with what was found, such as a list with the number of sensors.
-    warnings = findings.sensor_warnings(findings.sensor_fits(calibration.fit), dataset) + calibration.warnings
+    warnings = calibration.warnings
+    if calibration.basis != "too little":
+        warnings = findings.sensor_warnings(findings.sensor_fits(calibration.fit), dataset) + warnings
     return replace(calibration, values=values, warnings=warnings)

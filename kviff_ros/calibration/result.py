@@ -14,7 +14,8 @@ class Calibration:
 
     Attributes:
         values: Parameters for the tracker, as plain data.
-        basis: Where the targets' positions came from.
+        basis: Where the targets' positions came from. With too little to learn from, `values` is a textbook law, and
+            `fit` says nothing.
         plain, fit: The law alone, and the model chosen; one and the same if no map helped.
         moved: Whether the motion was measured. If not, it is a default.
         widening: The factor by which the noise in `values` exceeds the errors measured.
@@ -22,7 +23,7 @@ class Calibration:
     """
 
     values: dict[str, Any]
-    basis: Literal["walk", "stops", "readings"]
+    basis: Literal["walk", "stops", "readings", "too little"]
     plain: CrossFit
     fit: CrossFit
     moved: bool

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.gathering import gather, layout_values
 from kviff_ros.calibration.fitting import fading, residuals
 from kviff_ros.calibration.fitting.law import Law
@@ -32,10 +33,18 @@ def starting_values(recording: Iterable[Readings], given: Mapping[str, Any]) -> 
     """
     parameters = Parameters(given)
     dataset = gather(recording, None, parameters, Faults(), fewest=1)
+    values = textbook(dataset, given)
+    if parameters.sensors.x:
+        return values | dict(given) | layout_values(dataset, parameters)
+    del values["area"]  # More sensors may yet be heard, and the area grows with them.
+    return values | dict(given)
+
+
+def textbook(dataset: Dataset, given: Mapping[str, Any]) -> dict[str, Any]:
     area, timing = setting.area(dataset), _UNTIMED
     with suppress(InputError):
         timing = setting.timing(dataset)
-    count = 1 if dataset.names else parameters.targets.count or 1
+    count = 1 if dataset.names else given.get("targets.count") or 1
     anywhere = np.random.default_rng(0).uniform(area.low, area.high, (max(2000, len(dataset)), count, 2))
     spread = replace(dataset.take(np.arange(len(anywhere)) % len(dataset)), targets=anywhere)
     zeros, height = np.zeros(len(dataset.ids)), given.get("targets.height", float(dataset.origins[:, 2].mean()))
@@ -45,7 +54,8 @@ def starting_values(recording: Iterable[Readings], given: Mapping[str, Any]) -> 
     usual = 10 ** (usual / 10) if dataset.scale == "db" else abs(usual) or float(np.abs(dataset.values).mean()) or 1.0
     law = replace(law, levels=zeros + np.log(usual / np.median(law.amplitudes(spread))))
     motion = usual_motion(dataset, given.get("motion.period", timing["motion.period"]), given.get("motion.model"))
-    values = {
+    return {
+        "area": np.append(area.low, area.high).tolist(),
         **timing,
         **SensorModel(law).values(),
         **motion.values(1.0),
@@ -55,6 +65,3 @@ def starting_values(recording: Iterable[Readings], given: Mapping[str, Any]) -> 
         "sensors.fading": [fading.USUAL_SHARE, rounded(fading.USUAL_DISTANCE * dataset.spacing, 2)],
         "targets.strength_std": 2 * SPARE_STRENGTH,
     }
-    if parameters.sensors.x:  # Otherwise more sensors may yet be heard, and the area grows with them.
-        values |= {"area": np.append(area.low, area.high).tolist(), **layout_values(dataset, parameters)}
-    return values | dict(given)

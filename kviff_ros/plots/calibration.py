@@ -1,5 +1,6 @@
-"""The picture of a calibration: the walk, the tracker on held-out stretches, and each sensor's fit and map."""
+"""The picture of a calibration: the paths, the error to expect, and each sensor's fit and map."""
 
+import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
 from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.reporting.findings import sensor_fits
+from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of
+from kviff_ros.calibration.reporting.findings import SensorFit, sensor_fits
+from kviff_ros.calibration.reporting.report import in_words
+from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
 
 if TYPE_CHECKING:
@@ -25,18 +29,24 @@ def draw_calibration(calibration: "Calibration") -> Figure:
     fits = sensor_fits(calibration.fit)
     shown = sorted(sorted(range(len(fits)), key=lambda sensor: fits[sensor].explained)[:_MOST_SENSORS])
     rows = -(-len(shown) // _COLUMNS)
-    heights = [4.4, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * bool(calibration.fit.whole.map)
+    heights = [5.8, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * bool(calibration.fit.whole.map)
     figure = FigureCanvasAgg(Figure((14, sum(heights)), layout="constrained")).figure
     top, laws, *maps = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
-    walk, errors = top.subplots(1, 2)
+    accuracy = accuracy_of(calibration)
+    walk, expected, *errors = top.subplots(1, 2 + bool(calibration.outcome.updates))
     _draw_walk(walk, calibration)
-    _draw_errors(errors, calibration)
+    _draw_accuracy(expected, calibration, accuracy)
+    for axes in errors:
+        _draw_errors(axes, calibration)
+    top.supxlabel(
+        "\n".join(textwrap.fill(text, 175) for text in in_words(calibration, accuracy)), fontsize=10, color=INK
+    )
     which = f" (the {len(shown)} worst of {len(fits)} sensors)" if len(shown) < len(fits) else ""
     laws.suptitle(f"Readings, less any other targets' part, and the fitted law{which}", color=INK)
     laws.supxlabel("distance to the nearest target", fontsize=10)
     laws.supylabel(_UNITS[calibration.fit.dataset.scale], fontsize=10)
     for sensor, axes in zip(shown, _panels(laws, len(shown)), strict=True):
-        _draw_law(axes, calibration, sensor)
+        _draw_law(axes, calibration, sensor, fits[sensor])
     for part in maps:
         _draw_maps(part, calibration, shown)
     return figure
@@ -50,30 +60,50 @@ def _panels(part: SubFigure, count: int) -> list[Axes]:
 def _draw_walk(axes: Axes, calibration: "Calibration") -> None:
     dataset = calibration.fit.dataset
     tidy(axes)
-    axes.plot(*dataset.walk.T, ".", color=COLOURS[0], markersize=2, label="truth", rasterized=True)
+    label = {"walk": "truth", "stops": "stops"}.get(calibration.basis, "inferred")
+    size = 6 if calibration.basis == "stops" else 2 + (calibration.basis == "readings")
+    axes.plot(*np.unique(dataset.walk, axis=0).T, ".", color=COLOURS[0], markersize=size, label=label, rasterized=True)
     if calibration.outcome.updates:
         tracked = np.concatenate([points for points, _, _ in calibration.outcome.updates])
-        axes.plot(*tracked.T, ".", color=COLOURS[1], markersize=2.5, zorder=1.5, label="tracked, held out")
-    axes.plot(*dataset.places[:, :2].T, "^", color=INK, label="sensors")
-    axes.set(title="The walk", xlabel="x", ylabel="y")
-    axes.set_aspect("equal", adjustable="datalim")
+        axes.plot(
+            *tracked.T, ".", color=COLOURS[1], markersize=2, zorder=1.5, label="tracked, held out", rasterized=True
+        )
+    _draw_site(axes, calibration, "Where the targets were")
+
+
+def _draw_accuracy(axes: Axes, calibration: "Calibration", accuracy: Accuracy) -> None:
+    tidy(axes)
+    cells = accuracy.cells
+    low, high = cells.centres[0] - cells.side / 2, cells.centres[-1] + cells.side / 2
+    extent = (low[0], high[0], low[1], high[1])
+    image = axes.imshow(accuracy.errors.reshape(cells.shape), "YlOrRd", origin="lower", extent=extent, zorder=0.7)
+    axes.figure.colorbar(image, ax=axes, shrink=0.8)
+    axes.plot(*accuracy.best_mount, "*", color=COLOURS[0], markeredgecolor="white", markersize=16, label="next sensor")
+    _draw_site(axes, calibration, "The median error to expect")
+
+
+def _draw_site(axes: Axes, calibration: "Calibration", title: str) -> None:
+    area = calibration.values["area"]
+    axes.plot(*calibration.fit.dataset.places[:, :2].T, "^", color=INK, label="sensors")
+    axes.set(title=title, xlim=area[::2], ylim=area[1::2], aspect="equal")
     axes.ticklabel_format(useOffset=False, style="plain")
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, markerscale=1.6)
+    axes.locator_params(nbins=5)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), frameon=False, ncol=3, columnspacing=0.8)
+    draw_floor(axes, calibration.plan)
 
 
 def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
     tidy(axes)
     axes.set(title="Tracking error on held-out stretches", xlabel="distance to the truth", ylabel="share below")
-    if calibration.outcome.updates:
-        distances = np.sort(calibration.outcome.distances)
-        axes.plot(distances, np.linspace(0, 1, len(distances)), color=COLOURS[1])
-        axes.axvline(median := float(np.median(distances)), color=MUTED, linestyle=":", label=f"median {median:.3g}")
-        axes.set(xlim=(0, 1.3 * np.quantile(distances, 0.98)), ylim=(0, 1))
-        axes.legend(loc="lower right", frameon=False)
+    distances = np.sort(calibration.outcome.distances)
+    axes.plot(distances, np.linspace(0, 1, len(distances)), color=COLOURS[1])
+    axes.axvline(median := float(np.median(distances)), color=MUTED, linestyle=":", label=f"median {median:.3g}")
+    axes.set(xlim=(0, 1.3 * np.quantile(distances, 0.98)), ylim=(0, 1))
+    axes.legend(loc="lower right", frameon=False)
 
 
-def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
-    fit, law = sensor_fits(calibration.fit)[sensor], calibration.fit.whole.law
+def _draw_law(axes: Axes, calibration: "Calibration", sensor: int, fit: SensorFit) -> None:
+    law = calibration.fit.whole.law
     own = calibration.fit.dataset.take(calibration.fit.dataset.rows[sensor])
     tidy(axes)
     verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"
@@ -82,10 +112,8 @@ def _draw_law(axes: Axes, calibration: "Calibration", sensor: int) -> None:
         axes.set(xticks=[], yticks=[])
         return
     distances = np.where(own.present, law.distances(own), np.inf).min(axis=1).clip(1e-3 * law.reach)
-    usual = replace(law, log_strengths=np.full(1, law.log_strengths.mean()))
-    alone = usual.levels[sensor] + usual.log_strengths
-    decay = ((law.reach + law.offset) / (distances + law.offset)) ** law.exponent
-    curve = residuals.on_scale(np.exp(alone) * decay + law.backgrounds[sensor], own.scale)
+    alone = replace(law, levels=law.levels[sensor] + law.log_strengths.mean()).at(distances)
+    curve = residuals.on_scale(alone + law.backgrounds[sensor], own.scale)
     points = curve + own.values - residuals.on_scale(law.amplitudes(own), own.scale)
     margin = (
         residuals.WILD * calibration.plain.noise[sensor] * (np.sqrt(curve.max() + 1) if own.scale == "counts" else 1)
@@ -112,5 +140,6 @@ def _draw_maps(part: SubFigure, calibration: "Calibration", shown: list[int]) ->
         axes.plot(*places[sensor, :2], "^", color=INK, scalex=False, scaley=False)
         axes.set_title(plain(dataset.ids[sensor][:26]), fontsize=9)
         axes.set(xticks=[], yticks=[])
+        draw_floor(axes, calibration.plan)
     part.suptitle("The map: what each sensor hears above the law from a target at each place", color=INK)
     part.colorbar(image, ax=panels, label="dB", shrink=0.8)

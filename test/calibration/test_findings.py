@@ -1,8 +1,8 @@
 import numpy as np
 from calibration_walks import Walk, loops
 
-from kviff_ros.calibration import findings
 from kviff_ros.calibration.fitting.selection import choose_law
+from kviff_ros.calibration.reporting import findings
 
 
 def warnings_of(walk):

@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from calibration_walks import IDS, PLACES, Walk
+from calibration_walks import IDS, PLACES, Walk, loops, tagged
 
 from kviff_ros.calibration.data.gathering import gather, layout_values, without_jumps
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Path
 from kviff_ros.parameters.parameters import Parameters
 
@@ -84,3 +85,43 @@ def test_moving_sensors_are_written_without_positions_and_need_ids():
     assert layout_values(walk.dataset(positions=True), NO_LAYOUT) == {"sensors.ids": list(IDS)}
     with pytest.raises(InputError, match="sensors that move need an id"):
         gather([replace(r, ids=None) for r in walk.recording(positions=True)], walk.truth(), NO_LAYOUT, Faults())
+
+
+def test_fillers_are_not_taken_for_readings():
+    walk, faults = Walk(frames=100), Faults()
+    faint = walk.values < -71
+    walk.values[faint] = -200
+    assert walk.dataset(faults=faults).values.min() >= -71
+    assert faults.counts == {"filler": faint.sum()}
+
+
+def test_a_clock_that_is_off_is_set_right_and_added_to_the_delay_given():
+    walk, faults = Walk(frames=200), Faults()
+    recording = [replace(r, values=r.values[1:], ids=IDS[1:]) for r in walk.recording()]
+    recording += [Readings(r.time + 3600, r.values[:1], IDS[:1]) for r in walk.recording()]
+    parameters = Parameters(walk.given() | {"sensors.delay": 2.0})
+    dataset = gather(recording, walk.truth(), parameters, faults)
+    assert np.array_equal(dataset.values, walk.values.ravel())
+    assert layout_values(dataset, parameters)["sensors.delay"] == [3602.0] + [2.0] * 8
+    assert "000" in faults.messages["clock offset"]
+
+
+def test_tags_meet_their_truth_by_name_and_the_others_are_left_out():
+    walks, faults = (
+        {"AA:BB:CC:00:11:22": Walk(frames=50), "7": Walk(frames=50, path=lambda t, _: loops(t, 2))},
+        Faults(),
+    )
+    truth = {"aabbcc001122": walks["AA:BB:CC:00:11:22"].truth()["0"], "7": walks["7"].truth()["0"]}
+    dataset = gather(tagged(walks | {"stranger": Walk(frames=20)}), truth, Parameters(Walk().given()), faults)
+    assert dataset.names == tuple(truth)
+    assert np.array_equal(dataset.walk[::9], np.concatenate([walk.paths[0] for walk in walks.values()]))
+    assert faults.counts == {"no truth": 180}
+
+
+def test_a_truth_that_names_no_tag_is_refused_unless_one_is_chosen():
+    walk = Walk(frames=50)
+    recording = tagged({"keys": walk, "phone": Walk(frames=50, seed=1)})
+    with pytest.raises(InputError, match="--set targets.tags=NAME"):
+        gather(recording, walk.truth(), Parameters(walk.given()), Faults())
+    chosen = gather(recording, walk.truth(), Parameters(walk.given() | {"targets.tags": ["keys"]}), Faults())
+    assert np.array_equal(chosen.values, walk.values.ravel())

@@ -1,17 +1,20 @@
 import numpy as np
 import pytest
-from calibration_walks import LAWS, Walk, loops, shadows
+from calibration_walks import LAWS, PLACES, Walk, shadows
 from scipy.interpolate import RegularGridInterpolator
 
-from kviff_ros.calibration.fitting import kriging
-from kviff_ros.calibration.fitting.selection import choose_law, choose_map
+from kviff_ros.calibration.fitting.selection import choose_law
+from kviff_ros.calibration.mapping import grid
+from kviff_ros.calibration.mapping.choice import choose_map
+from kviff_ros.calibration.mapping.visits import with_visits
+from kviff_ros.core.area import Area
 
 OPEN_FIELD = {"signal.exponent": 2.6, "signal.offset": 0.4, "targets.height": 0.0}
 
 
 @pytest.fixture(autouse=True)
 def coarse(monkeypatch):
-    monkeypatch.setattr(kriging, "_WALKED_NODES", 150)
+    monkeypatch.setattr(grid, "_WALKED_NODES", 150)
 
 
 def layer(values, name, sensor=0):
@@ -44,23 +47,46 @@ def test_the_map_finds_the_simulated_shadows(strengths):
         assert np.std(layer(values, "map.gain_db", sensor)(points) - shadows(sensor, points)) < 0.8  # Of 2 dB.
 
 
-def test_away_from_the_walk_the_map_fades_and_the_noise_grows():
-    def ring(times, phase):
-        return 5 + (4.5 + 0.5 * np.sin(0.043 * times))[:, None] * np.stack([np.cos(times / 9), np.sin(times / 9)], 1)
+def ring(times, phase=0.0):
+    return 5 + (3.5 + 0.2 * np.sin(0.043 * times))[:, None] * np.stack([np.cos(times / 9), np.sin(times / 9)], 1)
 
-    def partly(times, phase):  # A second route, walked once, shows what an unmapped place costs.
-        return np.where((times < times[-60])[:, None], ring(times, phase), 5 + 0.5 * (loops(3 * times) - 5))
 
-    walk = Walk("db", path=partly, shadow_db=shadows, law={"background": np.zeros(9)})
-    values = choose_map(choose_law(walk.dataset(), OPEN_FIELD)).whole.values()
+def test_the_map_fades_at_its_border_and_prefers_a_route_that_is_kept_to():
+    walk = Walk("db", path=ring, shadow_db=shadows, law={"background": np.zeros(9)})
+    fit = choose_map(choose_law(walk.dataset(), OPEN_FIELD))
+    values = with_visits(fit, 1.0, Area(np.zeros(2), np.full(2, 10.0))).whole.values()
     gains = np.reshape(values["map.gain_db"], (9, *values["map.shape"]))
     assert np.abs(gains).max() > 2
     assert not gains[:, [0, -1]].any() and not gains[:, :, [0, -1]].any()
-    on_the_walk, in_a_corner = layer(values, "map.noise_factor")([[9.5, 5.0], [-1.5, -1.5]])
-    assert in_a_corner > 1.3 * on_the_walk
+    on_the_route, in_the_middle = layer(values, "map.visits")([[8.5, 5.0], [5.0, 5.0]])
+    assert on_the_route > 0.85 and in_the_middle < 0.6
 
 
-@pytest.mark.parametrize("layers", [3, 12, 300])
-def test_the_map_stays_small_enough_for_a_parameter_file(layers):
-    grid = kriging.Grid.around(np.linspace([0.0, 0.0], [100.0, 60.0], 20), layers)
-    assert 20_000 < layers * len(grid.nodes) < 50_000
+def test_a_route_that_is_walked_once_is_not_preferred():
+    def spiral(times, phase):
+        turned = np.sqrt(times - 999)
+        return 5 + 0.3 * turned[:, None] * np.stack([np.cos(turned), np.sin(turned)], 1)
+
+    def pattern(sensor, points):
+        return 4 * np.sin(0.4 * points[:, 0] + sensor) * np.cos(0.4 * points[:, 1])
+
+    fit = choose_map(choose_law(Walk("db", path=spiral, shadow_db=pattern).dataset(), OPEN_FIELD))
+    assert fit.whole.map is not None
+    assert with_visits(fit, 1.0, Area(np.zeros(2), np.full(2, 10.0))) is fit
+
+
+def test_an_antennas_pattern_is_carried_along_its_rays_to_places_never_walked():
+    def lobes(sensor, points):
+        return 4 * np.cos(2 * np.arctan2(*(points - PLACES[sensor, :2]).T) + sensor)
+
+    walk = Walk("db", path=ring, shadow_db=lobes, law={"background": np.zeros(9)})
+    values = choose_map(choose_law(walk.dataset(), OPEN_FIELD)).whole.values()
+    inside = 5 + 0.5 * (walk.paths[0] - 5)  # Half way from the ring to the sensor at its centre.
+    assert np.std(layer(values, "map.gain_db", 4)(inside) - lobes(4, inside)) < 1.4  # Of 2.8 dB.
+
+
+@pytest.mark.parametrize(("layers", "values"), [(3, 60_000), (12, 60_000), (300, 300_000), (4000, 500_000)])
+def test_the_map_stays_small_enough_for_a_parameter_file(layers, values, monkeypatch):
+    monkeypatch.setattr(grid, "_WALKED_NODES", 800)
+    nodes = grid.Grid.around(np.linspace([0.0, 0.0], [100.0, 60.0], 20), layers).nodes
+    assert 0.9 * values < layers * len(nodes) < 1.35 * values

@@ -2,17 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from calibration_walks import PLACES, Walk, loops
+from calibration_walks import GAINS, PLACES, Walk, fades, loops, lying_at, tagged
 from pytest import approx
 
 from kviff_ros.calibration.procedure import calibrate
+from kviff_ros.calibration.reporting.report import describe
 from kviff_ros.calibration.tuning import trial
 from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.truth import Path
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
-NOISES = ("sensors.noise", "motion.noise")
 QUICK = {"map.gain_db": [], "motion.model": "random_walk", "targets.height": 0.0}
 
 
@@ -27,20 +28,33 @@ def tracked(values, walk):
     )
 
 
-def test_errors_that_last_widen_the_noise_so_that_new_walks_get_honest_ellipses():
-    def lasting(seed, frames):
-        law = {"noise": 0.2, "background": np.zeros(9)}
-        walk = Walk("db", frames, law=law, path=lambda t, _: loops(t / 4, seed), seed=seed)
-        white = np.random.default_rng(seed).normal(0, 2.0, (frames + 3, 9))
-        walk.values += sum(white[shift : shift + frames] for shift in range(4))
-        return walk
+def test_errors_of_the_place_are_written_as_fading_and_new_walks_get_honest_ellipses():
+    def faded(phase, frames):
+        law = {"noise": 3.0, "background": np.zeros(9)}
+        return Walk("db", frames, law=law, path=lambda t, _: loops(t, phase), shadow_db=fades, seed=phase)
 
-    walk, others = lasting(0, 600), [lasting(seed, 200) for seed in (1, 2, 3)]
-    calibration = calibrate(walk.recording(), walk.truth(), walk.given() | QUICK)
-    measured = {name: np.divide(calibration.values[name], calibration.widening) for name in NOISES}
-    assert np.median(measured["sensors.noise"]) == approx(4.0, rel=0.1)
-    assert np.mean([tracked(calibration.values, other).held() for other in others]) >= 0.88
-    assert tracked(calibration.values | measured, others[0]).held() < 0.8
+    walk = faded(0, 400)
+    values = calibrate(walk.recording(), walk.truth(), walk.given() | {"map.gain_db": []}).values
+    assert np.median(values["sensors.noise"]) == approx(np.hypot(3, 3), rel=0.1)
+    assert tracked(values, faded(2, 150)).held() >= 0.88
+    assert tracked(values | {"sensors.fading": [0.0, 1.0]}, faded(2, 150)).held() < 0.85
+
+
+def test_tags_left_at_known_places_give_the_law_and_a_default_motion():
+    places = np.random.default_rng(0).uniform(0, 10, (25, 2))
+    law = {"noise": 1.0, "background": np.zeros(9)}
+    walks = {
+        f"t{k}": Walk("db", 12, (1.0 + k % 4,), law=law, path=lying_at(*at), seed=k) for k, at in enumerate(places)
+    }
+    for_ever = np.array([[-np.inf, np.inf]])
+    truth = {name: Path.of_stops(for_ever, at[None]) for name, at in zip(walks, places, strict=True)}
+    calibration = calibrate(tagged(walks), truth, walks["t0"].given())
+    assert calibration.values["signal.exponent"] == approx(2.6, abs=0.15)
+    assert calibration.values["sensors.gain"] == approx(GAINS, rel=0.06)
+    assert np.median(calibration.outcome.distances) < 0.3
+    # Half a metre a second, from one sensor to the next in 10 s.
+    assert calibration.values["motion.noise"] / np.sqrt(calibration.values["motion.damping"]) == approx(0.5, rel=0.01)
+    assert "says nothing of how targets move" in describe(calibration)
 
 
 def test_counts_at_utm_coordinates_are_calibrated_and_tracked(monkeypatch):
@@ -57,7 +71,7 @@ def test_counts_at_utm_coordinates_are_calibrated_and_tracked(monkeypatch):
 @pytest.mark.parametrize(
     ("walk", "given", "message"),
     [
-        (Walk(frames=50, path=lambda t, _: np.ones((len(t), 2))), {}, "a target that moves"),
+        (Walk(frames=5), {}, "needs 100 usable readings but has 45"),
         (Walk(frames=50), {"sensors.gain": 2}, "sensors.gain cannot be given"),
         (Walk(frames=50), {"signal.exponnet": 2}, "nearest name is signal.exponent"),
     ],

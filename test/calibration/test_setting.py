@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 from calibration_walks import Walk
 from pytest import approx
 
 from kviff_ros.calibration.data import setting
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.fitting.search import descend
+from kviff_ros.core.errors import InputError
+from kviff_ros.models.floor_plan import FloorPlan
 
 
 def stamped(stamps):
@@ -12,7 +15,9 @@ def stamped(stamps):
     times = np.concatenate(stamps)
     sensors = np.repeat(np.arange(len(stamps)), [len(own) for own in stamps])
     ids, zeros = tuple(map(str, range(len(stamps)))), np.zeros((len(times), 3))
-    return Dataset(ids, "db", times, zeros[:, 0], sensors, zeros, zeros[:, None, :2]).take(np.argsort(times))
+    return Dataset(ids, "db", times, zeros[:, 0], sensors, zeros, zeros[:, None, :2], 0 * sensors).take(
+        np.argsort(times)
+    )
 
 
 def test_the_window_spans_a_burst_and_not_the_next():
@@ -34,7 +39,16 @@ def test_the_timeout_allows_for_the_slowest_sensor_but_not_for_a_pause():
 
 
 def test_the_area_holds_the_walk_and_the_sensors_with_a_margin():
-    assert setting.area(Walk(frames=100).dataset()) == approx([-0.5, -0.5, 10.5, 10.5])
+    area = setting.area(Walk(frames=100).dataset())
+    assert [*area.low, *area.high] == approx([-0.5, -0.5, 10.5, 10.5])
+
+
+def test_a_floor_plan_sets_the_area_as_far_as_the_sensors_reach():
+    dataset, cells = Walk(frames=100).dataset(), np.zeros((13, 100), np.int8)
+    area = setting.area(dataset, FloorPlan(cells, 1.0, (-2.0, -1.0, 0.0)))
+    assert [*area.low, *area.high] == approx([-2, -1, 15.5, 12])
+    with pytest.raises(InputError, match="do they share a frame"):
+        setting.area(dataset, FloorPlan(cells, 1.0, (500.0, 0.0, 0.0)))
 
 
 def test_targets_that_come_and_go_leave_the_count_to_the_tracker():

@@ -3,7 +3,7 @@
 import numpy as np
 from pytest import approx
 
-from kviff_ros.calibration.tuning.choice import Choice, tune
+from kviff_ros.calibration.tuning.choice import Choice, honest_fading, tune
 from kviff_ros.calibration.tuning.motion_fit import MotionFit
 from kviff_ros.calibration.tuning.outcome import Outcome
 
@@ -22,7 +22,7 @@ def trial(error, overconfidence=1.0):
 
 def test_what_was_measured_stands_unless_something_is_clearly_better():
     choice, _ = tune(MOTIONS, 0.0, 1.0, trial(lambda choice: 1.0 if choice.motion.noise == 0.5 else 0.97))
-    assert choice == Choice(MOTIONS[0], 0.0, 1.0)
+    assert choice == Choice(MOTIONS[0], 1.0, 1.0)
 
 
 def test_ellipses_half_as_wide_as_the_errors_are_doubled():
@@ -31,8 +31,8 @@ def test_ellipses_half_as_wide_as_the_errors_are_doubled():
     assert outcome.held() == approx(0.95, abs=0.02)
 
 
-def test_a_strength_that_varies_gets_room_to_spare_unless_that_costs_accuracy():
-    assert tune(MOTIONS, 0.3, 1.0, trial(lambda choice: 1.0))[0].strength_std == 0.7
+def test_the_strength_gets_room_to_spare_unless_that_costs_accuracy():
+    assert tune(MOTIONS, 0.3, 1.0, trial(lambda choice: 1.0))[0].strength_std == 1.0
     assert tune(MOTIONS, 0.3, 1.0, trial(lambda choice: 1.0 + choice.strength_std))[0].strength_std == 0.3
 
 
@@ -40,4 +40,14 @@ def test_a_clearly_better_model_is_taken_with_its_best_noise():
     def error(choice):
         return 3.0 if choice.motion.model == "random_walk" else 1 + abs(np.log(choice.motion.noise / 0.025))
 
-    assert tune(MOTIONS, 0.0, 1.0, trial(error))[0] == Choice(MotionFit("constant_velocity", 0.025), 0.0, 1.0)
+    assert tune(MOTIONS, 0.0, 1.0, trial(error))[0] == Choice(MotionFit("constant_velocity", 0.025), 1.0, 1.0)
+
+
+def test_the_fading_is_raised_only_while_the_ellipses_are_too_small():
+    measured = Choice(MOTIONS[0], 1.0, fading=(0.3, 1.0))
+
+    def needing(distance):
+        return lambda choice: trial(lambda choice: 1.0, overconfidence=distance / choice.fading[1])(choice)
+
+    assert honest_fading(measured, needing(1.0))[0] == measured
+    assert honest_fading(measured, needing(1.5))[0].fading == (0.45, 1.5)

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 from pytest import approx
 from recording_support import DATA, needs_recordings
 
-from kviff_ros.calibration.fitting import kriging
+from kviff_ros.calibration.mapping import grid
 from kviff_ros.calibration.tuning import trial
 from kviff_ros.cli.main import main
 from kviff_ros.io.formats.writers import write_readings, write_sensors, write_truth
@@ -43,7 +43,7 @@ def saved(walk, folder):
 
 def test_the_result_is_reported_drawn_and_tracks_from_another_folder(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(trial, "_POSITIONS", 60)
-    monkeypatch.setattr(kriging, "MAP_VALUES", 3000)
+    monkeypatch.setattr(grid, "MAP_VALUES", 3000)
     walk = Walk("db", 400, shadow_db=shadows)
     walk.values[:, 2] = np.nan
     site, other = saved(walk, tmp_path / "site"), saved(Walk("db", 60, shadow_db=shadows, seed=1), tmp_path / "other")

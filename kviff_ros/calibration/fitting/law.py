@@ -53,6 +53,10 @@ class Law:
         levels = self.levels[dataset.sensors, None] + self.log_strengths[dataset.source_of]
         return dataset.present * np.exp((levels - decay).clip(max=250))
 
+    def at(self, distances: Array) -> Array:
+        """(..., S) what each sensor gets from a target of strength 1 at (..., S) distances."""
+        return SignalLaw(self.exponent, self.offset).received(self.gains, distances)
+
     def amplitudes(self, dataset: Dataset, map_db: Array | float = 0.0) -> Array:
         """(n,) expected amplitudes, given (n, K) values of the residual map."""
         return (self.signals(dataset) * 10 ** (map_db / 10)).sum(axis=1) + self.backgrounds[dataset.sensors]

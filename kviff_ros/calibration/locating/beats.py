@@ -9,7 +9,7 @@ from kviff_ros.core.readings import Array
 
 _PAUSE = 100  # periods of silence after which a run of readings ends
 _RESTS = (2048, 1024, 512, 256, 128, 64, 32)  # Periods. Over fewer, noise hides a walk.
-_STEADY = 2.0  # At rest, the means of a stretch's quarters vary less than this many times as much as noise explains.
+_STEADY = 1.4  # At rest, the means of a stretch's quarters vary less than this many times as much as noise explains.
 _LONGEST = 64  # periods in a step
 _STILL = 1.3  # Readings whose mean square change has grown less than this since one period still show one place.
 

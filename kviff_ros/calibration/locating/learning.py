@@ -82,7 +82,9 @@ def learn(
             [round(h[2], 2) for h in history[::5]],
         )
     laws, paths, evidences = zip(*history[rounds // 2 :], strict=True)
-    drawn, expected = (replace(dataset, targets=at[step_of]) for at in (sampler.paths, np.mean(paths, axis=0)))
+    drawn, expected = (
+        replace(dataset, targets=steps.along(at, dataset.times, step_of)) for at in (sampler.paths, np.mean(paths, 0))
+    )
     return Learnt(fitter.mean(list(laws)), steps, sampler.paths, drawn, expected, float(np.mean(evidences)))
 
 

@@ -43,6 +43,15 @@ class Steps:
         """The means beside (T, K, 2) positions."""
         return replace(self.dataset, targets=paths[self.step_of])
 
+    def along(self, paths: Array, times: Array, step_of: Index) -> Array:
+        """(n, K, 2) positions on (T, K, 2) paths at (n,) times, each within its step."""
+        late = times - self.times[step_of]
+        other = (step_of + np.where(late > 0, 1, -1)).clip(0, len(self) - 1)
+        joined = (self.gaps[np.maximum(step_of, other)] > 0) & ~self.resting[step_of] & ~self.resting[other]
+        span = self.times[other] - self.times[step_of]
+        share = np.divide(late, span, out=np.zeros(len(late)), where=joined & (span != 0))[:, None, None]
+        return paths[step_of] + share * (paths[other] - paths[step_of])
+
 
 def into_steps(dataset: Dataset, most_means: int, most_steps: int) -> tuple[Steps, Dataset, Index]:
     """The steps, the readings that went into them, and the step of each of those.

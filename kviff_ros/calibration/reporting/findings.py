@@ -107,7 +107,7 @@ def variety_warnings(dataset: Dataset) -> list[str]:
         return []
     return [
         f"too little to learn from: the targets were at about {dataset.variety:.0f} of the {FEWEST_PLACES} or more "
-        "different places that it takes, so the sensors are taken to be much alike; record a target that moves about"
+        "different places that it takes, so the sensors are taken to be all alike; record a target that moves about"
     ]
 
 

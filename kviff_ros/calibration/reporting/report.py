@@ -1,15 +1,64 @@
 """A calibration in words and a table."""
 
+import textwrap
+
 import numpy as np
 
 from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.fitting.sensor_model import CrossFit
+from kviff_ros.calibration.fitting.sensor_model import CrossFit, rounded
+from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of
 from kviff_ros.calibration.reporting.findings import sensor_fits
 from kviff_ros.calibration.result import Calibration
+from kviff_ros.core.readings import Array
+
+TOO_LITTLE = "Nothing was learnt. The parameters are a textbook law for sensors that are all alike."
+_WIDTH = 110  # characters
 
 
 def describe(calibration: Calibration) -> str:
-    return "\n".join([*_table(calibration), "", *(f"{topic:<9}{text}" for topic, text in _summary(calibration))])
+    if calibration.basis == "too little":
+        return TOO_LITTLE
+    summary = [f"{topic:<9}{text}" for topic, text in _summary(calibration)]
+    advice = [textwrap.fill(paragraph, _WIDTH) for paragraph in in_words(calibration, accuracy_of(calibration))]
+    return "\n".join([*_table(calibration), "", *summary, "", *advice])
+
+
+def in_words(calibration: Calibration, accuracy: Accuracy) -> list[str]:
+    """What accuracy to expect, where it is poor, and what would help most. Lengths are in the sensors' own unit."""
+    if calibration.basis == "too little":
+        return [TOO_LITTLE]
+    digits = max(1 - int(np.floor(np.log10(accuracy.cells.side * 4))), 0)
+
+    def place(point: Array) -> str:
+        return "({:.{digits}f}, {:.{digits}f})".format(*(point.round(digits) + 0.0), digits=digits)
+
+    if calibration.outcome.updates:
+        half, most = map(_length, np.quantile(calibration.outcome.distances, [0.5, 0.9]))
+        where = "on routes like this walk's"
+        if calibration.basis == "stops":
+            where = "for a target that stands still (one that moves averages out the fading, and often does better)"
+        expected = f"Expect an error under {half} half of the time and under {most} nine times in ten, {where}."
+        expected += f" Over the whole area, about {_length(accuracy.typical)} is typical."
+    else:
+        expected = f"Expect an error of roughly {_length(accuracy.typical)}. That follows from the sensors' layout and"
+        expected += " noise; only a truth can measure it."
+    poor = ", ".join(f"{_length(error)} near {place(point)}" for point, error in accuracy.poor_places())
+    advice = [
+        expected,
+        f"It is poorest at about {poor}.",
+        f"One more sensor would help most near {place(accuracy.best_mount)}, where it lowers the mean error by about "
+        f"{accuracy.gain:.0%}.",
+    ]
+    if not calibration.moved:
+        advice.append(
+            "The recording says nothing of how targets move, so the motion is a default for a site of this size. For "
+            "much faster or slower targets, scale motion.noise."
+        )
+    return advice
+
+
+def _length(value: float) -> str:
+    return f"{rounded(value, 2):g}"
 
 
 def _table(calibration: Calibration) -> list[str]:
@@ -39,16 +88,25 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     if calibration.fit.whole.map:
         change = _typical_error(calibration.fit) / _typical_error(calibration.plain)
         map_text = f"nodes {values['map.spacing']:.2g} apart; it lowers the held-out error by {1 - change:.0%}"
+        map_text += ", and the routes walked are preferred" * ("map.visits" in values)
+    elif calibration.basis == "readings":
+        map_text = "none: it takes stops or a walk"
     else:
         map_text = "none" if "map.gain_db" in values else "none: it does not clearly help on held-out stretches"
+    dataset = calibration.fit.dataset
+    basis = {"walk": "a walk", "stops": "stops", "readings": "the readings alone"}[calibration.basis]
+    tags = f" of {len(dataset.names)} tags" * (len(dataset.names) > 1)
     lines = [
+        ("from", f"{basis}: {len(dataset)} readings{tags}"),
         ("law", listed("signal.amplitude", "signal.exponent", "signal.offset")),
-        ("targets", listed("targets.count", "targets.height", "targets.strength_std")),
+        ("targets", listed(*["targets.count"] * (not dataset.names), "targets.height", "targets.strength_std")),
         ("map", map_text),
         ("motion", f"{values['motion.model']}, {listed('motion.noise', 'motion.damping', 'motion.period')}"),
         ("sensors", listed("sensors.window", "sensors.timeout")),
         ("area", ", ".join(f"{edge:.10g}" for edge in values["area"])),
     ]
+    if fading := values.get("sensors.fading"):
+        lines.append(("fading", f"{fading[0]:.0%} of the noise belongs to the place, and changes over {fading[1]:g}"))
     if calibration.widening > 1:
         lines.append(("noise", f"{calibration.widening:.2f} times that measured, to make the ellipses honest"))
     if outcome.updates:

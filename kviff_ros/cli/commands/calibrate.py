@@ -41,12 +41,13 @@ def run(arguments: argparse.Namespace) -> None:
     from kviff_ros.parameters.parameters import PATHS, Parameters
 
     given, faults = options.overrides(arguments), Faults()
-    inputs = [arguments.readings, arguments.truth, *(given.get(name) or None for name in PATHS)]
+    inputs = [arguments.readings, arguments.truth, given.get("sensors.file") or None]
     given = inline_sensors(given, Path(), faults)
     given |= {name: str(Path(given[name]).expanduser().absolute()) for name in PATHS if given.get(name)}
     if origin := site_origin(arguments.readings, Parameters(given), arguments.columns):
         given["site.origin"] = origin
     parameters = Parameters(given)
+    inputs += options.floor_files(parameters)
     with ExitStack() as stack:
         out = stack.enter_context(replacing(arguments.out, inputs))
         if arguments.plot:

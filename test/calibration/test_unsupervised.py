@@ -1,0 +1,137 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from calibration_walks import GAINS, LAWS, PLACES, Walk, loops, lying_at, tagged
+from pytest import approx
+from scipy.special import logsumexp
+
+from kviff_ros.calibration import unsupervised
+from kviff_ros.calibration.data.gathering import gather
+from kviff_ros.calibration.locating.beats import Beats
+from kviff_ros.calibration.locating.grid import Cells, RandomWalk
+from kviff_ros.calibration.locating.steps import into_steps
+from kviff_ros.calibration.procedure import calibrate
+from kviff_ros.core.area import Area
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
+from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.parameters.parameters import Parameters
+
+NO_FLOOR = {"background": np.zeros(9), "noise": 1.5}
+
+
+@pytest.fixture(autouse=True)
+def coarse(monkeypatch):
+    monkeypatch.setattr(unsupervised, "_CELLS", 400)
+
+
+def brisk(times, phase):
+    return loops(2 * times, phase)
+
+
+def unlabelled(walk):
+    return gather(walk.recording(), None, Parameters(walk.given()), Faults())
+
+
+def assert_sensors_learnt(values, walk):
+    assert values["signal.exponent"] == approx(walk.law["exponent"], rel=0.2)
+    assert np.abs(10 * np.log10(values["sensors.gain"] / GAINS)).max() < 1.2  # They span 6 dB.
+
+
+@pytest.mark.parametrize("scale", LAWS)
+def test_the_law_and_the_path_come_back_from_the_readings_alone(scale):
+    walk, ticks = Walk(scale, 150, path=brisk), []
+    calibration = calibrate(walk.recording(), None, walk.given(), progress=lambda *tick: ticks.append(tick))
+    assert_sensors_learnt(calibration.values, walk)
+    assert np.median(np.hypot(*(calibration.fit.dataset.walk[::9] - walk.paths[0]).T)) < 0.4
+    speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
+    assert speed == approx(np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
+    assert not calibration.warnings and ticks[-1] == (len(ticks), len(ticks))
+
+
+def test_two_summed_targets_are_learnt_from_at_once():
+    walk = Walk("linear", 120, strengths=(1.0, 2.0), path=brisk)
+    values = calibrate(walk.recording(), None, walk.given() | {"targets.count": 2}).values
+    assert_sensors_learnt(values, walk)
+
+
+def test_millimetres_far_from_the_origin_and_sensors_that_move_change_nothing():
+    shift, law = np.array([5e8, -3e9, 0.0]), {"amplitude": 1e-5 * 1000**2.6, "offset": 400.0, **NO_FLOOR}
+    walk = Walk(
+        frames=150,
+        layout=1000 * PLACES + shift,
+        law=law,
+        path=lambda times, phase: 1000 * brisk(times, phase) + shift[:2],
+        drift=lambda times: np.sin(times / 9)[:, None, None] * np.array([700.0, -400.0, 0.0]),
+    )
+    assert_sensors_learnt(calibrate(walk.recording(positions=True), None, walk.given(layout=False)).values, walk)
+
+
+def test_each_tag_has_its_own_power_and_those_that_rest_do_not_slow_the_motion():
+    walks = {
+        "loud": Walk(frames=100, strengths=(6.0,), law=NO_FLOOR, path=brisk),
+        "quiet": Walk(frames=100, law=NO_FLOOR, path=lambda t, _: brisk(t, 2.0), seed=1),
+        "desk": Walk(frames=1000, law=NO_FLOOR, path=lying_at(3.0, 7.0), seed=2),
+    }
+    recording, faults = tagged(walks), Faults()
+    recording += [
+        replace(r, values=r.values[:1], ids=r.ids[:1], tags=("next door",)) for r in walks["desk"].recording()
+    ]
+    calibration = calibrate(recording, None, walks["loud"].given(), faults)
+    assert_sensors_learnt(calibration.values, walks["loud"])
+    loud, quiet, desk = calibration.fit.whole.law.log_strengths
+    assert np.exp([loud - quiet, desk - quiet]) == approx([6, 1], rel=0.25)
+    assert 0.4 < calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"]) < 0.8
+    assert faults.counts["rare tag"] == 1000
+
+
+def test_a_target_that_lies_still_is_too_little_to_learn_from():
+    walk = Walk(frames=200, law=NO_FLOOR, path=lying_at(3.0, 7.0))
+    calibration = calibrate(walk.recording(), None, walk.given())
+    assert [warning[:24] for warning in calibration.warnings] == ["too little to learn from"]
+    assert calibration.values["sensors.gain"] == [1.0] * 9 and not calibration.moved
+    assert min(calibration.values["sensors.noise"]) > 5
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["with a truth", "without"])
+def test_dbm_without_their_sign_are_refused_with_the_remedy(known):
+    walk = Walk(frames=100, law=NO_FLOOR, path=brisk)
+    walk.values *= -1
+    with pytest.raises(InputError, match="without the minus sign: negate them"):
+        calibrate(walk.recording(), walk.truth() if known else None, walk.given())
+
+
+def test_levels_that_are_truly_positive_are_taken():
+    walk = Walk(frames=100, law=NO_FLOOR | {"amplitude": 1e8}, path=brisk)
+    assert_sensors_learnt(calibrate(walk.recording(), None, walk.given()).values, walk)
+
+
+def test_rests_are_told_from_the_readings():
+    def pausing(times, phase):
+        return brisk(np.interp(times - 1000, [0, 64, 192, 256], [0, 64, 64, 128]), phase)
+
+    rests = Beats.of(unlabelled(Walk(frames=512, law=NO_FLOOR, path=pausing))).rests()[::9]
+    assert np.array_equal(rests >= 0, (np.arange(512) >= 128) & (np.arange(512) < 384))
+
+
+def test_a_long_recording_is_cut_down_to_stretches_from_all_over_it():
+    steps, used, step_of = into_steps(unlabelled(Walk(frames=3000, path=brisk)), 10_000, 300)
+    assert 250 <= len(steps) <= 300 and np.ptp(steps.times) > 1000
+    assert np.abs(steps.times[step_of] - used.times).max() < 2
+    assert np.array_equal(steps.gaps[1:] == 0, np.diff(steps.times) > 10)
+
+
+def test_the_grids_evidence_and_draws_are_those_of_the_exact_chain():
+    plan = FloorPlan(np.array([[0, 0, 100], [0, 0, 0]], np.int8), 1.0, (0.0, 0.0, 0.0))
+    cells, rng = Cells(Area(np.zeros(2), np.array([3.0, 2.0])), 12, plan), np.random.default_rng(0)
+    likelihoods, gaps = rng.random((2, len(cells.room))).astype(np.float32), np.array([0, 2])
+    moves = np.exp(-((cells.centres[:, None] - cells.centres) ** 2).sum(axis=2) / (2 * 2 * 0.6**2)) * cells.room
+    joint = (cells.room / cells.room.sum() * likelihoods[0] / moves.sum(axis=1))[:, None] * moves * likelihoods[1]
+    walk = RandomWalk(cells, 0.6)
+    beliefs, evidence = walk.filtered(likelihoods, gaps)
+    assert evidence == approx(logsumexp(np.log(joint)), abs=1e-3)
+    draws = np.array([walk.drawn(beliefs, gaps, rng) for _ in range(3000)])
+    exact = np.array([joint.sum(axis=1), joint.sum(axis=0)]) @ cells.centres / joint.sum()
+    assert draws.mean(axis=0) == approx(exact, abs=0.04)
+    assert cells.room[(cells.centres[:, 0] > 2) & (cells.centres[:, 1] < 0.5)].max() < 0.25
