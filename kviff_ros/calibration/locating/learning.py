@@ -17,6 +17,7 @@ ROUNDS = 60
 _MOST_MEANS, _MOST_STEPS = 10_000, 1_200  # over all targets: more would only take longer
 _BELOW = 0.2  # Of the sensors' spacing: how far below them targets are taken to be, since readings hardly tell.
 _LEAST_WEIGHT = 0.15  # Vaguer paths leave errors that last longer still, and the weight would fall without end.
+_LEAST_WEIGHT_SUMMED = 0.6  # Where the loudest readings decide, errors that last are mostly the fit's own.
 _TRIAL_ROUNDS = 10
 _CLEAR = 0.03  # in log-likelihood a mean reading
 O = {}
@@ -61,6 +62,7 @@ def learn(
     law = first_guess(means, exponent, offset, held["targets.height"], reach)
     fitter = LawFit(law, means, held)
     noise, weight = residuals.spread(means, residuals.errors(means, law.amplitudes(means))) / 2, 1.0
+    least = _LEAST_WEIGHT if dataset.scale == "db" and count == 1 else _LEAST_WEIGHT_SUMMED
     history = []
     for _ in range(rounds):
         sampler.draw(law, noise, weight)
@@ -69,7 +71,7 @@ def learn(
         law = fitter.solve(means, law, 2)
         misses = residuals.errors(means, law.amplitudes(means))
         noise = residuals.spread(means, misses)
-        weight = max(1 / residuals.memory(means, misses / noise[means.sensors]), O.get("least", _LEAST_WEIGHT))
+        weight = max(1 / residuals.memory(means, misses / noise[means.sensors]), least)
         history.append((law, sampler.paths.copy(), sampler.evidence / len(means)))
         tick()
     if O.get("v"):
