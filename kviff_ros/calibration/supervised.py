@@ -56,7 +56,7 @@ def from_truth(
     fit = plain if "map.gain_db" in given else choose_map(plain, tick)
     values |= fading.values(fit) if dataset.targets.shape[1] == 1 else {}
     if motions and "sensors.fading" in values and "map.visits" not in given:
-        fit = with_visits(fit, values["sensors.fading"][1], area)
+        fit = with_visits(fit, area)
     now = {name: value for name, value in given.items() if name not in _OF_LATER_RUNS}
 
     def attempt(choice: Choice) -> Outcome:

@@ -9,17 +9,16 @@ from kviff_ros.calibration.fitting.sensor_model import CrossFit, SensorModel
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
 
-_WIDTH = 0.1  # of the sensors' spacing: how closely a route is kept to
+_WIDTH = 0.06  # of the sensors' spacing: how closely a route is kept to
 _LEAST_ODDS = 2.0  # Routes that are not preferred by this much are not written.
-O = {}
+_LEAST_VISITS = 0.25  # The tracker applies this anew at each fading distance. With less, it will not leave a route.
 
 
-def with_visits(fit: CrossFit, length: float, area: Area) -> CrossFit:
+def with_visits(fit: CrossFit, area: Area) -> CrossFit:
     """The fit with a preference for the places walked, if held-out stretches keep to them.
 
-    The odds are those of a held-out position's being on a route of the other stretches, against those of a random
-    point of the area. A target chooses its route anew about once between two sensors, and the tracker applies
-    `map.visits` once in each fading `length`, so the odds are spread over that many lengths.
+    The preference grows with the odds of a held-out position's being on a route of the other stretches, against those
+    of a random point of the area.
     """
     dataset = fit.dataset
     if fit.whole.map is None:
@@ -36,14 +35,12 @@ def with_visits(fit: CrossFit, length: float, area: Area) -> CrossFit:
     odds = kept / (1 - kept) * (1 - chance) / chance
     if odds < _LEAST_ODDS:
         return fit
-    least = odds ** -min(length / dataset.spacing, 1.0)
-    if O.get("v"):
-        print(kept, chance, odds, least)
+    least = max(odds**-0.75, _LEAST_VISITS)
 
     def visited(model: SensorModel, walk: Array) -> SensorModel:
         assert model.map is not None
         visits = least ** (1 - _nearness(walk, grid.origin + grid.nodes, width))
-        return replace(model, map=replace(model.map, visits=visits.clip(0.01)))
+        return replace(model, map=replace(model.map, visits=visits))
 
     return replace(fit, whole=visited(fit.whole, dataset.walk), without=list(map(visited, fit.without, walks)))
 
