@@ -13,7 +13,7 @@ from kviff_ros.tracking.smoothing.independent import IndependentSmoother
 from kviff_ros.tracking.smoothing.joint import JointSmoother
 
 LAG, LAG_UPDATES = 30.0, 50  # An estimate waits for both. Later readings say next to nothing of a moving target.
-_LAGS_HELD = 4  # The last of them is passed over again with the next block, so more would save little time.
+_LAGS_HELD = 5  # The last of them is passed over again with the next block, so more would save little time.
 MOST_BYTES = 128_000_000  # held at once; with thousands of tags this is what sets the lag
 _ESTIMATE_BYTES, _TARGET_BYTES, _READING_BYTES = 4000, 400, 60  # beside the particles
 

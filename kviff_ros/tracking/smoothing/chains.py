@@ -1,7 +1,6 @@
 """The rows of many estimates as one chain of updates per target."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +15,8 @@ class Chains:
     """The R rows of some estimates, table after table.
 
     Attributes:
-        successors: (R,) the row of the same target's next update, or −1.
-        dts, mobility: (R,) the time to that update, and the share of the motion model's movement on the way.
+        successors, last: (R,) the rows of the same target's next and last update. The last is its own successor.
+        dts, mobility: (R,) the time to its next update, and the share of the motion model's movement on the way.
         order: (R,) the rows, chain after chain.
         starts, lengths: (C,) where each chain is in `order`.
     """
@@ -27,19 +26,18 @@ class Chains:
         mobility = np.concatenate([np.ones(len(e.table)) if e.mobility is None else e.mobility for e in estimates])
         self.order = order = np.argsort(ids, kind="stable")
         goes_on = (np.diff(ids[order]) == 0) & (np.diff(times[order]) >= 0)
-        self.successors = np.full(len(ids), -1)
-        self.successors[order[:-1][goes_on]] = order[1:][goes_on]
+        successors, self.last = np.arange(len(ids)), np.empty_like(order)
+        successors[order[:-1][goes_on]] = order[1:][goes_on]
         self.starts = np.flatnonzero(np.append(True, ~goes_on))
         self.lengths = np.diff(self.starts, append=len(ids))
-        self.dts, self.mobility = (times[self.successors] - times).clip(0, 1e6), mobility[self.successors]
+        self.successors = successors
+        self.last[order] = order[self.starts + self.lengths - 1].repeat(self.lengths)
+        self.dts, self.mobility = (times[successors] - times).clip(max=1e6), mobility[successors]
 
-    def each(self, values: Array, summary: Callable[[Array], Any]) -> Array:
-        """(R,) for each row a summary of its chain's (R,) values. A chain of one row keeps its own."""
-        summaries = values.copy()
-        for start, length in zip(self.starts[self.lengths > 1], self.lengths[self.lengths > 1], strict=True):
-            rows = self.order[start : start + length]
-            summaries[rows] = summary(values[rows])
-        return summaries
+    def mean(self, values: np.ndarray, weights: Array | float = 1.0) -> Array:
+        """(R,) for each row the mean of its chain's (R,) values."""
+        weights = np.broadcast_to(weights, values.shape) + 1e-9
+        return np.bincount(self.last, values * weights)[self.last] / np.bincount(self.last, weights)[self.last]
 
     def groups(self, chains: Index, most: int) -> Iterator[list[Index]]:
         """Some chains, longest first, in groups of about `most` rows. Each is a list of the rows of its n-th updates.

@@ -18,8 +18,7 @@ from kviff_ros.tracking.smoothing.chains import Chains
 from kviff_ros.tracking.smoothing.point_mass import PointMassSmoother
 
 PARTICLES = 64  # They carry a cloud's exact moments, and show its shape.
-GRID = True
-_ROWS = 8192  # at once
+_ROWS = 1024  # at once
 
 
 class IndependentSmoother:
@@ -30,12 +29,14 @@ class IndependentSmoother:
         self._floor = None if plan is None else Floor(plan, device, origin)
         self._grid = PointMassSmoother(parameters, plan, origin, device) if self._motion.is_linear else None
         self._offset = self._tensor(np.pad(origin, (0, self._motion.size - 2)))
+        self._effort = PARTICLES  # The particles that the filter spends on a target, which are fewer in a crowd.
 
     def kept(self, estimate: Estimate) -> Estimate:
         """Evenly spaced particles, with the mean and the covariance of all."""
         states = estimate.ensemble[..., : self._motion.size].transpose(0, 1).double()
         if not len(estimate.table):
             return replace(estimate, ensemble=estimate.ensemble.new_empty(PARTICLES, 0, self._motion.size))
+        self._effort = states.shape[1]
         spaced = states[:, torch.arange(PARTICLES, device=self._device) * states.shape[1] // PARTICLES]
         spaced = clouds.reshaped(spaced, states.mean(1, keepdim=True), clouds.covariance(states, states))
         return replace(estimate, ensemble=spaced.transpose(0, 1).to(estimate.ensemble.dtype))
@@ -45,36 +46,48 @@ class IndependentSmoother:
         if not ends[count]:
             return list(estimates[:count])
         states, chains = torch.cat([estimate.ensemble.transpose(0, 1) for estimate in estimates]), Chains(estimates)
-        before, filtered = states.clone(), states.mean(1, keepdim=True)
-        for levels in chains.groups(np.flatnonzero(chains.lengths > 1), _ROWS):
-            for rows, later in zip(levels[-2::-1], levels[:0:-1], strict=True):
-                rows = rows[: len(later)]
-                placed = (part + self._offset for part in (states[rows], states[later], filtered[later]))
-                stepped = self._step(chains.dts[rows], chains.mobility[rows], *placed)
-                states[rows] = (stepped - self._offset).to(states.dtype)
-
-        for old, new in zip(before.split(_ROWS), states.split(_ROWS), strict=True):
-            new.copy_(clouds.kept_free(old, new, self._floor))
-        parts = [clouds.shown_moments(some + self._offset, self._motion) for some in states.split(_ROWS)]
-        means, covariances = (np.concatenate(part) for part in zip(*parts, strict=True))
-        if self._grid is not None and GRID:
-            for rows, centres, spreads, positions in self._grid.refined(estimates, chains, means[:, :2], PARTICLES):
-                means[rows, :2], covariances[rows, :2, :2], states[rows, :, :2] = centres, spreads, positions
+        track, spreads = self._rauch_tung_striebel(states, chains)
+        moments = []
+        for rows in _stretches(ends[count]):
+            after = clouds.reshaped(states[rows].double(), self._tensor(track[rows, None]), self._tensor(spreads[rows]))
+            after = clouds.kept_free(states[rows], after, self._floor)
+            moments.append(clouds.shown_moments(after + self._offset, self._motion))
+            states[rows] = after.to(states.dtype)
+        means, covariances = (np.concatenate(part) for part in zip(*moments, strict=True))
+        for refined in (
+            self._grid.refined(estimates, chains, track[:, :2], self._effort, PARTICLES) if self._grid else ()
+        ):
+            due = np.flatnonzero(refined.rows < ends[count])
+            rows = refined.rows[due]
+            means[rows, :2], covariances[rows, :2, :2] = refined.means[due] + self._origin, refined.covariances[due]
+            states[rows, :, :2] = refined.positions[due].to(states.dtype)
         return [
             clouds.restated(estimate, states[rows].transpose(0, 1).clone(), means[rows], covariances[rows])
             for estimate, rows in zip(estimates[:count], map(slice, ends, ends[1:]), strict=False)
         ]
 
-    def _step(self, dts: Array, mobility: Array, states: Tensor, later: Tensor, found: Tensor) -> Tensor:
-        """(K, N, size) `states`, given the next update's smoothed cloud and the mean that the filter `found` there."""
-        moved, noise = self._predicted(states, dts, mobility)
-        predicted, ahead = moved.mean(1, keepdim=True), clouds.covariance(moved, moved) + noise
-        inverse = torch.linalg.inv_ex(clouds.definite(ahead)).inverse
-        distances = ((found - predicted) @ inverse * (found - predicted)).sum(2, keepdim=True)
-        gain = clouds.covariance(states, moved) @ inverse * (distances < clouds.jump_limit(states.shape[2]))
-        mean = states.mean(1, keepdim=True) + (later.mean(1, keepdim=True) - predicted) @ gain.mT
-        change = gain @ (clouds.covariance(later, later) - ahead) @ gain.mT
-        return clouds.reshaped(states, mean, clouds.covariance(states, states) + change)
+    def _rauch_tung_striebel(self, states: Tensor, chains: Chains) -> tuple[Array, Array]:
+        """The (R, size) smoothed means and (R, size, size) covariances, from the filter's (R, N, size) clouds."""
+        size, parts = self._motion.size, []
+        for rows in _stretches(len(states)):
+            placed = states[rows] + self._offset
+            moved, noise = self._predicted(placed, chains.dts[rows], chains.mobility[rows])
+            both = torch.cat([placed - self._offset, moved - self._offset], 2)
+            spread = clouds.covariance(both, both)
+            spread[:, size:, size:] = clouds.definite(spread[:, size:, size:] + noise)
+            parts.append(torch.cat([both.mean(1, keepdim=True), spread], 1).cpu().numpy())
+        (mean, predicted), spread = np.split(np.concatenate(parts)[:, 0], 2, axis=1), np.concatenate(parts)[:, 1:]
+        narrowed, ahead = spread[:, :size, :size], spread[:, size:, size:]
+        inverse, gaps = np.linalg.inv(ahead), (mean[chains.successors] - predicted)[..., None]
+        linked = gaps.swapaxes(1, 2) @ inverse @ gaps < clouds.jump_limit(size)
+        gains = spread[:, :size, size:] @ inverse * linked
+        for levels in chains.groups(np.flatnonzero(chains.lengths > 1), len(states)):
+            for rows, later in zip(levels[-2::-1], levels[:0:-1], strict=True):
+                rows = rows[: len(later)]
+                gain = gains[rows]
+                mean[rows] += (gain @ (mean[later] - predicted[rows])[..., None])[..., 0]
+                narrowed[rows] += gain @ (narrowed[later] - ahead[rows]) @ gain.swapaxes(1, 2)
+        return mean, narrowed
 
     def _predicted(self, states: Tensor, dts: Array, mobility: Array) -> tuple[Tensor, Tensor]:
         """The states moved on, and the (K, size, size) covariances of the noise that they have yet to get."""
@@ -87,3 +100,7 @@ class IndependentSmoother:
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.as_tensor(values, device=self._device)
+
+
+def _stretches(count: int) -> list[slice]:
+    return [slice(start, min(start + _ROWS, count)) for start in range(0, count, _ROWS)]

@@ -19,26 +19,27 @@ from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.smoothing.chains import Chains, Index, column
 from kviff_ros.tracking.smoothing.walk import forward_backward
-from kviff_ros.tracking.smoothing.windows import SIDE, Windows
+from kviff_ros.tracking.smoothing.windows import Windows
 from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.likelihood import TagLikelihood
 from kviff_ros.tracking.tagged.map_table import MapTable, look_up
 
-_REACH = 7.0
-_STRIDE = 0.7
-_BLOCKED = 4.0
-_POWER_VARIANCE = 0.05
-_MOVING = 0.2
-_LEAP = 3.0
-BETA = 1.0
-START = 0
-BLEND = 0
+_SIDES = 16, 32  # the fewest and the most cells along a window; more measure no better
+_REACH = 5.0  # of the filter's standard deviations to each side: it is sometimes that far off, in the wrong aisle
+_STRIDE = 0.5  # A velocity counts as a random walk with strides of this many standard deviations.
+_BLOCKED = 4.0  # Minus the log odds of a blocked cell, for each standard deviation that a tag moves on.
+_POWER_VARIANCE = 0.05  # of the logarithm, about 1 dB: how well the filter knows a tag's power in the end
+_MOVING = 0.1  # A tag that moves for less of the time gains nothing from a grid,
+_LEAP = 3.0  # and nor does one that moves more standard deviations than this between updates.
 _VALUE = 5  # The row of `Evidence.readings` that holds the values.
-_GROUP_ROWS, _SCORED_ROWS = 2048, 16  # at once: the first bounds the memory, and the second fits a CPU's cache
+_GROUP_CELLS, _SCORED_CELLS = (
+    1 << 21,
+    1 << 14,
+)  # at once: the first bounds the memory, and the second fits a CPU's cache
 
 
 class Refined(NamedTuple):
-    """Some rows' (R, 2) means, (R, 2, 2) covariances and (R, N, 2) particles; the last count from the origin."""
+    """Some rows' (R, 2) means, (R, 2, 2) covariances and (R, N, 2) particles, from the estimates' origin."""
 
     rows: Index
     means: Array
@@ -47,7 +48,7 @@ class Refined(NamedTuple):
 
 
 class PointMassSmoother:
-    """For estimates that have `evidence` and this origin."""
+    """For estimates with this origin. It leaves out those that have no `evidence`."""
 
     def __init__(self, parameters: Parameters, plan: FloorPlan | None, origin: Array, device: torch.device) -> None:
         table = MapTable(parameters, origin, device) if parameters.map.shape else None
@@ -56,52 +57,59 @@ class PointMassSmoother:
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
         self._bounds = np.reshape(parameters.area, (2, 2)) - origin if parameters.area else None
 
-    def refined(self, estimates: Sequence[Estimate], chains: Chains, track: Array, count: int) -> Iterator[Refined]:
-        """Windows follow the (R, 2) `track`. Each row gets `count` particles."""
+    def refined(
+        self, estimates: Sequence[Estimate], chains: Chains, track: Array, effort: int, count: int
+    ) -> Iterator[Refined]:
+        """Windows follow the (R, 2) `track`. Each row gets `count` particles.
+
+        A window has about two cells for each of the filter's `effort` particles, so that both take about as long.
+        """
+        if any(estimate.evidence is None for estimate in estimates if len(estimate.table)):
+            return
+        side = int(np.clip(4 * round((2 * effort) ** 0.5 / 4), *_SIDES))
         positions, covariances = column(estimates, "positions") - self._origin, column(estimates, "covariances")
-        spreads = chains.each(np.sqrt(covariances.trace(axis1=1, axis2=2) / 2), np.median)
-        powers = chains.each(np.log(column(estimates, "strengths")), lambda values: values[-1])
-        # A few sizes only, so that tags share windows.
-        sizes = 2 ** (np.rint(4 * np.log2(spreads.clip(1e-9) * 2 * _REACH / SIDE)) / 4)
-        travel = self._motion.travel(chains.dts)
+        spreads = np.exp(chains.mean(np.log(covariances.trace(axis1=1, axis2=2) / 2) / 2, chains.mobility))
+        powers, travel = np.log(column(estimates, "strengths"))[chains.last], self._motion.travel(chains.dts)
+        sizes = 2 ** (np.rint(4 * np.log2(spreads * 2 * _REACH / side)) / 4)  # Only a few, so that tags share windows.
         steps = chains.mobility * travel * (travel.clip(_STRIDE * spreads) if self._motion.size == 4 else travel)
-        suited = (chains.each(chains.mobility, np.mean) > _MOVING) & (chains.each(travel, np.median) < _LEAP * spreads)
+        suited = (chains.mean(chains.mobility) > _MOVING) & (chains.mean(travel < _LEAP * spreads) > 0.5)
         moves = suited[chains.order[chains.starts]]
         evidence = _stacked([estimate.evidence for estimate in estimates if len(estimate.table)])
-        for levels in chains.groups(np.flatnonzero(moves & (chains.lengths > 1)), _GROUP_ROWS):
+        for levels in chains.groups(np.flatnonzero(moves & (chains.lengths > 1)), _GROUP_CELLS // side**2):
             rows, first = np.concatenate(levels), levels[0]
-            windows = Windows(track[rows] - self._origin, sizes[rows], self._bounds, self._floor, self._device)
+            windows = Windows(side, track[rows], sizes[rows], self._bounds, self._floor, self._device)
             points = windows.points.flatten(1, 2)[windows.of_rows]
             exposure = (steps[rows] / spreads[rows] ** 2).clip(max=1.0)
             scores = self._scores(points, windows.blocked[windows.of_rows], evidence, rows, powers[rows], exposure)
-            start = self._start(points[: len(first)], positions[first], covariances[first], sizes[first])
-            scores[: len(first)] = start if START else scores[: len(first)] * start**0.3
-            masses = forward_backward(scores, windows, list(map(len, levels)), steps[rows] / sizes[rows] ** 2)
+            scores[: len(first)] = self._start(points[: len(first)], positions[first], covariances[first], sizes[first])
+            masses = forward_backward(
+                scores.view(-1, side, side), windows, list(map(len, levels)), steps[rows] / sizes[rows] ** 2
+            )
             means, *rest = _summary(masses.flatten(1), points, sizes[rows], count)
-            yield Refined(rows, means + self._origin, *rest)
+            yield Refined(rows, means, *rest)
 
     def _scores(
         self, points: Tensor, blocked: Tensor, evidence: b.Evidence, rows: Index, powers: Array, exposure: Array
     ) -> Tensor:
-        """(R, SIDE, SIDE) the likelihood of each cell, times what the plan and the places visited say of it."""
-        scores, table = blocked.flatten(1)[:, None] * -float(_BLOCKED), self._likelihood.table
+        """(R, cells) the likelihood of each cell, times what the plan and the places visited say of it."""
+        scores, table = blocked.flatten(1)[:, None] * -_BLOCKED, self._likelihood.table
         if table is not None and table.log_visits is not None:
             scores += look_up(table.log_visits, table.cells(points.mT))
         scores *= self._tensor(exposure)[:, None, None]
         power = self._tensor(np.column_stack([powers, np.full(len(rows), _POWER_VARIANCE)]))[..., None]
         evidence = b.Evidence(*map(self._tensor, b.evidence(evidence, rows)[:3]))
-        at_once = _SCORED_ROWS if self._device.type == "cpu" else _GROUP_ROWS
+        at_once = (_SCORED_CELLS if self._device.type == "cpu" else _GROUP_CELLS) // points.shape[1]
         for some in (slice(at, at + at_once) for at in range(0, len(rows), at_once)):
             places = points[some].mT.contiguous()
             fit = self._likelihood.fit(places, power[some].expand_as(places), b.evidence(evidence, some))
-            scores[some] += BETA * fit.log_likelihood
-        return scores.sub_(scores.amax(2, keepdim=True)).clamp_(min=-40).exp_().view(-1, SIDE, SIDE)
+            scores[some] += fit.log_likelihood
+        return scores.sub_(scores.amax(2, keepdim=True)).clamp_(min=-40).exp_()[:, 0]
 
     def _start(self, points: Tensor, means: Array, covariances: Array, sizes: Array) -> Tensor:
         """The filter's estimate stands for all that came before a block: as Student's t, in case it was wrong."""
         gaps = points - self._tensor(means)[:, None]
         precision = self._tensor(np.linalg.inv(covariances + sizes[:, None, None] ** 2 / 4 * np.eye(2)))
-        return (1 + (gaps @ precision * gaps).sum(2) / 4).pow(-3).view(-1, SIDE, SIDE)
+        return (1 + (gaps @ precision * gaps).sum(2) / 4).pow(-3)
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self._device)
@@ -115,8 +123,7 @@ def _stacked(parts: list[b.Evidence]) -> b.Evidence:
     ends, tables = np.cumsum([0, *(len(part.tags) for part in parts)]), []
     readings = [part.readings.copy() for part in parts]
     for table, part in zip(readings, parts, strict=True):
-        if getattr(part, "values", None) is not None:
-            table[_VALUE] += (part.values - table[_VALUE]) * (part.tags[:, b.MOBILITY] if BLEND else 1)
+        table[_VALUE] += (part.values - table[_VALUE]) * part.tags[:, b.MOBILITY]
     for pieces in (readings, [part.silences for part in parts]):
         table = np.zeros((len(pieces[0]), ends[-1], max(piece.shape[2] for piece in pieces), 1), np.float32)
         table[2] = 1.0  # As in each piece, so that a missing reading has a finite residual.
@@ -132,5 +139,5 @@ def _summary(masses: Tensor, points: Tensor, sizes: Array, count: int) -> tuple[
     moments = torch.cat([means, (centred * masses[..., None]).mT @ centred], 1).double().cpu().numpy()
     covariances = (moments[:, 1:] + moments[:, 1:].swapaxes(1, 2)) / 2 + sizes[:, None, None] ** 2 / 12 * np.eye(2)
     marks = (torch.arange(count, device=masses.device) + 0.5) * 0.618034 % 1  # Any first few are evenly spread too.
-    cells = torch.searchsorted(masses.cumsum(1), marks.repeat(len(masses), 1)).clamp_(max=SIDE * SIDE - 1)
+    cells = torch.searchsorted(masses.cumsum(1), marks.repeat(len(masses), 1)).clamp_(max=masses.shape[1] - 1)
     return moments[:, 0], covariances, points.gather(1, cells[..., None].expand(-1, -1, 2))

@@ -7,38 +7,37 @@ from torch import Tensor
 from kviff_ros.core.readings import Array
 from kviff_ros.models.floor import Floor
 
-SIDE = 32  # cells
-_SNAP = 4  # Corners lie on every fourth cell, so that many updates share a window.
 _WALL = 5.0  # Minus the log odds that the plan has a wall where a target can pass.
 
 
 class Windows:
-    """A window for each of R updates, around (R, 2) centres with cells of (R,) sizes.
+    """A window of `side` × `side` cells for each of R updates, around (R, 2) centres with cells of (R,) sizes.
 
     A window keeps within the (2, 2) `bounds`, the lower and the upper corner, as far as it can.
 
     Attributes:
         corners: (R, 2) the first cell's column and row on the lattice.
         of_rows: (R,) each update's index among the W distinct windows.
-        points: (W, SIDE, SIDE, 2) a point of each cell: its centre, or a free one close to that.
-        blocked: (W, SIDE, SIDE) the cells that have no such free point.
-        walls: (W, 2, SIDE, SIDE) the cost of the walls before each cell, along its row and along its column.
+        points: (W, side, side, 2) a point of each cell: its centre, or a free one close to that.
+        blocked: (W, side, side) the cells that have no such free point.
+        walls: (W, 2, side, side) the cost of the walls before each cell, along its row and along its column.
     """
 
     def __init__(
-        self, centres: Array, sizes: Array, bounds: Array | None, floor: Floor | None, device: torch.device
+        self, side: int, centres: Array, sizes: Array, bounds: Array | None, floor: Floor | None, device: torch.device
     ) -> None:
+        snap = side // 8  # Corners lie only on every few cells, so that many updates share a window.
         if bounds is not None:
-            half = np.minimum(sizes[:, None] * (SIDE - _SNAP) / 2, (bounds[1] - bounds[0]) / 2)
+            half = np.minimum(sizes[:, None] * (side - snap) / 2, (bounds[1] - bounds[0]) / 2)
             centres = centres.clip(bounds[0] + half, bounds[1] - half)
-        self.corners = _SNAP * np.rint(centres / sizes[:, None] / _SNAP) - SIDE // 2
+        self.corners = snap * np.rint(centres / sizes[:, None] / snap) - side // 2
         distinct, of_rows = np.unique(np.column_stack([self.corners, sizes]), axis=0, return_inverse=True)
         self.of_rows = torch.as_tensor(of_rows.ravel(), device=device)
         corner, size = torch.as_tensor(distinct, device=device)[:, None, None].split(2, 3)
-        steps = torch.arange(SIDE, device=device) + 0.5
+        steps = torch.arange(side, device=device) + 0.5
         self.points = ((corner + torch.stack(torch.meshgrid(steps, steps, indexing="xy"), 2)) * size).float()
         self.blocked = torch.zeros_like(self.points[..., 0], dtype=torch.bool)
-        self.walls = self.points.new_zeros(len(distinct), 2, SIDE, SIDE)
+        self.walls = self.points.new_zeros(len(distinct), 2, side, side)
         if floor is not None:
             free = floor.nearest_free(self.points)
             self.blocked = ((free - self.points).abs() > size / 3).any(3)
