@@ -153,11 +153,12 @@ def _password(values: Mapping[str, Any]) -> bytes:
     if path := values["mqtt.password_file"]:
         try:
             with Path(path).open("rb") as file:
-                password = file.read(_LONGEST_FIELD + 3).removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
+                password = file.read(_LONGEST_FIELD + 3).removeprefix(b"\xef\xbb\xbf")
+            password = b"".join(password.splitlines()[:1])
         except OSError as error:
             raise InputError(f"mqtt.password_file: cannot read {path}: {error.strerror}") from None
         if not password:
-            raise InputError(f"mqtt.password_file: {path} is empty")
+            raise InputError(f"mqtt.password_file: the first line of {path} is empty")
     else:
         password = os.fsencode(os.environ.get(PASSWORD_VARIABLE, ""))
     if password and not values["mqtt.username"]:

@@ -57,7 +57,7 @@ class Recorder:
         if not (start := self._file.read(len(heading))):
             self._append(heading)
         elif start != heading:
-            raise InputError(f"it exists, and is not a recording that starts with {heading.decode().strip()}")
+            raise InputError(f"it is not a recording that starts with {heading.decode().strip()}; choose another file")
         elif os.pread(self._file.fileno(), 1, self._file.seek(0, os.SEEK_END) - 1) != b"\n":
             self._append(b"\n")
 

@@ -14,7 +14,7 @@ def test_the_password_logs_in_and_is_shown_nowhere(start_bridge, tmp_path, monke
     subprocess.run([program("mosquitto_passwd"), "-c", "-b", users, "kviff", PASSWORD], check=True)
 
     def bridge_with(password):
-        secret.write_text(f"{password}\r\n", encoding="utf-8-sig")
+        secret.write_text(f"{password}\r\n \n", encoding="utf-8-sig")
         monkeypatch.setenv("KVIFF_MQTT_PASSWORD", password if source == "environment" else "the file wins")
         return start_bridge(
             broker, {"mqtt.username": "kviff", "mqtt.password_file": secret if source == "file" else ""}
