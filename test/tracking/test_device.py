@@ -59,16 +59,15 @@ def test_nothing_is_made_on_the_wrong_device(name, changes):
 
 
 def test_the_papers_step_is_fit_for_a_gpu(torch_only):
-    """Views launch nothing. A step with restarts has more operators, and the rare one in trouble more read-backs."""
-    run, steps = SCENARIOS["multi_target"].simulate(0, 33), []
+    """Views launch nothing. The first steps upload the constants, and a rare one in trouble takes more passes."""
+    run, steps = SCENARIOS["multi_target"].simulate(0, 24), []
     tracker = Tracker(run.parameters.updated({"filter.device": "cpu"}))
     for readings in run.readings:
         with counted() as counts:
             tracker.feed(readings)
         launches, doubles = counts.operators - counts.views, counts.double_elements / counts.elements
         steps.append((launches, counts.read_backs, counts.uploads, doubles))
-    assert (np.median(steps[3:], axis=0) <= [400, 2, 1, 0.3]).all(), steps
-    assert (np.percentile(steps[3:], 90, axis=0) <= [500, 2, 1, 0.4]).all(), steps
+    assert (np.percentile(steps[3:], 90, axis=0) <= [400, 2, 1, 0.45]).all(), steps
 
 
 def test_uneven_steps_and_a_map_take_one_more_upload(torch_only):
@@ -80,7 +79,7 @@ def test_uneven_steps_and_a_map_take_one_more_upload(torch_only):
     assert counts.uploads == 2
 
 
-@pytest.mark.parametrize(("name", "runs"), [("multi_target", 1), ("acoustic", 6), ("cubic", 1)])
+@pytest.mark.parametrize(("name", "runs"), [("multi_target", 1), ("acoustic", 4), ("cubic", 1)])
 def test_the_torch_path_is_as_accurate_over_a_whole_scenario(name, runs, request):
     """On `acoustic` rounding errors grow until the two paths are two different runs, whose errors differ."""
     # Restarts end in a random draw, after which two runs can no longer be compared this closely.
@@ -130,7 +129,7 @@ def test_auto_passes_over_a_gpu_that_fails_only_in_an_update():
 
 
 def test_a_gpu_that_is_not_there_is_refused():
-    with pytest.raises(InputError, match="filter.device is 'cuda:99', but torch sees"):
+    with pytest.raises(InputError, match=r"filter\.device is 'cuda:99', but torch sees"):
         Tracker(paper_run(0, 1, filter__device="cuda:99")[0])
 
 

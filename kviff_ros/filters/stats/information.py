@@ -36,6 +36,9 @@ class InformationForm(NamedTuple):
     def from_inverse(cls, inverse: Tensor) -> "InformationForm":
         return cls(inverted(inverse), inverse)
 
+    def part(self, chosen: slice) -> "InformationForm":
+        return InformationForm(self.array[chosen], self.inverse[chosen])
+
     def joined(self, other: "InformationForm") -> "InformationForm":
         return InformationForm(torch.cat([self.array, other.array]), torch.cat([self.inverse, other.inverse]))
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from kviff_ros.accel.dispatch import runs_compiled
 from kviff_ros.filters.likelihood import Likelihood, Posterior, most_probable
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian, log_normal, standardised
 from kviff_ros.filters.stats.weights import effective_share, resample, temper
 from kviff_ros.filters.updates.flow import flow
 from kviff_ros.filters.updates.linearisation import PosteriorLinearisation
-from kviff_ros.filters.updates.restarts import doubled, pooled, weighed
+from kviff_ros.filters.updates.restarts import doubled, iterated, pooled, starts, weighed
 
 _MILD = 0.3  # A reading is mild if this share of the predicted particles carries weight: enough for each flow block.
 _SHARP = 10.0  # It cannot be if the first pass's squared step is more than this, as the share falls like exp(−step).
@@ -79,7 +80,12 @@ def _sharp_update(
     """The flow would pull the cloud onto one predicted particle. The iterated ensemble is weighted in their place."""
     may_restart = settings.restarts and len(kalman.to_state) <= _MOST_DIMENSIONS + 1
     may_restart = may_restart and likelihood.tails.share < _MOST_OUTLIERS
-    kalman.advance(_BLIND_PASSES)
+    restarted = None
+    # In torch an operator costs more than its work, so the restarts come along in case they are needed.
+    if may_restart and not runs_compiled(kalman.white):
+        restarted = kalman.advance_beside(_BLIND_PASSES, starts(kalman, settings.restarts))
+    else:
+        kalman.advance(_BLIND_PASSES)
     log_weights, ess, best = _weighted_ensemble(kalman, likelihood)
     (share,) = kalman.review(ess)
     has_outlier = kalman.heavy * len(kalman.surprise) > 0.5
@@ -89,7 +95,9 @@ def _sharp_update(
         log_weights, ess, best = _weighted_ensemble(kalman, likelihood)
         share = float(ess)
     if may_restart and (share < _POOR or not kalman.settled):
-        particles, best = pooled(kalman, likelihood, settings.restarts, has_outlier, generator)
+        if restarted is None or has_outlier:
+            restarted = iterated(kalman, starts(kalman, settings.restarts), judged=has_outlier)
+        particles, best = pooled(kalman, restarted, likelihood, generator)
     else:
         particles = _flowed(kalman, None, log_weights, settings.flow_steps)
     residual, white = best

@@ -58,6 +58,12 @@ class Pass(NamedTuple):
     light: Tensor | None
     surprise: Tensor | None
 
+    def of_first(self) -> "Pass":
+        """The same for the first Gaussian alone."""
+        light = None if self.light is None else self.light[:1]
+        before, after = self.before.part(slice(1)), self.after.part(slice(1))
+        return Pass(before, self.centre[:1], self.variance[:1], after, self.noise[:1], light, self.surprise)
+
 
 class PosteriorLinearisation:
     """Updates (N, d) predicted particles, pass by pass. The first pass is made at once, over `near` if that is given.
@@ -88,6 +94,16 @@ class PosteriorLinearisation:
         """Make more passes. The noise is judged in the last, when the other readings say most about each."""
         for remaining in reversed(range(passes)):
             self._take(self.make_pass(self.sigma, self.gaussian, self.noise, judged=not remaining))
+
+    def advance_beside(self, passes: int, others: InformationForm) -> InformationForm:
+        """`advance`, with other Gaussians in the same operators. Returns where those have got."""
+        gaussians = self.gaussian.joined(others)
+        noise = self.noise.expand(len(gaussians.array), -1)
+        for remaining in reversed(range(passes)):
+            made = self.make_pass(self.sigma, gaussians, noise, judged=not remaining)
+            self._take(made.of_first())
+            gaussians = made.after
+        return gaussians.part(slice(1, None))
 
     def settle(self) -> None:
         """Make and review one pass at a time."""

@@ -15,14 +15,31 @@ _PASSES = 4  # The weights make up for what is left. More are worse: a start tha
 _LEAST = 0.02  # The share of the pool that carries weight, after tempering if need be: about 45 of the default's.
 
 
-def pooled(
-    kalman: PosteriorLinearisation, likelihood: Likelihood, starts: int, judged: bool, generator: torch.Generator
-) -> tuple[Tensor, list[Tensor]]:
-    """The update for a posterior that no one Gaussian covers: iterate from more starts, and draw N particles from all.
+def starts(kalman: PosteriorLinearisation, count: int) -> InformationForm:
+    """Narrow Gaussians at predicted particles and their mirror images."""
+    places = kalman.sigma.points[:count, :, None]
+    widths = _WIDTH * identity(places.shape[1], places.device)[..., :-1]
+    return InformationForm.from_inverse(torch.cat([widths.expand(len(places), -1, -1), places], 2))
 
-    The noise is `judged` in each pass, or else kept. Also returns the most probable one's residual and white point.
+
+def iterated(kalman: PosteriorLinearisation, gaussians: InformationForm, judged: bool) -> InformationForm:
+    """Where the iteration gets from these starts. The noise is `judged` in each pass, or else kept."""
+    white = kalman.white[:, :-1]
+    sigma, noise = SigmaPoints.among(white, _PAIRS + white.shape[1]), kalman.noise.expand(len(gaussians.array), -1)
+    for _ in range(_PASSES):
+        made = kalman.make_pass(sigma, gaussians, noise, judged)
+        gaussians, noise = made.after, made.noise
+    return gaussians
+
+
+def pooled(
+    kalman: PosteriorLinearisation, others: InformationForm, likelihood: Likelihood, generator: torch.Generator
+) -> tuple[Tensor, list[Tensor]]:
+    """The update for a posterior that no one Gaussian covers: N particles drawn from the ensembles of all.
+
+    Also returns the most probable one's residual and white point.
     """
-    gaussians = kalman.gaussian.joined(_restarted(kalman, starts, judged))
+    gaussians = kalman.gaussian.joined(others)
     (n, size), count = kalman.white.shape, len(gaussians.array)
     draws = kalman.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, size)
     white = (draws @ gaussians.inverse.mT).flatten(0, 1)
@@ -44,15 +61,3 @@ def weighed(kalman: PosteriorLinearisation, likelihood: Likelihood, white: Tenso
     states = white @ kalman.to_state
     residuals = likelihood.residual(states)
     return states, residuals, likelihood.tails.log_prob(residuals) + log_normal(white)
-
-
-def _restarted(kalman: PosteriorLinearisation, starts: int, judged: bool) -> InformationForm:
-    """Where the iteration gets from narrow Gaussians at predicted particles and their mirror images."""
-    places, size = kalman.sigma.points[:starts, :, None], kalman.white.shape[1]
-    widths = _WIDTH * identity(size, places.device)[..., :-1]
-    gaussians = InformationForm.from_inverse(torch.cat([widths.expand(len(places), -1, -1), places], 2))
-    sigma, noise = SigmaPoints.among(kalman.white[:, :-1], _PAIRS + size - 1), kalman.noise.expand(len(places), -1)
-    for _ in range(_PASSES):
-        made = kalman.make_pass(sigma, gaussians, noise, judged)
-        gaussians, noise = made.after, made.noise
-    return gaussians
