@@ -59,6 +59,6 @@ def decode_targets(message: Any) -> TargetTable:
     )
 
 
-def _layout(tag_bytes: int, room_bytes: int) -> np.dtype[np.void]:
+def _layout(tag_bytes: int, room_bytes: int) -> "np.dtype[np.void]":
     texts = [("tag", f"S{tag_bytes}"), ("room", f"S{room_bytes}")]
     return np.dtype([*((name, "<f8") for name in NUMBERS), ("id", "<u4"), *texts], align=True)
