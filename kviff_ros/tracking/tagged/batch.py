@@ -11,12 +11,12 @@ class Batch(NamedTuple):
     """K tags with up to m readings each, as arrays on the host and as float32 tensors on the device.
 
     Attributes:
-        slots, draws, ranks: (K,) where the tag's ensemble is kept, which block of random draws it gets, and its place
-            in the estimate.
+        slots, draws, ranks: (K,) where the tag's ensemble is kept, its block of random draws, and its place in the
+            estimate.
         transition: (K, s, 2 s) F beside L, for x ← F x + L ξ.
         tags: (K, 12, 1) the rows named below.
-        readings: (8, K, m, 1) the sensor's x, y, squared height, log gain and background, the value, one over its standard
-            deviation, and the sensor's row. Missing readings have 0 for that precision.
+        readings: (8, K, m, 1) the sensor's x, y, squared height, log gain and background, the value, one over its
+            standard deviation, and the sensor's row. Missing readings have 0 for that precision.
         silences: (8, K, c, 1) the same for sensors that missed the tag, with a weight for the background, and the
             faintest value that they would have heard.
         sharp: The indices of the tags that need more than one pass.
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The part of a `Batch` that the likelihood reads. An estimate's also has the (K, m, 1) `values` as they were read."""
+    """The part of a `Batch` that the likelihood reads. An estimate's also has the (K, m, 1) `values` as read."""
 
     tags: Any
     readings: Any
@@ -54,6 +54,7 @@ DT, MOBILITY, EXPOSURE, SHORT = slice(6, 7), slice(7, 8), slice(8, 9), slice(9, 
 PASSES, POWER_DRIFT = slice(10, 11), slice(11, 12)
 
 
+FEWEST = 128  # particles that a tag keeps, however many tags there are
 _PARTICLES = 1 << 17  # in one batch, so that its arrays stay in a CPU's cache
 
 
@@ -61,11 +62,10 @@ def split(whole: Batch, size: int) -> tuple[list[np.ndarray], list[Batch]]:
     """Each batch's tags, and the batches. Passing tags are apart, and tags that as many sensors heard are together."""
     heard, unheard = ((table[6, :, :, 0] > 0).sum(axis=1) for table in (whole.readings, whole.silences))
     members: list[np.ndarray] = []
-    for kind in (np.flatnonzero(whole.slots > 0), np.flatnonzero(whole.slots == 0)):
+    for kind, each in ((np.flatnonzero(whole.slots > 0), size), (np.flatnonzero(whole.slots == 0), min(size, FEWEST))):
         if len(kind):
-            members += np.array_split(
-                kind[heard[kind].argsort(kind="stable")], -(-len(kind) // max(_PARTICLES // size, 1))
-            )
+            count = -(-len(kind) // max(_PARTICLES // each, 1))
+            members += np.array_split(kind[heard[kind].argsort(kind="stable")], count)
     batches = []
     for some in members:
         tables = whole.readings[:, some, : heard[some].max()], whole.silences[:, some, : unheard[some].max()]

@@ -11,7 +11,6 @@ from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.sampling import draw_pool
 from kviff_ros.tracking.tagged.update import Update
 
-FEWEST = 128  # particles that a tag keeps, however many tags there are
 _SHARED = 1 << 15  # Particles that the tags share while each gets more than the fewest: some 20 ms of a CPU.
 
 
@@ -25,7 +24,7 @@ class Ensembles:
 
     def reserve(self, slots: int, tags: int) -> None:
         """Have room for so many slots, at the size that so many tags can afford."""
-        size = min(self.size, max(FEWEST, _SHARED >> max(tags - 1, 0).bit_length())) if tags > 1 else self.size
+        size = self._affordable(tags)
         if size < self.size or slots > len(self._particles):
             kept, self.size = _resized(self._particles, size), size
             self._particles = kept.new_zeros(max(slots + slots // 4, len(kept)), *kept.shape[1:])
@@ -38,21 +37,24 @@ class Ensembles:
 
     def advance(self, update: Update, batches: Sequence[b.Batch]) -> tuple[Tensor, list[Array]]:
         """Update the batches' tags. Returns their ensembles in order of rank, and each batch's results."""
-        results = []
-        ensembles = self._particles.new_empty(sum(len(host.slots) for host in batches), update.motion.size, self.size)
+        results, count = [], sum(len(host.slots) for host in batches)
+        ensembles = self._particles.new_empty(count, update.motion.size, self._affordable(count))
         for host, batch in zip(batches, b.upload(batches, self._device), strict=True):
             kept = bool(host.slots.any())  # Passing tags have batches of their own.
-            pool = self._pool(self.size if kept else min(self.size, FEWEST))
+            pool = self._pool(self.size if kept else min(self.size, b.FEWEST))
             before = self._particles[..., : pool.shape[2]].index_select(0, batch.slots)
             passes, substeps = int(host.tags[:, b.PASSES].max()), update.motion.substeps(host.tags[:, b.DT].max())
             after, result = update(before, pool.index_select(0, batch.draws % len(pool)), batch, passes, substeps)
             if kept:
                 self._particles.index_copy_(0, batch.slots, after)
-            ensembles.index_copy_(0, batch.ranks, _resized(after[:, : update.motion.size], self.size))
+            ensembles.index_copy_(0, batch.ranks, _resized(after[:, : update.motion.size], ensembles.shape[2]))
             results.append(result)
         flat = torch.cat([result.flatten() for result in results]).cpu().numpy().astype(np.float64)
         parts = np.split(flat, np.cumsum([result.numel() for result in results[:-1]], dtype=int))
         return ensembles, [part.reshape(len(r), -1) for part, r in zip(parts, results, strict=True)]
+
+    def _affordable(self, tags: int) -> int:
+        return min(self.size, max(b.FEWEST, _SHARED >> (tags - 1).bit_length())) if tags > 1 else self.size
 
     def _pool(self, size: int) -> Tensor:
         if size not in self._pools:

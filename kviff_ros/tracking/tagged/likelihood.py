@@ -36,7 +36,7 @@ class TagLikelihood:
         self._additive = model.scale == "db" and not model.background.any()
 
     def fit(self, positions: Tensor, power: Tensor, batch: b.Batch | b.Evidence, iterations: int = 1) -> Fit:
-        """Each particle has a Kalman filter for its log power (Rao-Blackwellisation), iterated where that is not linear."""
+        """Each particle has a Kalman filter for its log power, which is iterated where that is not linear."""
         mean, variance, mobility = power[:, :1], power[:, 1:], batch.tags[:, b.MOBILITY]
         cells = None if self.table is None else self.table.cells(positions)
         *_, values, precision, _ = batch.readings

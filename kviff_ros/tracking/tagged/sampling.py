@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from scipy.special import ndtri
-from scipy.stats import qmc
 from torch import Tensor
 
 DRAWS = 8  # dimensions of a block of draws
@@ -16,11 +15,16 @@ def draw_pool(n: int, seed: int, device: torch.device) -> Tensor:
     A tag picks its block by a key of its own, so its track does not depend on which tags share its batch.
     """
     random, blocks = np.random.default_rng(seed), max(_POOL // n, 16)
-    even = qmc.Sobol(DRAWS, scramble=False).random_base2((n - 1).bit_length())[:n]
+    even = _sobol(n)
     order = random.permuted(np.tile(np.arange(n), (blocks, 1)), axis=1)
     draws = ndtri(((even[order] + random.random((blocks, 1, DRAWS))) % 1).clip(1e-4, 1 - 1e-4))
     draws = (draws - draws.mean(axis=1, keepdims=True)) / draws.std(axis=1, keepdims=True)
     return torch.as_tensor(np.ascontiguousarray(draws.swapaxes(1, 2), np.float32), device=device)
+
+
+def _sobol(n: int) -> np.ndarray:
+    with torch.device("cpu"):
+        return torch.quasirandom.SobolEngine(DRAWS).draw(n, dtype=torch.float64).numpy()
 
 
 def normalised(log_weights: Tensor) -> Tensor:

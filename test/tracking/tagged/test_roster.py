@@ -98,7 +98,7 @@ def test_many_tags_share_the_particles():
     tracker, shapes = Tracker(hall(filter__particles=500)), []
     for time, count in enumerate((3, 3, 600, 600)):
         shapes.append(said(tracker, float(time), [f"{k}" for k in range(count)]).particles().shape)
-    assert shapes == [(3, 500, 2), (3, 500, 2), (600, 500, 2), (600, 128, 2)]
+    assert shapes == [(3, 500, 2), (3, 500, 2), (600, 128, 2), (600, 128, 2)]
 
 
 def test_tags_that_are_ignored_or_missing_are_counted():
