@@ -11,6 +11,11 @@ from rclpy.node import Node
 from kviff_ros.core.errors import InputError
 from kviff_ros.nodes.common.arguments import Arguments
 
+try:
+    import rclpy.event_handler as qos_events
+except ImportError:  # Humble
+    import rclpy.qos_event as qos_events  # type: ignore[no-redef]
+
 DEPTH = 100  # Of an output. A reliable publisher can resend only what it still holds, and a backlog comes in a burst.
 _SOONEST = 1e-5  # Seconds. A timer with a period of 0 is always ready.
 
@@ -29,6 +34,14 @@ class BaseNode(Node):
 
     def finish(self) -> None:
         """The last work before the process exits."""
+
+    def create_publisher(self, *arguments: Any, **options: Any) -> Any:
+        """Without rclpy's handlers for incompatible listeners, who are told themselves.
+
+        The executor goes through every handler at each wake-up, and there may be hundreds of publishers.
+        """
+        options.setdefault("event_callbacks", qos_events.PublisherEventCallbacks(use_default_callbacks=False))
+        return super().create_publisher(*arguments, **options)
 
     def create_steady_timer(self, period: float, callback: Callable[[], None]) -> Any:
         """A timer that runs even while simulated time stands still."""

@@ -11,13 +11,8 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32, Float32MultiArray, Float64, Float64MultiArray
 
 from kviff_ros.io.messages.decoding import CLOUD, Input
-from kviff_ros.nodes.common.base import BaseNode, queued, tf_message
+from kviff_ros.nodes.common.base import BaseNode, qos_events, queued, tf_message
 from kviff_ros.nodes.common.settings import full_name
-
-try:
-    from rclpy.event_handler import SubscriptionEventCallbacks, UnsupportedEventTypeError
-except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks, UnsupportedEventTypeError  # type: ignore[no-redef]
 
 DEPTH = 4000  # Messages that DDS keeps per topic while an update runs. Fast DDS holds no more than 5,000.
 _TF_DEPTH = 100  # As in tf2's listener.
@@ -37,9 +32,9 @@ class ReadingsSubscription:
         self._taken: list[tuple[Any, Mapping[str, Any]]] = []
         self._reliable = bulky and source.type == CLOUD and not self._has_best_effort_publisher()
         try:
-            events = SubscriptionEventCallbacks(incompatible_qos=lambda _: self.match_publishers())
+            events = qos_events.SubscriptionEventCallbacks(incompatible_qos=lambda _: self.match_publishers())
             self._subscription = self._subscribe(events if self._reliable else None)
-        except UnsupportedEventTypeError:
+        except qos_events.UnsupportedEventTypeError:
             self._subscription = self._subscribe(None)
 
     def take(self) -> list[tuple[Any, Mapping[str, Any]]]:
