@@ -1,8 +1,9 @@
-"""Error against time per step on `multi_target`, beside Stone Soup and filterpy. Prints a table and draws it."""
+"""Error against time per step on `multi_target`, beside Stone Soup and filterpy. Records a table and draws it."""
 
 import argparse
 from functools import partial
 
+import results
 from matplotlib.figure import Figure
 from measure import kviff, medians
 from rivals import filterpy_enkf, stone_soup
@@ -27,15 +28,15 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--plot", default="frontier.png")
     arguments = parser.parse_args()
-    results = medians(FILTERS, [SCENARIOS["multi_target"].simulate(seed) for seed in range(arguments.runs)])
-    print("| Filter | Particles | Median OMAT | ms per step |\n|---|---|---|---|")
+    found = medians(FILTERS, [SCENARIOS["multi_target"].simulate(seed) for seed in range(arguments.runs)])
+    rows = [(*label, f"{error:.4f}", f"{1e3 * seconds:.2f}") for label, (error, seconds) in found.items()]
+    results.record("frontier", results.table(("Filter", "Particles", "Median OMAT", "ms per step"), rows))
     figure = Figure((8, 4.5), layout="constrained")
     axes = figure.subplots()
-    for colour, family in zip(COLOURS, dict.fromkeys(name for name, _ in results), strict=False):
-        points = {size: (1e3 * seconds, error) for (name, size), (error, seconds) in results.items() if name == family}
+    for colour, family in zip(COLOURS, dict.fromkeys(name for name, _ in found), strict=False):
+        points = {size: (1e3 * seconds, error) for (name, size), (error, seconds) in found.items() if name == family}
         axes.loglog(*zip(*points.values(), strict=True), "o-", color=colour, label=family)
         for index, (size, point) in enumerate(points.items()):
-            print(f"| {family} | {size} | {point[1]:.4f} | {point[0]:.2f} |")
             axes.annotate(
                 size,
                 point,

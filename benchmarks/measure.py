@@ -21,10 +21,12 @@ def side_by_side(functions: dict[str, Callable], rounds: int) -> dict[str, float
     return {name: float(np.median(times[1:])) for name, times in seconds.items()}
 
 
-def kviff(run: Run, seed: int, **changes) -> Callable:
+def kviff(run: Run, seed: int, plan=None, **changes) -> Callable:
     """A step of the whole tracker: readings in, the mean state out. `a__b` sets the parameter a.b."""
     values = {name.replace("__", "."): value for name, value in changes.items()}
     tracker = Tracker(run.parameters.updated({"filter.device": "cpu", "filter.seed": seed, **values}))
+    if plan is not None:
+        tracker.set_floor(plan)
     return lambda readings: tracker.feed(readings)[0].state
 
 

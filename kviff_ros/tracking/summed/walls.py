@@ -12,7 +12,7 @@ _INSIDE = 0.5  # of a step that stays in blocked space: a target on a desk pays 
 
 
 class Walls:
-    """Weights each target's steps by the plan, and resamples them by rejection (Del Moral 2004).
+    """Weights each target's steps by the plan, and resamples them by rejection.
 
     A step is kept with a chance in proportion to its weight, or else replaced by one drawn by weight. So most particles
     stay whole, and the weights of many targets do not multiply. Where all steps cross a wall, all are kept.
