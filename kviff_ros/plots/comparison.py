@@ -52,7 +52,7 @@ def draw_comparison(
     low, high = np.nanmin(truth, axis=(0, 1)), np.nanmax(truth, axis=(0, 1))
     centre, half = (low + high) / 2, 0.6 * (high - low).max()
     if truth.shape[1] > _MOST_PATHS:  # Those that were followed for the longest way.
-        ways = np.nansum(np.linalg.norm(np.diff(truth, axis=0), axis=2) + 0 * paths["kviff"][1:, :, 0], axis=0)
+        ways = np.linalg.norm(np.diff(truth, axis=0), axis=2).sum(axis=0, where=~np.isnan(paths["kviff"][1:, :, 0]))
         few = np.argsort(ways)[-_FEW_PATHS:]
         truth, paths = truth[:, few], {name: path[:, few] for name, path in paths.items()}
     for name in drawn:

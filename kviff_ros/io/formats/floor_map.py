@@ -84,7 +84,8 @@ def _read_image(path: Path) -> tuple[NDArray[np.uint8], NDArray[np.bool_] | None
     except Image.DecompressionBombError:
         raise InputError(f"{path} is past the limit of {MOST_CELLS:,} cells; crop it, or use larger cells") from None
     except Image.UnidentifiedImageError:
-        raise InputError(f"{path} is not a PGM, PNG, BMP, JPEG, TIFF or GIF image") from None
+        kinds = "PGM, PNG, BMP, JPEG, TIFF or GIF"
+        raise InputError(f"{path} is not a {kinds} image (a PGM in plain text needs Pillow 9.2)") from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(f"cannot read the image {path}: {getattr(error, 'strerror', None) or error}") from None
 

@@ -80,14 +80,15 @@ class IndependentSmoother:
         narrowed, ahead = spread[:, :size, :size], spread[:, size:, size:]
         inverse, gaps = np.linalg.inv(ahead), (mean[chains.successors] - predicted)[..., None]
         linked = gaps.swapaxes(1, 2) @ inverse @ gaps < clouds.jump_limit(size)
-        gains = spread[:, :size, size:] @ inverse * linked
+        gains, filtered = spread[:, :size, size:] @ inverse * linked, narrowed.copy()
         for levels in chains.groups(np.flatnonzero(chains.lengths > 1), len(states)):
             for rows, later in zip(levels[-2::-1], levels[:0:-1], strict=True):
                 rows = rows[: len(later)]
                 gain = gains[rows]
                 mean[rows] += (gain @ (mean[later] - predicted[rows])[..., None])[..., 0]
                 narrowed[rows] += gain @ (narrowed[later] - ahead[rows]) @ gain.swapaxes(1, 2)
-        return mean, narrowed
+        # A resting tag repeats the errors of its place, so later readings may move its ellipse but do not narrow it.
+        return mean, filtered + chains.mobility[:, None, None] * (narrowed - filtered)
 
     def _predicted(self, states: Tensor, dts: Array, mobility: Array) -> tuple[Tensor, Tensor]:
         """The states moved on, and the (K, size, size) covariances of the noise that they have yet to get."""

@@ -37,6 +37,7 @@ def test_modes_and_thresholds(tmp_path, changes, cells):
 def test_every_kind_of_image_gives_the_same_cells(tmp_path, mode):
     image = tmp_path / ("map.pgm" if mode == "plain" else "map.png")
     if mode == "plain":
+        pytest.importorskip("PIL", "9.2")
         image.write_text("P2\n# CREATOR: map_saver\n3 2\n255\n254 205 0\n100 128 60\n")
     elif mode == "16 bits":
         Image.fromarray(SHADES.astype(np.uint16) * 257).save(image)

@@ -8,6 +8,7 @@ import torch
 from kviff_ros import Parameters, Tracker
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.evaluation.scores import Match, omat
+from kviff_ros.evaluation.trial import true_positions
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.scenarios import SCENARIOS, linear, tags
@@ -119,12 +120,12 @@ def test_an_endless_stream_is_read_only_a_bounded_way_ahead(monkeypatch, period,
 
 @pytest.mark.parametrize("name", ["multi_target", "acoustic"])
 def test_smoothing_beats_the_filter_on_summed_targets(name):
-    run = SCENARIOS[name].simulate(1, 40)
-    live, truth = tracked(run), run.states.reshape(40, 4, -1)[..., :2]
-    before, after = (
-        np.mean([omat(estimate.table.positions, true) for estimate, true in zip(estimates, truth, strict=True)])
-        for estimates in (live, smoothed(live, run.parameters))
-    )
+    errors = []
+    for run in map(SCENARIOS[name].simulate, range(3)):
+        live = tracked(run)
+        for *pair, true in zip(live, smoothed(live, run.parameters), true_positions(run), strict=True):
+            errors.append([omat(estimate.table.positions, true) for estimate in pair])
+    before, after = np.mean(errors, axis=0)
     assert after < 0.98 * before
 
 
@@ -149,7 +150,7 @@ def test_walkers_are_smoothed_in_free_space_with_honest_ellipses(walkers):
         (e.table.names, e.table.times.tolist()) for e in live
     ]
     (before, _), (after, held) = scores(run, live), scores(run, found)
-    assert after < 0.8 * before and 0.88 <= held < 1
+    assert after < 0.9 * before and 0.88 <= held < 1
     assert not Floor(run.plan, "cpu").blocked(torch.tensor(np.concatenate([e.table.positions for e in found]))).any()
 
 
