@@ -59,7 +59,8 @@ class IndependentSmoother:
         ):
             due = np.flatnonzero(refined.rows < ends[count])
             rows = refined.rows[due]
-            means[rows, :2], covariances[rows, :2, :2] = refined.means[due] + self._origin, refined.covariances[due]
+            means[rows, :2], moving = refined.means[due] + self._origin, chains.mobility[rows, None, None]
+            covariances[rows, :2, :2] += moving * (refined.covariances[due] - covariances[rows, :2, :2])
             states[rows, :, :2] = refined.positions[due].to(states.dtype)
         return [
             clouds.restated(estimate, states[rows].transpose(0, 1).clone(), means[rows], covariances[rows])

@@ -1,4 +1,4 @@
-"""The ensemble Rauch-Tung-Striebel smoother (Raanes 2016), for a state that holds all targets at once."""
+"""The ensemble Rauch-Tung-Striebel smoother, for a state that holds all targets at once."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""A point-mass smoother (Kitagawa 1987), which scores a moving tag's readings again on a grid around its track.
+"""A point-mass smoother, which scores a moving tag's readings again on a grid around its track.
 
 A filter's particles may all have left the aisle that later readings show to be right. A grid loses no place.
 """
@@ -29,7 +29,7 @@ _REACH = 5.0  # of the filter's standard deviations to each side: it is sometime
 _STRIDE = 0.5  # A velocity counts as a random walk with strides of this many standard deviations.
 _BLOCKED = 4.0  # Minus the log odds of a blocked cell, for each standard deviation that a tag moves on.
 _POWER_VARIANCE = 0.05  # of the logarithm, about 1 dB: how well the filter knows a tag's power in the end
-_MOVING = 0.1  # A tag that moves for less of the time gains nothing from a grid,
+_MOVING = 0.15  # A tag that moves for less of the time gains nothing from a grid,
 _LEAP = 3.0  # and nor does one that moves more standard deviations than this between updates.
 _VALUE = 5  # The row of `Evidence.readings` that holds the values.
 _GROUP_CELLS, _SCORED_CELLS = (
