@@ -13,7 +13,7 @@ from typing import NoReturn
 from kviff_ros.cli.console import say
 from kviff_ros.core.errors import InputError
 
-COMMANDS = ("demo", "simulate", "calibrate", "track", "live", "compare")
+COMMANDS = ("demo", "simulate", "calibrate", "track", "live", "compare", "doctor")
 
 
 class Terminated(KeyboardInterrupt):
@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="kviff",
-        description="Track moving sources from sensors that each report one summed amplitude.",
+        description="Track moving sources and tags from sensors that report only amplitudes.",
         epilog="`kviff demo` shows it working. `kviff COMMAND --help` explains a command.",
         allow_abbrev=False,
     )
