@@ -1,5 +1,7 @@
 """The paper's two plots of a scenario: the error over time, and the trajectories of one run."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -38,7 +40,7 @@ def draw_comparison(
     """`errors` are (T,) by filter; `paths` by filter and `truth` are (T, K, 2)."""
     figure = FigureCanvasAgg(Figure((13, 8.2), constrained_layout=True)).figure
     figure.suptitle(title, color=INK, fontsize=14)
-    drawn = [name for name in _WITH_PATHS if name in paths]
+    drawn: list[Any] = [name for name in _WITH_PATHS if name in paths]
     panels = figure.subplot_mosaic([["error"] * len(drawn), drawn], gridspec_kw={"height_ratios": [1.25, 1]})
     in_unit = f" ({unit})" if unit else ""
 

@@ -1,6 +1,7 @@
 """Rooms as GeoJSON: features that each have a name and a Polygon or MultiPolygon."""
 
 import json
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -78,8 +79,8 @@ def _name(feature: dict[str, Any], number: int) -> str:
     properties = feature.get("properties")
     given = {key.lower(): value for key, value in properties.items()} if isinstance(properties, dict) else {}
     for value in (*map(given.get, _NAME_KEYS), feature.get("id")):
-        if isinstance(value, str | int | float) and (name := str(value).strip()):
-            if len(name) > limits.ID_LENGTH or not " ".join(name.split()).isprintable():
+        if isinstance(value, str | int | float) and (name := " ".join(str(value).split())):
+            if len(name) > limits.ID_LENGTH or {"Cc", "Cs"} & set(map(unicodedata.category, name)):
                 raise InputError(f"the name of feature {number} must be up to {limits.ID_LENGTH} printable characters")
             return name
     raise InputError(f'feature {number} has no name; give it "properties": {{"name": "kitchen"}}')

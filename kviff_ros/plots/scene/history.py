@@ -103,7 +103,10 @@ class History:
         )
 
     def _start_over(self, time: float) -> None:
-        self._start, self._time, self._count, self._named = time, 0.0, 0, False
+        self._start: float = time
+        self._time: float = 0.0
+        self._count: int = 0
+        self._named: bool = False  # The truth names the tags.
         self._present: dict[int, list[float]] = {}
         self._clouds: dict[int, Cloud] = {}
         self._names: dict[int, str] = {}

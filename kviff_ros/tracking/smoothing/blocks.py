@@ -15,6 +15,7 @@ from kviff_ros.tracking.smoothing.joint import JointSmoother
 LAG, LAG_UPDATES = 30.0, 50  # An estimate waits for both. Later readings say next to nothing of a moving target.
 _LAGS_HELD = 5  # The last of them is passed over again with the next block, so more would save little time.
 MOST_BYTES = 128_000_000  # held at once; with thousands of tags this is what sets the lag
+_MOST_UPDATES = 4000  # held at once, since a grid is kept for each of one tag's
 _ESTIMATE_BYTES, _TARGET_BYTES, _READING_BYTES = 4000, 400, 60  # beside the particles
 
 
@@ -82,7 +83,7 @@ def _blocks(
 def _due(held: list[Estimate], size: int) -> int:
     count = len(held) * (_LAGS_HELD - 1) // _LAGS_HELD
     waited = len(held) - count >= LAG_UPDATES and held[-1].time - held[count].time >= LAG
-    return count if waited or size > MOST_BYTES else 0
+    return count if waited or size > MOST_BYTES or len(held) >= _MOST_UPDATES else 0
 
 
 def _bytes(estimate: Estimate) -> int:

@@ -27,7 +27,7 @@ class IndependentSmoother:
     def __init__(self, parameters: Parameters, plan: FloorPlan | None, origin: Array, device: torch.device) -> None:
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
         self._floor = None if plan is None else Floor(plan, device, origin)
-        self._grid = PointMassSmoother(parameters, plan, origin, device) if self._motion.is_linear else None
+        self._grid = PointMassSmoother(parameters, plan, origin, device)
         self._offset = self._tensor(np.pad(origin, (0, self._motion.size - 2)))
         self._effort = PARTICLES  # The particles that the filter spends on a target, which are fewer in a crowd.
 
@@ -48,15 +48,13 @@ class IndependentSmoother:
         states, chains = torch.cat([estimate.ensemble.transpose(0, 1) for estimate in estimates]), Chains(estimates)
         track, spreads = self._rauch_tung_striebel(states, chains)
         moments = []
-        for rows in _stretches(ends[count]):
-            after = clouds.reshaped(states[rows].double(), self._tensor(track[rows, None]), self._tensor(spreads[rows]))
-            after = clouds.kept_free(states[rows], after, self._floor)
+        for some in _stretches(ends[count]):
+            after = clouds.reshaped(states[some].double(), self._tensor(track[some, None]), self._tensor(spreads[some]))
+            after = clouds.kept_free(states[some], after, self._floor)
             moments.append(clouds.shown_moments(after + self._offset, self._motion))
-            states[rows] = after.to(states.dtype)
+            states[some] = after.to(states.dtype)
         means, covariances = (np.concatenate(part) for part in zip(*moments, strict=True))
-        for refined in (
-            self._grid.refined(estimates, chains, track[:, :2], self._effort, PARTICLES) if self._grid else ()
-        ):
+        for refined in self._grid.refined(estimates, chains, track[:, :2], self._effort, PARTICLES):
             due = np.flatnonzero(refined.rows < ends[count])
             rows = refined.rows[due]
             means[rows, :2], moving = refined.means[due] + self._origin, chains.mobility[rows, None, None]
@@ -70,13 +68,13 @@ class IndependentSmoother:
     def _rauch_tung_striebel(self, states: Tensor, chains: Chains) -> tuple[Array, Array]:
         """The (R, size) smoothed means and (R, size, size) covariances, from the filter's (R, N, size) clouds."""
         size, parts = self._motion.size, []
-        for rows in _stretches(len(states)):
-            placed = states[rows] + self._offset
-            moved, noise = self._predicted(placed, chains.dts[rows], chains.mobility[rows])
+        for some in _stretches(len(states)):
+            placed = states[some] + self._offset
+            moved, noise = self._predicted(placed, chains.dts[some], chains.mobility[some])
             both = torch.cat([placed - self._offset, moved - self._offset], 2)
-            spread = clouds.covariance(both, both)
-            spread[:, size:, size:] = clouds.definite(spread[:, size:, size:] + noise)
-            parts.append(torch.cat([both.mean(1, keepdim=True), spread], 1).cpu().numpy())
+            joint = clouds.covariance(both, both)
+            joint[:, size:, size:] = clouds.definite(joint[:, size:, size:] + noise)
+            parts.append(torch.cat([both.mean(1, keepdim=True), joint], 1).cpu().numpy())
         (mean, predicted), spread = np.split(np.concatenate(parts)[:, 0], 2, axis=1), np.concatenate(parts)[:, 1:]
         narrowed, ahead = spread[:, :size, :size], spread[:, size:, size:]
         inverse, gaps = np.linalg.inv(ahead), (mean[chains.successors] - predicted)[..., None]

@@ -48,7 +48,7 @@ class Refined(NamedTuple):
 
 
 class PointMassSmoother:
-    """For estimates with this origin. It leaves out those that have no `evidence`."""
+    """For estimates with this origin. It needs their `evidence` and a linear motion model, or refines nothing."""
 
     def __init__(self, parameters: Parameters, plan: FloorPlan | None, origin: Array, device: torch.device) -> None:
         table = MapTable(parameters, origin, device) if parameters.map.shape else None
@@ -64,7 +64,9 @@ class PointMassSmoother:
 
         A window has about two cells for each of the filter's `effort` particles, so that both take about as long.
         """
-        if any(estimate.evidence is None for estimate in estimates if len(estimate.table)):
+        if not self._motion.is_linear or any(
+            estimate.evidence is None for estimate in estimates if len(estimate.table)
+        ):
             return
         side = int(np.clip(4 * round((2 * effort) ** 0.5 / 4), *_SIDES))
         positions, covariances = column(estimates, "positions") - self._origin, column(estimates, "covariances")
@@ -85,8 +87,7 @@ class PointMassSmoother:
             masses = forward_backward(
                 scores.view(-1, side, side), windows, list(map(len, levels)), steps[rows] / sizes[rows] ** 2
             )
-            means, *rest = _summary(masses.flatten(1), points, sizes[rows], count)
-            yield Refined(rows, means, *rest)
+            yield Refined(rows, *_summary(masses.flatten(1), points, sizes[rows], count))
 
     def _scores(
         self, points: Tensor, blocked: Tensor, evidence: b.Evidence, rows: Index, powers: Array, exposure: Array
@@ -111,7 +112,7 @@ class PointMassSmoother:
         precision = self._tensor(np.linalg.inv(covariances + sizes[:, None, None] ** 2 / 4 * np.eye(2)))
         return (1 + (gaps @ precision * gaps).sum(2) / 4).pow(-3)
 
-    def _tensor(self, values: Array) -> Tensor:
+    def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self._device)
 
 

@@ -31,7 +31,7 @@ def test_holes_parts_and_rooms_within_rooms(tmp_path):
     path, faults = (
         written(
             tmp_path,
-            feature([box(1, 1, 2, 2)], Name="Küche"),
+            feature([box(1, 1, 2, 2)], Name=" Küche\n"),
             feature([box(0, 0, 10, 10), box(4, 4, 6, 6)], name="hall"),
             feature([[box(10, 0, 12, 2)], [[[14, 0, 3], [16, 0, 3], [14, 2, 3]]]], "MultiPolygon", room=101),
             feature([3, 3], "Point", name="door"),
