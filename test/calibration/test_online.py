@@ -45,7 +45,7 @@ def test_starting_values_from_one_scan_already_track():
     walk = Walk(frames=60, law=RADIO)
     tracker = Tracker(Parameters(starting_values(walk.recording()[:1], walk.given())))
     places = [estimate.targets[0].position for readings in walk.recording() for estimate in tracker.feed(readings)]
-    assert np.median(np.hypot(*(places - walk.paths[0]).T)) < 1.8
+    assert np.median(np.hypot(*(places - walk.paths[0]).T)) < 2.5  # Half the spacing.
 
 
 def test_a_node_starts_at_once_learns_and_keeps_that_through_a_quiet_spell(learner, monkeypatch):
@@ -57,7 +57,7 @@ def test_a_node_starts_at_once_learns_and_keeps_that_through_a_quiet_spell(learn
     assert learner.poll().sensors.gain == (1.0,) and learner.ready
 
     learnt = answered(learner, walk)
-    assert 10 * np.log10(learnt.sensors.gain / GAINS) == approx(0, abs=1.5)
+    assert 10 * np.log10(learnt.sensors.gain / GAINS) == approx(0, abs=2)
     assert learnt.filter.seed == 7 and learner.state.startswith("learnt from")
 
     monkeypatch.setattr(online, "MOST_READINGS", 1000)

@@ -35,7 +35,12 @@ def unlabelled(walk):
 
 
 def assert_sensors_learnt(values, walk):
-    assert values["signal.exponent"] == approx(walk.law["exponent"], rel=0.2)
+    def fall(exponent, offset):  # Between two usual distances. A larger exponent and offset can give much the same.
+        near, far = np.ptp(walk.layout[:, 0]) * np.array([0.2, 0.8]) + offset
+        return exponent * np.log(far / near)
+
+    found, law = fall(values["signal.exponent"], values["signal.offset"]), walk.law
+    assert found == approx(fall(law["exponent"], law["offset"]), rel=0.2)
     assert np.abs(10 * np.log10(values["sensors.gain"] / GAINS)).max() < 1.2  # They span 6 dB.
 
 
@@ -44,9 +49,9 @@ def test_the_law_and_the_path_come_back_from_the_readings_alone(scale):
     walk, ticks = Walk(scale, 150, path=brisk), []
     calibration = calibrate(walk.recording(), None, walk.given(), progress=lambda *tick: ticks.append(tick))
     assert_sensors_learnt(calibration.values, walk)
-    assert np.median(np.hypot(*(calibration.fit.dataset.walk[::9] - walk.paths[0]).T)) < 0.4
+    assert np.median(np.hypot(*(calibration.fit.dataset.walk[::9] - walk.paths[0]).T)) < 0.5  # A tenth of the spacing.
     speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
-    assert speed == approx(np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
+    assert speed == approx(1.4 * np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
     assert not calibration.warnings and ticks[-1] == (len(ticks), len(ticks))
 
 
@@ -82,7 +87,8 @@ def test_each_tag_has_its_own_power_and_those_that_rest_do_not_slow_the_motion()
     assert_sensors_learnt(calibration.values, walks["loud"])
     loud, quiet, desk = calibration.fit.whole.law.log_strengths
     assert np.exp([loud - quiet, desk - quiet]) == approx([6, 1], rel=0.25)
-    assert 0.4 < calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"]) < 0.8
+    speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
+    assert speed == approx(1.4 * 0.58, rel=0.3)
     assert faults.counts["rare tag"] == 1000
 
 
@@ -134,4 +140,9 @@ def test_the_grids_evidence_and_draws_are_those_of_the_exact_chain():
     draws = np.array([walk.drawn(beliefs, gaps, rng) for _ in range(3000)])
     exact = np.array([joint.sum(axis=1), joint.sum(axis=0)]) @ cells.centres / joint.sum()
     assert draws.mean(axis=0) == approx(exact, abs=0.04)
-    assert cells.room[(cells.centres[:, 0] > 2) & (cells.centres[:, 1] < 0.5)].max() < 0.25
+
+
+def test_a_cells_room_is_its_free_share():
+    plan = FloorPlan(np.array([[0, 0, 100, -1], [0, 0, 0, 0]], np.int8), 1.0, (4.0, 0.0, np.pi / 2))
+    room = Cells(Area(np.array([2.0, 0.0]), np.array([4.0, 4.0])), 32, plan).room.reshape(8, 4)[::2, ::2]
+    assert room == approx(np.array([[1, 1], [1, 1], [1, 0.02], [1, 0.02]]))

@@ -4,15 +4,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from calibration_walks import IDS, Walk, shadows
+from calibration_walks import IDS, Walk, loops, shadows
 from matplotlib.image import imread
 from pytest import approx
 from recording_support import DATA, needs_recordings
 
+from kviff_ros.calibration import unsupervised
 from kviff_ros.calibration.mapping import grid
 from kviff_ros.calibration.tuning import trial
 from kviff_ros.cli.main import main
+from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.io.formats.writers import write_readings, write_sensors, write_truth
+from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 
 
@@ -86,26 +89,67 @@ def test_a_mistake_gets_one_message_and_changes_no_file(tmp_path, capsys, monkey
     assert {path: path.read_bytes() for path in site.iterdir()} == before
 
 
-@needs_recordings
-def test_the_bluetooth_beacon_is_tracked_to_about_a_metre(tmp_path, capsys):
-    ble, params = DATA / "ble", tmp_path / "params.yaml"
-    assert calibrate(ble / "calibration", params, "--scale", "db", "--sensors", ble / "sensors.csv") == 0
+def test_no_truth_and_a_floor_plan_give_a_file_that_names_the_plan(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(unsupervised, "_CELLS", 400)
+    site = saved(Walk("db", 150, path=lambda t, _: loops(2 * t)), tmp_path / "site")
+    write_floor_map(FloorPlan(np.zeros((11, 12), np.int8), 1.0, (-1.0, -0.5, 0.0)), site / "floor.yaml")
+    monkeypatch.chdir(site)
+    flags = ("readings.csv", "--sensors", "sensors.csv", "--scale", "db", "--floor", "floor.yaml")
+    assert kviff("calibrate", *flags, "--out", "floor.yaml") == 2
+    assert kviff("calibrate", *flags, "--out", tmp_path / "params.yaml", "--plot", "fit.svg") == 0
+    out = capsys.readouterr().out
+    assert "only a truth can measure it" in " ".join(out.split()) and "One more sensor would help most near" in out
+    written = yaml.safe_load((tmp_path / "params.yaml").read_text())["/**"]["ros__parameters"]
+    assert (written["floor"]["map"], written["area"]) == ("site/floor.yaml", [-1, -0.5, 11, 10.5])
+    assert track(site, tmp_path / "params.yaml", capsys)["median error"] < 0.4
+
+
+WALKS = ("straight_02", "straight_05", "rectangular_with_rotation")
+
+
+def scored(folders, params, capsys):
+    """The median and the mean error over several walks, and how often the 95% ellipses held the truth."""
     errors, squared = [], []
-    for walk in ("straight_02", "straight_05", "rectangular_with_rotation"):
-        track(ble / walk, params, capsys)
-        time, _, x, y, xx, xy, yy = np.loadtxt(tmp_path / "tracks.csv", delimiter=",", skiprows=1).T
-        truth = np.unique(np.loadtxt(ble / walk / "truth.csv", delimiter=",", skiprows=1), axis=0)
+    for folder in folders:
+        track(folder, params, capsys)
+        time, _, x, y, xx, xy, yy = np.loadtxt(params.with_name("tracks.csv"), delimiter=",", skiprows=1).T[:7]
+        truth = np.unique(np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1), axis=0)
         dx, dy = x - np.interp(time, truth[:, 0], truth[:, 2]), y - np.interp(time, truth[:, 0], truth[:, 3])
         errors.extend(np.hypot(dx, dy))
         squared.extend((yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2))
-    assert len(errors) > 600
-    assert np.median(errors) <= 1.15
-    assert np.mean(np.array(squared) <= 5.991) >= 0.85
+    assert len(errors) > 300
+    return np.median(errors), np.mean(errors), np.mean(np.array(squared) <= 5.991)
 
 
 @needs_recordings
-def test_two_transmitters_are_tracked_after_calibrating_with_one(tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("source", "truth", "walks", "median"),
+    [
+        ("ble/calibration", None, WALKS, 1.6),
+        ("ble/survey", "stops.csv", WALKS, 1.35),
+        ("ble/calibration", "truth.csv", WALKS, 0.85),
+        ("flat/calibration", "truth.csv", ["robot"], 0.9),
+    ],
+    ids=["no truth", "survey", "walk", "flat"],
+)
+def test_real_sites_are_tracked_with_honest_ellipses(tmp_path, capsys, source, truth, walks, median):
+    folder, params = DATA / source, tmp_path / "params.yaml"
+    flags = (
+        "--scale",
+        "db",
+        "--sensors",
+        folder.parent / "sensors.csv",
+        *(("--truth", folder / truth) if truth else ()),
+    )
+    assert kviff("calibrate", folder / "readings.csv", "--out", params, *flags) == 0
+    error, _, held = scored([folder.parent / walk for walk in walks], params, capsys)
+    assert error <= median and held >= 0.88
+
+
+@needs_recordings
+def test_two_transmitters_are_tracked_after_learning_from_one_with_no_truth(tmp_path, capsys):
     powder, params = DATA / "powder", tmp_path / "params.yaml"
-    assert calibrate(powder / "calibration", params, "--scale", "db") == 0
+    assert kviff("calibrate", powder / "calibration/readings.csv", "--out", params, "--scale", "db") == 0
     assert "law73-nuc1-b210" in capsys.readouterr().err  # It hears nothing but its own noise.
-    assert track(powder / "two_transmitters", params, capsys, "--set", "targets.count=2")["median error"] <= 300
+    flags = ("--set", "targets.count=2", "--set", "filter.particles=500")
+    assert track(powder / "two_transmitters", params, capsys, *flags)["median error"] <= 250

@@ -20,7 +20,6 @@ _LEAST_WEIGHT = 0.15  # Vaguer paths leave errors that last longer still, and th
 _LEAST_WEIGHT_SUMMED = 0.6  # Where the loudest readings decide, errors that last are mostly the fit's own.
 _TRIAL_ROUNDS = 10
 _CLEAR = 0.03  # in log-likelihood a mean reading
-O = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +56,7 @@ def learn(
     means = steps.at(sampler.paths)
     reach = float(np.sqrt(np.median(means.squared_ranges)))
     level = means.origins[:, 2]  # Sensors without heights are taken to be in the targets' plane.
-    held = {"targets.height": float(level.mean() - O.get("h", _BELOW) * means.spacing) if level.any() else 0.0, **held}
+    held = {"targets.height": float(level.mean() - _BELOW * means.spacing) if level.any() else 0.0, **held}
     exponent, offset = held.get("signal.exponent", 2.0), held.get("signal.offset", 0.05 * reach)
     law = first_guess(means, exponent, offset, held["targets.height"], reach)
     fitter = LawFit(law, means, held)
@@ -74,15 +73,6 @@ def learn(
         weight = max(1 / residuals.memory(means, misses / noise[means.sensors]), least)
         history.append((law, sampler.paths.copy(), sampler.evidence / len(means)))
         tick()
-    if O.get("v"):
-        print(
-            len(steps),
-            steps.resting.sum(),
-            weight,
-            sampler.walk.spread,
-            [round(h[0].exponent, 2) for h in history[::5]],
-            [round(h[2], 2) for h in history[::5]],
-        )
     laws, paths, evidences = zip(*history[rounds // 2 :], strict=True)
     drawn, expected = (
         replace(dataset, targets=steps.along(at, dataset.times, step_of)) for at in (sampler.paths, np.mean(paths, 0))
@@ -96,6 +86,4 @@ def better_negated(dataset: Dataset, cells: Cells, count: int) -> bool:
         learn(replace(dataset, values=sign * dataset.values), cells, count, {}, lambda: None, _TRIAL_ROUNDS).evidence
         for sign in (1, -1)
     )
-    if O.get("v"):
-        print(kept, negated)
     return negated > kept + _CLEAR
