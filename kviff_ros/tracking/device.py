@@ -57,7 +57,7 @@ def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[]
     places = random.uniform(0, _SPACING * side, (tags or parameters.targets.count or 1, 2))
     ids = np.array([f"s{number}" for number in range(sensors)])
     site = {"sensors.ids": ids.tolist(), "sensors.x": layout[:, 0], "sensors.y": layout[:, 1], "sensors.noise": 0.05}
-    start = {"targets.mode": "tagged"} if tags else {"targets.count": len(places)}
+    start: dict[str, object] = {"targets.mode": "tagged"} if tags else {"targets.count": len(places)}
     if len(places) > 1 and not tags:
         start["targets.initial_state"] = places.ravel()
     tracker = Tracker(Parameters({**site, **_work(parameters), **start, "filter.device": device}))

@@ -19,8 +19,10 @@ SUMMARY = "Check the versions, the middleware, Numba and each device, and print 
 
 _PACKAGES = ("kviff_ros", "torch", "numpy", "scipy", "numba", "matplotlib", "rosbags", "paho-mqtt", "setuptools")
 # The only variables that are shown. Others may hold passwords, addresses or the names of hosts.
-_VARIABLES = ("ROS_DISTRO", "RMW_IMPLEMENTATION", "ROS_DOMAIN_ID", "ROS_AUTOMATIC_DISCOVERY_RANGE")
-_VARIABLES += ("ROS_LOCALHOST_ONLY", "CUDA_VISIBLE_DEVICES", "NUMBA_DISABLE_JIT")
+_VARIABLES = (
+    *("ROS_DISTRO", "RMW_IMPLEMENTATION", "ROS_DOMAIN_ID", "ROS_AUTOMATIC_DISCOVERY_RANGE", "ROS_LOCALHOST_ONLY"),
+    *("CUDA_VISIBLE_DEVICES", "NUMBA_DISABLE_JIT"),
+)
 _MIDDLEWARE = "import rclpy.utilities as u; print(u.get_rmw_implementation_identifier())"
 _PATIENCE = 60.0  # seconds for rclpy to load, on a slow board
 # Each scenario, its steps, and the median error above which something is broken: three times the usual.

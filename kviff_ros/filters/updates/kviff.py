@@ -63,9 +63,9 @@ def _mild_update(
     if likelihood.barrier is not None and (share >= _MILD or share * n >= _ENOUGH):
         # Walls cut the cloud into pieces. Resampling moves weight between them, where a Kalman step would shift them.
         start = resample(predicted, log_weights, generator, n)
-        frame, white = standardised(start)
-        moves = flow(white, frame.whiten(predicted), log_weights, settings.flow_steps)
-        particles = likelihood.barrier(start, start.addmm(moves, frame.root))
+        spread, white = standardised(start)
+        moves = flow(white, spread.whiten(predicted), log_weights, settings.flow_steps)
+        particles = likelihood.barrier(start, start.addmm(moves, spread.root))
     elif share >= _MILD and kalman.first_move < _SHARP:
         sample, goal_weights = doubled(kalman, likelihood) if n <= _FEW else (kalman.white, log_weights)
         particles = _flowed(kalman, sample @ kalman.gaussian.array[0, :-1].T, goal_weights, settings.flow_steps)
