@@ -40,18 +40,20 @@ export function drawScene(context, view, model) {
   for (const sensor of sensors) drawSensor(context, sensor, theme(HEALTH_COLOURS[sensor.health]), theme("--panel"));
 
   // Names take the free places in order of interest. In a thick crowd they would hide the dots, so few get one.
-  const label = labeller(context, theme("--panel")), spare = matching.length > 5 * CROWD ? [] : matching;
-  context.font = `600 12px ${font}`;
+  const spare = matching.length > 5 * CROWD ? [] : matching;
+  const label = labeller(context, theme("--panel"), crowded ? spare.filter((target) => target !== chosen) : []);
+  context.font = `${crowded ? "11px" : "600 12px"} ${font}`;
   for (const target of new Set([chosen, ...(layers.names ? spare : [])].filter(Boolean))) {
-    if (drawn.names.length < MOST_NAMES && label(target.name, target, theme(target.stale ? "--faint" : "--ink"))) {
+    const colour = theme(target.stale ? "--faint" : "--ink");
+    if (drawn.names.length < MOST_NAMES && label(shortened(target.name), target, colour, target === chosen)) {
       drawn.names.push(target.name);
     }
   }
   context.font = `11px ${font}`;
   for (const sensor of sensors) {
     const well = sensor.health === "ok" || sensor.health === "waiting";
-    if (!well) label(`${shortened(sensor.id)} ${sensor.health}`, sensor, theme(HEALTH_COLOURS[sensor.health]), false);
-    else if (layers.names && !crowded && sensors.length * SENSOR_ROOM <= view.width * view.height) label(sensor.id, sensor, theme("--faint"));
+    if (!well) label(`${shortened(sensor.id)} ${sensor.health}`, sensor, theme(HEALTH_COLOURS[sensor.health]), true);
+    else if (layers.names && !crowded && sensors.length * SENSOR_ROOM <= view.width * view.height) label(shortened(sensor.id), sensor, theme("--faint"));
   }
   return drawn;
 }
@@ -64,13 +66,14 @@ function byColour(targets, draw) {
 }
 
 function drawParticles(context, view, particles, targets) {
-  const colours = new Map(targets.map((target) => [target.id, target.colour]));
-  let count = 0, id = -1, colour;
+  const owners = new Map(targets.map((target) => [target.id, target]));
+  let count = 0, id = -1, owner;
   context.globalAlpha = 0.5;
   for (let at = 0; at < particles.length; at += 3) {
-    if (particles[at + 2] !== id && (colour = colours.get(id = particles[at + 2]))) context.fillStyle = colour;
-    if (!colour) continue;
-    context.fillRect(view.x(particles[at]) - 1.25, view.y(particles[at + 1]) - 1.25, 2.5, 2.5);
+    if (particles[at + 2] !== id && (owner = owners.get(id = particles[at + 2]))) context.fillStyle = owner.colour;
+    if (!owner) continue;
+    const x = particles[at] + owner.shownX - owner.x, y = particles[at + 1] + owner.shownY - owner.y; // They glide with it.
+    context.fillRect(view.x(x) - 1.25, view.y(y) - 1.25, 2.5, 2.5);
     count++;
   }
   context.globalAlpha = 1;
@@ -154,13 +157,14 @@ function shortened(name) {
   return characters.length > LONGEST_NAME ? `${characters.slice(0, half - 1).join("")}…${characters.slice(-half).join("")}` : name;
 }
 
-// Gives a function that writes a name to the right or the left of a place, unless other names are in the way.
-function labeller(context, halo) {
-  const taken = [], height = 14, gap = 11;
-  return (name, { left, top }, colour, shorten = true) => {
-    const text = shorten ? shortened(name) : name, width = context.measureText(text).width;
+// Gives a function that writes a name to the right or the left of a place, unless names or `dots` are in the way.
+function labeller(context, halo, dots) {
+  const taken = dots.map(({ left, top }) => ({ x: left - 2, top, end: left + 2 })), height = 12, gap = 11;
+  const across = context.canvas.clientWidth;
+  return (text, { left, top }, colour, always = false) => {
+    const width = context.measureText(text).width;
     const isFree = (x) => !taken.some((box) => Math.abs(box.top - top) < height && x < box.end + 4 && box.x < x + width + 4);
-    const x = [left + gap, left - gap - width].find((x) => x >= 0 && x + width <= context.canvas.clientWidth && isFree(x));
+    const x = [left + gap, left - gap - width].filter((x) => x >= 0 && x + width <= across).find((x) => always || isFree(x));
     if (x === undefined) return false;
     taken.push({ x, top, end: x + width });
     Object.assign(context, { strokeStyle: halo, fillStyle: colour, lineWidth: 3, textBaseline: "middle" });
