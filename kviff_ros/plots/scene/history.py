@@ -64,6 +64,19 @@ class History:
     def __init__(self) -> None:
         self._start_over(0.0)
 
+    def _start_over(self, time: float) -> None:
+        self._start, self._time, self._count = time, 0.0, 0
+        self._named = False  # The truth names the tags.
+        self._present: dict[int, list[float]] = {}
+        self._clouds: dict[int, Cloud] = {}
+        self._names: dict[int, str] = {}
+        self._trails: dict[int, Thinned[tuple[float, ...]]] = {}
+        self._medians: Thinned[tuple[float, ...]] = Thinned(_TRAIL_POINTS)
+        self._true_trails: dict[str, Thinned[tuple[float, ...]]] = {}
+        self._truth = np.empty((0, 2))
+        self._sensors: dict[Hashable, tuple[float, float, float, int]] = {}
+        self._heard_once: set[int] = set()
+
     def add(self, frame: Moment) -> None:
         if not self._count or frame.time < self._start + self._time - _RESTART:
             self._start_over(frame.time)
@@ -101,21 +114,6 @@ class History:
             self._truth,
             np.array([row[:3] for row in self._sensors.values()]).reshape(-1, 3),
         )
-
-    def _start_over(self, time: float) -> None:
-        self._start: float = time
-        self._time: float = 0.0
-        self._count: int = 0
-        self._named: bool = False  # The truth names the tags.
-        self._present: dict[int, list[float]] = {}
-        self._clouds: dict[int, Cloud] = {}
-        self._names: dict[int, str] = {}
-        self._trails: dict[int, Thinned[tuple[float, ...]]] = {}
-        self._medians: Thinned[tuple[float, ...]] = Thinned(_TRAIL_POINTS)
-        self._true_trails: dict[str, Thinned[tuple[float, ...]]] = {}
-        self._truth = np.empty((0, 2))
-        self._sensors: dict[Hashable, tuple[float, float, float, int]] = {}
-        self._heard_once: set[int] = set()
 
     def _is_shown(self, target: int, name: str) -> bool:
         """The first tags are shown in full, but one that was heard only once gives way to one that is heard again."""
