@@ -23,6 +23,7 @@ from kviff_ros.parameters.parameters import Parameters
 MOST_READINGS = 200_000  # in the buffer
 FIRST_WAIT = 20.0  # seconds of readings before the first calibration. Each later wait is twice as long,
 LONGEST_WAIT = 1800.0  # up to this.
+_SECOND_LOOK = 2.0  # Seconds after which the starting values are renewed: the first may rest on one reading.
 _FIRST_READINGS = 2_000  # Starting values need no more, and must not keep the node waiting.
 _AS_VARIED = 0.7  # A calibration replaces the last only if it saw at least this share of its variety of places.
 _FORGETTING = 0.98  # By this factor that bar falls at each calibration, so that a changed site is learnt in the end.
@@ -52,6 +53,7 @@ class Learner:
         self._buffer: deque[Readings] = deque()
         self._held = self._heard = self._tried = 0
         self._last, self._elapsed, self._wait, self._variety = float("nan"), 0.0, FIRST_WAIT, 0.0
+        self._provisional = False
         self._child: subprocess.Popen[bytes] | None = None
         self._answer: Future[Any] | None = None
         self._waiter = ThreadPoolExecutor(1, "calibration")
@@ -74,7 +76,9 @@ class Learner:
 
     def poll(self) -> Parameters | None:
         """New parameters, if there are any. It never waits."""
-        if not self.ready:
+        if not self.ready or (self._provisional and self._elapsed >= _SECOND_LOOK):
+            self._provisional = not self.ready and self._elapsed < _SECOND_LOOK
+            self._tried *= not self.ready
             return self._started()
         if self._answer is None and self._elapsed >= self._wait:
             self._launch()

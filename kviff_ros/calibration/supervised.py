@@ -53,7 +53,7 @@ def from_truth(
         raise InputError(findings.LACKS_SIGN)
     plain = selection.choose_law(_thinned(dataset), {name: given[name] for name in SHAPE if name in given})
     tick()
-    fit = plain if "map.gain_db" in given else choose_map(plain, tick)
+    fit = plain if "map.gain_db" in given else choose_map(plain, plan, tick)
     values |= fading.values(fit) if dataset.targets.shape[1] == 1 else {}
     if motions and "sensors.fading" in values and "map.visits" not in given:
         fit = with_visits(fit, area)

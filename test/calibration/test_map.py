@@ -8,6 +8,7 @@ from kviff_ros.calibration.mapping import grid
 from kviff_ros.calibration.mapping.choice import choose_map
 from kviff_ros.calibration.mapping.visits import with_visits
 from kviff_ros.core.area import Area
+from kviff_ros.models.floor_plan import FloorPlan
 
 OPEN_FIELD = {"signal.exponent": 2.6, "signal.offset": 0.4, "targets.height": 0.0}
 
@@ -59,7 +60,7 @@ def test_the_map_fades_at_its_border_and_prefers_a_route_that_is_kept_to():
     assert np.abs(gains).max() > 2
     assert not gains[:, [0, -1]].any() and not gains[:, :, [0, -1]].any()
     on_the_route, in_the_middle = layer(values, "map.visits")([[8.5, 5.0], [5.0, 5.0]])
-    assert on_the_route > 0.7 and in_the_middle == 0.25
+    assert on_the_route > 0.7 and 0.25 < in_the_middle < 0.5
 
 
 def test_a_route_that_is_walked_once_is_not_preferred():
@@ -90,3 +91,18 @@ def test_the_map_stays_small_enough_for_a_parameter_file(layers, values, monkeyp
     monkeypatch.setattr(grid, "_WALKED_NODES", 800)
     nodes = grid.Grid.around(np.linspace([0.0, 0.0], [100.0, 60.0], 20), layers).nodes
     assert 0.9 * values < layers * len(nodes) < 1.35 * values
+
+
+def test_a_walls_loss_is_carried_to_places_never_walked():
+    def wall(sensor, points):
+        return -6.0 * ((points[:, 0] > 6.5) != (PLACES[sensor, 0] > 6.5))
+
+    def southern(times, phase):
+        return loops(times) * [1, 0.4]
+
+    cells = np.zeros((48, 48), np.int8)
+    cells[:, 30] = 100
+    plain = choose_law(Walk("db", 300, path=southern, shadow_db=wall).dataset(), OPEN_FIELD)
+    values = choose_map(plain, FloorPlan(cells, 0.25, (-1.0, -1.0, 0.0))).whole.values()
+    before, behind = layer(values, "map.gain_db", 6)([[5.0, 9.0], [8.0, 9.0]])
+    assert before - behind == pytest.approx(6, abs=1.5)

@@ -56,6 +56,9 @@ def test_a_node_starts_at_once_learns_and_keeps_that_through_a_quiet_spell(learn
     learner.hear(Readings(999.6, walk.values[0]))
     assert learner.poll().sensors.gain == (1.0,) and learner.ready
 
+    learner.hear(Readings(1001.5, walk.values[0] + 10))
+    assert learner.poll() is not None and learner.poll() is None  # Renewed once.
+    walk.times += 2
     learnt = answered(learner, walk)
     assert 10 * np.log10(learnt.sensors.gain / GAINS) == approx(0, abs=2)
     assert learnt.filter.seed == 7 and learner.state.startswith("learnt from")

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from kviff_ros.calibration.data.dataset import Index
+from kviff_ros.calibration.data.dataset import Index, Mask
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
 from kviff_ros.models.floor_plan import FloorPlan
@@ -35,11 +35,15 @@ class Cells:
         self.room = np.ones(len(self.centres), np.float32)
         if plan is not None:
             probes = self.centres[:, None] + self.side * (np.indices((5, 5)).reshape(2, -1).T - 2) / 5
-            column, row = np.moveaxis((probes - plan.origin[:2]) @ np.linalg.inv(plan.axes) // 1, -1, 0).astype(int)
-            rows, columns = plan.cells.shape
-            inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-            free = inside & plan.free[row.clip(0, rows - 1), column.clip(0, columns - 1)]
-            self.room = free.mean(axis=1).clip(_IMPERFECT).astype(np.float32)
+            self.room = is_free(plan, probes).mean(axis=1).clip(_IMPERFECT).astype(np.float32)
+
+
+def is_free(plan: FloorPlan, points: Array) -> Mask:
+    """Which of (..., 2) points lie in a free cell."""
+    column, row = np.moveaxis(np.floor((points - plan.origin[:2]) @ np.linalg.inv(plan.axes)), -1, 0).astype(int)
+    rows, columns = plan.cells.shape
+    inside = (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
+    return inside & plan.free[row.clip(0, rows - 1), column.clip(0, columns - 1)]
 
 
 class RandomWalk:

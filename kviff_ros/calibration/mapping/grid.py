@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kviff_ros.calibration.data.dataset import Dataset, Index
+from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
 
 MAP_VALUES = 60_000  # The map stands inline in the parameter file. A large network gets 1,000 a sensor, up to
@@ -22,10 +23,11 @@ class Grid:
     shape: tuple[int, int]
 
     @classmethod
-    def around(cls, walk: Array, layers: int) -> "Grid":
-        """The finest affordable grid around (w, 2) points that are not all at one place."""
-        side = float(np.ptp(walk, axis=0).max())
-        low, size = walk.min(axis=0) - _MARGIN * side, np.ptp(walk, axis=0) + 2 * _MARGIN * side
+    def around(cls, walk: Array, layers: int, area: Area | None = None) -> "Grid":
+        """The finest affordable grid around (w, 2) points that are not all at one place, and around `area`."""
+        span = walk if area is None else np.vstack([walk, area.low, area.high])
+        side = float(np.ptp(span, axis=0).max())
+        low, size = span.min(axis=0) - _MARGIN * side, np.ptp(span, axis=0) + 2 * _MARGIN * side
         spacing = float(np.sqrt(size.prod() / max(MAP_VALUES / layers, min(MAP_VALUES / 60, _MOST_VALUES / layers))))
         while True:
             columns, rows = np.ceil(size / spacing).astype(int) + 1

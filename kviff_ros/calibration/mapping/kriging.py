@@ -56,7 +56,7 @@ class Layer:
     targets, noise floors and all three scales come to one linear problem, y = J m + noise.
     """
 
-    def __init__(self, grid: Grid, own: Dataset, law: Law, noise: Array, rough: Kernel) -> None:
+    def __init__(self, grid: Grid, own: Dataset, law: Law, noise: Array, rough: Kernel, mean: Array) -> None:
         nodes, weights = grid.corners(np.where(own.present[..., None], own.targets, own.walk[0]))
         self.nodes, columns = np.unique(nodes, return_inverse=True)
         self._points, columns = grid.nodes[self.nodes], columns.reshape(nodes.shape)
@@ -66,6 +66,7 @@ class Layer:
         stays = np.concatenate([[0], (nodes[1:, :, 0] != nodes[:-1, :, 0]).any(axis=1).cumsum()])
         share = 1 / np.sqrt(1 + _ECHO * (np.bincount(stays)[stays] - 1))
         gains, unmapped, everything = np.zeros(len(self.nodes)), law.signals(own), np.ones(len(own), bool)
+        unmapped = unmapped * 10 ** ((mean[nodes] * weights).sum(axis=2) / 10)
         linear = own.scale == "db" and own.targets.shape[1] == 1 and not law.backgrounds.any()
         for step in range(2 if linear else _STEPS + 1):
             if step:
@@ -95,10 +96,14 @@ class Layer:
 class Kriging:
     """Every sensor's layer. Subsets are (n,) masks of the dataset's readings."""
 
-    def __init__(self, grid: Grid, dataset: Dataset, law: Law, noise: Array, rough: Kernel) -> None:
+    def __init__(
+        self, grid: Grid, dataset: Dataset, law: Law, noise: Array, rough: Kernel, means: Array | None
+    ) -> None:
+        """`means` is (S, nodes) the gains expected before any reading, if not 0."""
         self._grid, self._dataset = grid, dataset
+        self._means = np.zeros((len(dataset.ids), len(grid.nodes))) if means is None else means
         self._layers = {
-            sensor: Layer(grid, dataset.take(rows), law, noise, rough)
+            sensor: Layer(grid, dataset.take(rows), law, noise, rough, self._means[sensor])
             for sensor, rows in enumerate(dataset.rows)
             if len(rows)
         }
@@ -111,4 +116,4 @@ class Kriging:
             own = [used[self._dataset.rows[sensor]] for used in subsets]
             where = slice(None) if everywhere else layer.nodes
             gains[:, sensor, where] = layer.predicted(own, kernel, points if everywhere else None)
-        return gains * self._grid.fade()
+        return (gains + self._means) * self._grid.fade()

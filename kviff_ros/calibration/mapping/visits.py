@@ -11,7 +11,6 @@ from kviff_ros.core.readings import Array
 
 _WIDTH = 0.06  # of the sensors' spacing: how closely a route is kept to
 _LEAST_ODDS = 2.0  # Routes that are not preferred by this much are not written.
-_LEAST_VISITS = 0.25  # The tracker applies this anew at each fading distance. With less, it will not leave a route.
 
 
 def with_visits(fit: CrossFit, area: Area) -> CrossFit:
@@ -35,7 +34,8 @@ def with_visits(fit: CrossFit, area: Area) -> CrossFit:
     odds = kept / (1 - kept) * (1 - chance) / chance
     if odds < _LEAST_ODDS:
         return fit
-    least = max(odds**-0.75, _LEAST_VISITS)
+    # Where routes fill much of the area, a strong preference rules out little, and bars the way between two of them.
+    least = max(odds**-0.75, np.sqrt(chance))
 
     def visited(model: SensorModel, walk: Array) -> SensorModel:
         assert model.map is not None

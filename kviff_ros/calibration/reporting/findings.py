@@ -10,7 +10,7 @@ from kviff_ros.calibration.fitting import residuals
 from kviff_ros.calibration.fitting.sensor_model import CrossFit
 from kviff_ros.calibration.tuning.outcome import Outcome
 
-FEWEST_PLACES = 8  # With fewer, a sensor's gain cannot be told from its distance to the targets.
+FEWEST_PLACES = 15  # With fewer, a sensor's gain cannot be told from its distance to the targets.
 LACKS_SIGN = (
     "the readings rise with the distance to the target; they look like dBm logged without the minus sign: negate them"
 )
