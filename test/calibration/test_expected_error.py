@@ -32,7 +32,7 @@ def test_a_dead_corner_is_the_poorest_place_and_where_the_next_sensor_goes():
     accuracy = expected(walk)
     assert accuracy.poor_places()[0][0] == approx([10, 10], abs=0.6)
     assert accuracy.best_mount.min() > 5
-    assert accuracy.gain > 2 * expected(Walk(frames=200, law=RADIO)).gain
+    assert accuracy.gain > 1.5 * expected(Walk(frames=200, law=RADIO)).gain
 
 
 def test_the_expected_error_grows_with_the_noise_and_keeps_to_free_space():

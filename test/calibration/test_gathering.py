@@ -121,7 +121,7 @@ def test_tags_meet_their_truth_by_name_and_the_others_are_left_out():
 def test_a_truth_that_names_no_tag_is_refused_unless_one_is_chosen():
     walk = Walk(frames=50)
     recording = tagged({"keys": walk, "phone": Walk(frames=50, seed=1)})
-    with pytest.raises(InputError, match="--set targets.tags=NAME"):
+    with pytest.raises(InputError, match=r"--set targets\.tags=NAME"):
         gather(recording, walk.truth(), Parameters(walk.given()), Faults())
     chosen = gather(recording, walk.truth(), Parameters(walk.given() | {"targets.tags": ["keys"]}), Faults())
     assert np.array_equal(chosen.values, walk.values.ravel())

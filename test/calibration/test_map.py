@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from calibration_walks import LAWS, PLACES, Walk, shadows
+from calibration_walks import LAWS, PLACES, Walk, loops, shadows
 from scipy.interpolate import RegularGridInterpolator
 
 from kviff_ros.calibration.fitting.selection import choose_law

@@ -115,7 +115,7 @@ class Dataset:
 
     @cached_property
     def variety(self) -> float:
-        """From how many different places the average sensor heard a target. A place is a quarter of the spacing wide."""
+        """From how many different places the average sensor heard a target, each a quarter of the spacing wide."""
         offsets = (self.targets - self.origins[:, None, :2])[self.present] // (self.spacing / 4)
         sensors = np.broadcast_to(self.sensors[:, None], self.present.shape)[self.present]
         return len(np.unique(offsets @ [1, 1j * len(self.ids)] + 1j * sensors)) / len(np.unique(sensors))

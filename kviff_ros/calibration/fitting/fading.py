@@ -16,7 +16,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.05, 0.95
 
 
 def values(fit: CrossFit, smooth: Dataset | None = None) -> dict[str, Any]:
-    """As parameters. With them a single target goes to the tag estimator, whose cost hardly depends on its particles."""
+    """As parameters. With them a single target goes to the tag estimator, in which particles cost little."""
     found = fading(fit, smooth)
     return {"sensors.fading": found, "filter.particles": PARTICLES} if found else {}
 

@@ -43,7 +43,7 @@ def cruising(speed: float, memory: float, model: str | None = None) -> MotionFit
 
 
 def usual_motion(dataset: Dataset, period: float, model: str | None = None) -> MotionFit:
-    """For a recording that says nothing of motion: a target that goes from one sensor to the next in some 20 updates."""
+    """For a recording that says nothing of motion: a target that soon gets from one sensor to the next."""
     crossing = max(_CROSSING, 20 * period)
     return cruising(dataset.spacing / crossing / np.sqrt(2), crossing, model)
 
@@ -96,7 +96,7 @@ def motion_fits(dataset: Dataset, period: float, model: str | None = None) -> li
 
 
 def with_room(candidates: list[MotionFit]) -> MotionFit:
-    """The likeliest, for a target somewhat livelier than the one recorded. Too little noise costs far more than too much."""
+    """The likeliest, for a livelier target than the one recorded: too little noise costs more than too much."""
     return replace(candidates[0], noise=_LIVELIER * candidates[0].noise)
 
 
