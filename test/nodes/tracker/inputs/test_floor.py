@@ -37,7 +37,8 @@ def map_server(graph):
 
 def test_a_turned_plan_that_was_published_before_the_start_keeps_tags_out_of_its_wall(graph, map_server):
     map_server.publish(grid())
-    rig, without = TagRig(graph, {"floor.topic": "map"}), TagRig(graph, name="without")
+    vague = {"sensors.noise": 5}  # Readings that leave no doubt would be believed over the plan.
+    rig, without = TagRig(graph, {**vague, "floor.topic": "map"}), TagRig(graph, vague, name="without")
     shown = graph.collect(OccupancyGrid, "kviff_tracker/floor", LATCHED)
     graph.until(lambda: shown)
     plan = decode_grid(shown[0])
