@@ -19,10 +19,10 @@ def draw_floor(axes: Axes, plan: FloorPlan | None, zorder: float = 0.8) -> AxesI
     if plan is None:
         return None
     (pixels, block), (x, y, yaw) = _pixels(plan), plan.origin
-    image = AxesImage(axes, origin="lower", interpolation="antialiased", zorder=zorder)
+    extent = 0, pixels.shape[1], 0, pixels.shape[0]  # `imshow` would fit the limits to this.
+    image = AxesImage(axes, origin="lower", extent=extent, interpolation="antialiased", zorder=zorder, in_layout=False)
     image.set_data(pixels)
-    # Its own pixel coordinates put the first cell's centre at 0. Setting an extent instead would move the limits.
-    placed = Affine2D().translate(0.5, 0.5).scale(block * plan.resolution).rotate(yaw).translate(x, y)
+    placed = Affine2D().scale(block * plan.resolution).rotate(yaw).translate(x, y)
     image.set_transform(placed + axes.transData)
     axes.add_image(image)
     image.set_clip_path(axes.patch)

@@ -83,7 +83,7 @@ def test_a_gif_drops_pictures_to_fit_and_still_ends_on_the_last_frame(tmp_path, 
 def test_a_turned_plan_is_drawn_where_it_lies_and_leaves_the_view_alone():
     cells = np.zeros((2000, 1000), np.int8)
     cells[:, 500:] = 100  # From x = −2 to 0 and y = 0.5 to 1, once it is turned.
-    canvas = FigureCanvasAgg(Figure())
+    canvas = FigureCanvasAgg(Figure(constrained_layout=True))
     axes = canvas.figure.add_subplot(xlim=(-3, 3), ylim=(-3, 3))
     draw_floor(axes, FloorPlan(cells, 0.001, (0, 0, np.pi / 2)))
     canvas.draw()
