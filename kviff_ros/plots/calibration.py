@@ -78,7 +78,9 @@ def _draw_accuracy(axes: Axes, calibration: "Calibration", accuracy: Accuracy) -
     extent = (low[0], high[0], low[1], high[1])
     image = axes.imshow(accuracy.errors.reshape(cells.shape), "YlOrRd", origin="lower", extent=extent, zorder=0.7)
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
-    axes.plot(*accuracy.best_mount, "*", color=COLOURS[0], markeredgecolor="white", markersize=16, label="next sensor")
+    axes.plot(
+        *accuracy.best_mount, "*", color=COLOURS[0], markeredgecolor="white", ms=16, label="next sensor", clip_on=False
+    )
     _draw_site(axes, calibration, "The median error to expect")
 
 
@@ -89,7 +91,12 @@ def _draw_site(axes: Axes, calibration: "Calibration", title: str) -> None:
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=5)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.06), frameon=False, ncol=3, columnspacing=0.8)
-    draw_floor(axes, calibration.plan)
+    _draw_plan(axes, calibration)
+
+
+def _draw_plan(axes: Axes, calibration: "Calibration") -> None:
+    if (image := draw_floor(axes, calibration.plan)) is not None:
+        image.set_in_layout(False)  # It has no extent for a constrained layout to measure.
 
 
 def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
@@ -140,6 +147,6 @@ def _draw_maps(part: SubFigure, calibration: "Calibration", shown: list[int]) ->
         axes.plot(*places[sensor, :2], "^", color=INK, scalex=False, scaley=False)
         axes.set_title(plain(dataset.ids[sensor][:26]), fontsize=9)
         axes.set(xticks=[], yticks=[])
-        draw_floor(axes, calibration.plan)
+        _draw_plan(axes, calibration)
     part.suptitle("The map: what each sensor hears above the law from a target at each place", color=INK)
     part.colorbar(image, ax=panels, label="dB", shrink=0.8)

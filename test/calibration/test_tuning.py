@@ -43,11 +43,13 @@ def test_a_clearly_better_model_is_taken_with_its_best_noise():
     assert tune(MOTIONS, 0.0, 1.0, trial(error))[0] == Choice(MotionFit("constant_velocity", 0.025), 1.0, 1.0)
 
 
-def test_the_fading_is_raised_only_while_the_ellipses_are_too_small():
+def test_the_fading_is_changed_only_for_ellipses_that_are_too_small_or_too_large():
     measured = Choice(MOTIONS[0], 1.0, fading=(0.3, 1.0))
 
     def needing(distance):
         return lambda choice: trial(lambda choice: 1.0, overconfidence=distance / choice.fading[1])(choice)
 
     assert honest_fading(measured, needing(1.0))[0] == measured
+    assert honest_fading(measured, needing(0.6))[0] == measured  # Bolder is no more accurate here.
+    assert honest_fading(measured, trial(lambda choice: choice.fading[1], overconfidence=0.6))[0].fading == (0.2, 0.67)
     assert honest_fading(measured, needing(1.5))[0].fading == (0.45, 1.5)

@@ -12,6 +12,7 @@ from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.readings import Array
 
 _HONEST = 0.9  # A walk has too few independent errors to tell this from 0.95.
+_CAUTIOUS = 0.97
 _WIDEST = 3.0  # Past this factor the tracker is lost, not overconfident.
 _CLEAR = 0.06  # A change must lower the error by this share. Less may be luck.
 SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise
@@ -74,8 +75,15 @@ def tune(
 
 
 def honest_fading(choice: Choice, attempt: Callable[[Choice], Outcome]) -> tuple[Choice, Outcome]:
-    """If the ellipses are too small, errors last longer than was measured: count more of them as the place's own."""
+    """If the ellipses are too small, errors last longer than was measured: count more of them as the place's own.
+
+    If they are needlessly large, count fewer, which makes more of the map.
+    """
     outcome = attempt(choice)
+    if choice.fading and outcome.updates and outcome.held() > _CAUTIOUS:
+        bolder = replace(choice, fading=tuple(rounded(part / 1.5, 2) for part in choice.fading))
+        tried = attempt(bolder)
+        return (bolder, tried) if tried.held() >= _HONEST and tried.cost < outcome.cost else (choice, outcome)
     for _ in range(2):
         if not choice.fading or not outcome.updates or outcome.held() >= _HONEST:
             break
