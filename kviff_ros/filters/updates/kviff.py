@@ -88,14 +88,14 @@ def _sharp_update(
         kalman.advance(_BLIND_PASSES)
     log_weights, ess, best = _weighted_ensemble(kalman, likelihood)
     (share,) = kalman.review(ess)
-    has_outlier = kalman.heavy * len(kalman.surprise) > 0.5
+    has_outlier = kalman.has_outlier
     # Restarts stand in for an iteration that is merely slow. One that has met trouble is seen through.
     if not kalman.settled and (kalman.overshot or has_outlier or not may_restart):
         kalman.settle()
         log_weights, ess, best = _weighted_ensemble(kalman, likelihood)
-        share = float(ess)
+        share, restarted = float(ess), None if has_outlier else restarted  # That outlier has misled them too.
     if may_restart and (share < _POOR or not kalman.settled):
-        if restarted is None or has_outlier:
+        if restarted is None:
             restarted = iterated(kalman, starts(kalman, settings.restarts), judged=has_outlier)
         particles, best = pooled(kalman, restarted, likelihood, generator)
     else:

@@ -75,6 +75,7 @@ class PosteriorLinearisation:
         to_state: (d + 1, d) from those coordinates to states.
         gaussian, noise: The present posterior in those coordinates, and the channels' (1, m) noise variances.
         surprise, heavy: Those of `Posterior`.
+        has_outlier: Some reading is more likely an outlier than not.
         first_move, settled, overshot: From `review`: the first pass's squared step in standard deviations, whether
             the last one's was small, and whether any had to be halved.
     """
@@ -86,6 +87,7 @@ class PosteriorLinearisation:
         self.sigma = SigmaPoints.among(white, _PAIRS + white.shape[1])
         self.gaussian = _start(prior, near)
         self.first_move, self.settled, self.overshot, self.heavy = math.nan, False, False, 0.0
+        self.has_outlier = False
         self._pending: list[Pass] = []
         self._made, self._halvings, self._last_cost, self._last = 0, 0, math.inf, self.gaussian
         self._take(self.make_pass(self.sigma, self.gaussian, None, judged))
@@ -120,6 +122,7 @@ class PosteriorLinearisation:
         means, log_widths = inverses[:, :, -1], np.log(inverses.diagonal(axis1=1, axis2=2))
         costs = (_DOF + 1) / 2 * np.log1p((centres**2 + variances) / _DOF).sum(1) + (means**2 / 2 - log_widths).sum(1)
         d, self.heavy = means.shape[1] - 1, 1 - float(light.mean())
+        self.has_outlier = bool(light.min() < 0.5)
         move = _move(array[0], means[-1], log_widths[-1])
         self.settled = not move >= _SETTLED * d
         if math.isnan(self.first_move):
