@@ -26,7 +26,7 @@ _PEERS, _PROBES, _NEIGHBOURS = 8, 128, 256  # Sensors to compare with, stamps to
 _MOST_SEARCHED = 64  # sensors
 
 
-def estimate_delays(times: Array, sensors: NDArray[np.integer[Any]], count: int) -> Array:
+def estimate_delays(times: Array, sensors: "NDArray[np.integer[Any]]", count: int) -> Array:
     """The (count,) seconds by which each sensor's stamps are late, from each reading's stamp and sensor row.
 
     It is 0 for those that keep the clock of most, and wherever the stamps do not tell.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 DB = 10 / math.log(10)  # decibels per unit of natural logarithm
+_ON_HOST = (np.ndarray, np.generic, float)
 
 
 @dataclass(frozen=True)
@@ -23,4 +24,4 @@ class SignalLaw:
     def log_decay(self, distance: Any) -> Any:
         """The natural logarithm of the share that arrives."""
         reach = distance + self.offset
-        return reach.log_().mul_(-self.exponent) if hasattr(reach, "log_") else -self.exponent * np.log(reach)
+        return -self.exponent * np.log(reach) if isinstance(reach, _ON_HOST) else reach.log_().mul_(-self.exponent)

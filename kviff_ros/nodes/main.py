@@ -86,7 +86,7 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     try:
         require_ros()
         node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{_MODULES[name]}"), f"{name.title()}Node")
-        stop.at_once = False
+        stop.at_once = name == "tracker"  # So does its first compilation, which is longer still.
         _spin(node_class, stop)
     except InputError as error:
         print(f"kviff_{name}: {error}", file=sys.stderr)
@@ -111,6 +111,7 @@ def _spin(node_class: Any, stop: Stop) -> None:
         raise InputError(f"ROS refused to start: {error}") from None
     try:
         node = node_class(arguments)
+        stop.at_once = False
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         gc.freeze()  # A full collection over all that torch imports would hold up a frame for 0.1 s.

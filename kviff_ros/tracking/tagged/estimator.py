@@ -98,7 +98,7 @@ class TagEstimator:
         slots = self._roster.entries["slot"]
         if self._origin is None or not len(slots := slots[slots > 0]):
             return False
-        slot = slots[np.linalg.norm(self._planner.tracks["position"][slots] - position, axis=1).argmin(keepdims=True)]
+        slot = slots[[np.linalg.norm(self._planner.tracks["position"][slots] - position, axis=1).argmin()]]
         covariance = (covariance + covariance.T) / 2 + self._motion.covariance(self._motion.period)[:2, :2]
         self._restart(slot, position[None], covariance[None], self._planner.tracks["log_power"][slot])
         return True

@@ -22,7 +22,7 @@ _BLOCKED = 4.0  # and that a place which it calls occupied is one where a target
 _ELITE = 0.1  # The share of the particles that a further pass is drawn around.
 _ITERATIONS = 3  # of the power's update in such a pass
 _WIDER = 1.3  # A further pass draws this much wider than they lie.
-_JITTER = 0.4  # standard deviations by which the copies of a particle are set apart
+_JITTER = 0.25  # standard deviations by which the copies of a particle are set apart
 
 
 @dataclass(frozen=True, eq=False)
