@@ -41,9 +41,9 @@ class ScanLikelihood:
             self._usual = gain_map.noise_factor(around).mean() if around.numel() and gain_map.has_noise else 1.0
             self._sharpness = self._sharpness / self._usual
 
-    def decay(self, positions: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    def decay(self, positions: Tensor) -> Tensor:
         """What is left of unit strength from (..., 2) positions at each sensor, as (..., m)."""
-        distances = _distances(positions, self._sensors, dtype)
+        distances = _distances(positions, self._sensors, torch.float64)
         if self._map is None:
             return self._law.received(1.0, distances)
         return self._law.log_decay(distances).add_(self._map.sample(self._layers, positions)).exp_()
@@ -77,18 +77,14 @@ class ScanLikelihood:
             return torch.cat([*map(self._total, positions.split(rows), strengths.split(rows))])
         if self._map is None:
             return summed_decay(positions, strengths, self._sensors, self._law.offset, self._law.exponent)
-        return (self.decay(positions, _precision(self._law.exponent)) * strengths[..., None]).sum(1)
+        return self.decay(positions).mul_(strengths[..., None]).sum(1)
 
 
 @twinned(lambda *given: given[-1] in (1.0, 2.0))
 def summed_decay(positions: Tensor, strengths: Tensor, sensors: Tensor, offset: float, exponent: float) -> Tensor:
     """The law's (N, m) sum over the targets. `sensors` has rows x, y and, if there is any, the squared height."""
-    distances = _distances(positions, sensors, _precision(exponent))
+    distances = _distances(positions, sensors, torch.float32 if exponent <= _STEEPEST_SINGLE else torch.float64)
     return SignalLaw(exponent, offset).received(strengths.to(distances.dtype)[..., None], distances).sum(1)
-
-
-def _precision(exponent: float) -> torch.dtype:
-    return torch.float32 if exponent <= _STEEPEST_SINGLE else torch.float64
 
 
 def _distances(positions: Tensor, sensors: Tensor, dtype: torch.dtype) -> Tensor:

@@ -148,7 +148,8 @@ def test_after_a_gpu_has_failed_the_tracks_go_on(name, changes):
     assert (len(estimates), tracker.status().device, tracker.faults.counts["device failed"]) == (7, "cpu", 1)
     assert estimates[-1].table.ids.tolist() == unbroken.table.ids.tolist()
     apart = np.linalg.norm(positions(estimates[-1])[:, None] - positions(unbroken), axis=2).min(axis=0)
-    assert (apart < np.sqrt(unbroken.table.covariances.trace(axis1=1, axis2=2))).all()
+    # Two runs with their own random draws: each must be about within the other's 95% ellipse.
+    assert (apart < 2 * np.sqrt(unbroken.table.covariances.trace(axis1=1, axis2=2))).all()
 
 
 def test_only_a_devices_errors_are_its_failure():
