@@ -58,12 +58,12 @@ def test_the_bias_of_a_sum_is_that_of_log_normal_signals(fading):
     ids=["true noise", "widened noise", "unknown power"],
 )
 def test_transmitters_that_come_and_go_are_counted_and_the_one_that_stays_keeps_its_id(changes, louder):
-    path = walk([[-2.5, 1.5], [2.5, -2.0]], 90)
-    path[:10] = path[:30, 1] = path[55:, 1] = path[80:] = np.nan
+    path = walk([[-2.5, 1.5], [2.5, -2.0]], 160)
+    path[:10] = path[:25, 1] = path[50:, 1] = path[150:] = np.nan
     estimates = track(radios(**changes), faded(path, louder=louder))[0]
-    expected = {9: [], 29: [0], 54: [0, 1], 79: [0], 89: []}
+    expected = {9: [], 24: [0], 49: [0, 1], 149: [0], 159: []}
     assert {step: [target.id for target in estimates[step].targets] for step in expected} == expected
-    assert np.linalg.norm(positions(estimates[54]) - path[54], axis=1).max() < 1.2
+    assert np.linalg.norm(positions(estimates[49]) - path[49], axis=1).max() < 1.2
 
 
 def test_no_more_than_the_stated_maximum_are_counted():

@@ -16,14 +16,15 @@ from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.count_evidence import CountEvidence, count_evidence, floor_noise
 
 _FADING = 2.0  # dB of noise from which readings are taken to fade; radios indoors and out have 4 to 8
-_DRAWS = 2048  # Twice as many count no better on real recordings.
+_DRAWS = 2048  # A dozen sensors leave 10 to 200 of them effective on real sites.
 _FEWEST_EFFECTIVE = 3.0  # draws, as a running geometric mean, below which scans are too sharp to be sampled
 _GATE_RATE = 0.05  # of that mean: a target that passes close to a sensor does not end the sampling
 _RETRY = 8  # scans between samples while they are too sharp
 _USUAL_COUNT = 2.5  # of a Poisson prior. It balances misses and ghosts on held-out calibration data of three sites.
 _SOFT = 1.5  # Log odds beyond this count only by their logarithm, since one scan's model error can be large.
-_THRESHOLD = 6.0  # summed log odds that change the count: about ten scans of usual evidence, or one overwhelming
-_UNEQUAL = 0.7  # 3 dB, the most that targets' strengths differ a priori. With more, one could hide behind another.
+_THRESHOLD = 12.0  # Summed log odds that change the count: about twenty scans, which outlasts a stretch of fading.
+_ANY_THRESHOLD = 6.0  # Between none and one. Silence does not fade, so one overwhelming scan may decide.
+_UNEQUAL = (0.7, 1.0)  # Strengths differ by 3 dB even if radios are alike. Past 4 dB, two loud ones pass for three.
 _WIDEST_LEVEL = 2.3  # 10 dB, the most for their common level. With more, silence would pass for a faint target.
 _NOISE_RATE = 0.03  # at which the factor on sensors.noise is learnt, after a quicker start
 _NOISE_FACTORS = (0.2, 1.5)  # The filter's noise is widened, for errors that last. Far more than it is another target.
@@ -35,8 +36,8 @@ class FadingCount:
     def __init__(self, parameters: Parameters, model: MeasurementModel) -> None:
         targets = parameters.targets
         self._model, self._most, self._strength = model, targets.max_count, float(np.median(targets.strength))
-        self._own_std = min(targets.strength_std, _UNEQUAL)
-        self._level_std = min(math.sqrt(targets.strength_std**2 - self._own_std**2), _WIDEST_LEVEL)
+        self._own_std = float(np.clip(targets.strength_std, *_UNEQUAL))
+        self._level_std = min(math.sqrt(max(targets.strength_std**2 - self._own_std**2, 0.0)), _WIDEST_LEVEL)
         self._random = np.random.default_rng([parameters.filter.seed, 0xC0127])
         self._scans = self._samples = 0
         self._log_effective, self._noise_factor = math.log(_DRAWS), 1.0
@@ -59,7 +60,8 @@ class FadingCount:
         odds = _SOFT * np.arcsinh((evidence.for_one_more() + prior) / _SOFT)
         self._for_more = max(self._for_more + odds[-1], 0.0) if count < self._most else 0.0
         self._for_fewer = max(self._for_fewer - odds[0], 0.0) if count else 0.0
-        change = int(self._for_more > _THRESHOLD) - int(self._for_fewer > _THRESHOLD)
+        up, down = (_THRESHOLD if lower else _ANY_THRESHOLD for lower in (count, fewest))
+        change = int(self._for_more > up) - int(self._for_fewer > down)
         if change:
             self._for_more = self._for_fewer = 0.0
         return count + change
