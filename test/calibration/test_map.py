@@ -102,7 +102,9 @@ def test_a_walls_loss_is_carried_to_places_never_walked():
 
     cells = np.zeros((48, 48), np.int8)
     cells[:, 30] = 100
-    plain = choose_law(Walk("db", 300, path=southern, shadow_db=wall).dataset(), OPEN_FIELD)
+    plain = choose_law(
+        Walk("db", 300, path=southern, shadow_db=wall, law={"background": np.zeros(9)}).dataset(), OPEN_FIELD
+    )
     values = choose_map(plain, FloorPlan(cells, 0.25, (-1.0, -1.0, 0.0))).whole.values()
     before, behind = layer(values, "map.gain_db", 6)([[5.0, 9.0], [8.0, 9.0]])
     assert before - behind == pytest.approx(6, abs=1.5)
