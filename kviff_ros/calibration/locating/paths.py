@@ -50,7 +50,8 @@ class PathSampler:
         def misfit(paths: Array) -> Array:
             dataset = steps.at(paths)
             z = residuals.errors(dataset, law.amplitudes(dataset)) / noise[dataset.sensors]
-            return weight * (_TAILS + 1) / 2 * np.bincount(steps.step_of, np.log1p(z**2 / _TAILS))
+            sums = np.bincount(steps.step_of, np.log1p(z**2 / _TAILS)).astype(np.float64)
+            return weight * (_TAILS + 1) / 2 * sums
 
         def strain(path: Array) -> Array:
             links = stiffness * np.concatenate([[0], (np.diff(path, axis=0) ** 2).sum(axis=1), [0]])

@@ -81,8 +81,8 @@ def accuracy_of(calibration: Calibration) -> Accuracy:
     squares = bound.trace(axis1=1, axis2=2)
 
     mounts = np.column_stack([points, np.full(len(points), np.median(dataset.places[heard, 2]))])[::_MOUNTS]
-    typical = (np.median(column[heard], keepdims=True) for column in (law.levels, law.backgrounds))
-    added = slopes(mounts, *typical, np.median(noise[:, heard], axis=1, keepdims=True))
+    level, background = (np.median(column[heard], keepdims=True) for column in (law.levels, law.backgrounds))
+    added = slopes(mounts, level, background, np.median(noise[:, heard], axis=1, keepdims=True))
     pulled = added @ bound  # Sherman and Morrison's formula gives the bound with each.
     after = np.sqrt((squares[:, None] - (pulled**2).sum(axis=2) / (1 + (pulled * added).sum(axis=2))).clip(0)).mean(0)
 
