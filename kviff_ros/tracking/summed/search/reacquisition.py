@@ -17,7 +17,7 @@ from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors, losses
 from kviff_ros.tracking.summed.search.fading_count import FadingCount
 from kviff_ros.tracking.summed.search.moves import Moves
-from kviff_ros.tracking.summed.search.rounds import LOST, misfit, neg_log_posterior, search
+from kviff_ros.tracking.summed.search.rounds import JUMP, LOST, misfit, neg_log_posterior, search
 from kviff_ros.tracking.summed.search.track_manager import Table, TrackManager
 
 _FAINT = 25.0  # A target is in doubt if the scan's cost rises by less than this without it.
@@ -77,6 +77,7 @@ class Reacquisition:
         self._wanted: int | None = self._count or None  # The number to look for; None leaves it to the manager.
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0
+        self._jumped = -1  # The id of the target that jumped last.
 
     def due(
         self,
@@ -149,13 +150,24 @@ class Reacquisition:
             found.states, found.spread, *flags, found.losses, neg_log_posterior(found, moves), found.residuals
         )
         table = Table(parts[0], parts[1], parts[2] > 0, parts[3] > 0, parts[4], parts[5], misfit(parts[6]))
-        row = int(table.neg_log_posterior.argmin()) if wanted else self._manager.choose(table, prediction.ids)
+        row = self._best(table, prediction) if wanted else self._manager.choose(table, prediction.ids)
         chosen = np.flatnonzero(table.present[row])
         states, old = table.states[row, chosen], chosen < tracked
         tied, strayed = table.tied[row, chosen] & old, np.zeros(len(chosen), bool)
         gaps = (states[tied, :2] - prediction.mean[chosen[tied], :2]) / prediction.std[chosen[tied], :2]
         strayed[tied] = np.linalg.norm(gaps, axis=1) > _STRAYED
+        self._jumped = next((prediction.ids[slot] for slot in chosen[old & ~tied]), self._jumped)
         return Finding(states, table.spread[row, chosen], np.where(old, chosen, -1), tied, strayed)
+
+    def _best(self, table: Table, prediction: Prediction) -> int:
+        """The likeliest row. A track whose target has gone often jumps onto another, and is then the one to go."""
+        cost = table.neg_log_posterior
+        if self._jumped in prediction.ids and table.present[0].sum() < len(prediction.ids):
+            slot, places, std = prediction.ids.index(self._jumped), prediction.mean[:, :2], prediction.std[:, :2]
+            apart = np.linalg.norm((places - places[slot]) / np.hypot(std, std[slot]), axis=1)
+            if (apart < _STRAYED).sum() > 1:
+                cost = cost + JUMP * table.present[:, slot]
+        return int(cost.argmin())
 
     def _first_guesses(self, mean: Array, prediction: Prediction, area: Area, newcomer: bool) -> list[np.ndarray]:
         """States, presence and ties of the guesses that every search has: the filter's own, and the prediction.
