@@ -16,7 +16,7 @@ from kviff_ros.calibration.reporting import findings
 from kviff_ros.calibration.result import Calibration
 from kviff_ros.calibration.starting import textbook
 from kviff_ros.calibration.tuning.choice import SPARE_STRENGTH
-from kviff_ros.calibration.tuning.motion_fit import inferred_motion, usual_motion, with_room
+from kviff_ros.calibration.tuning.motion_fit import inferred_motion, usual_motion
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.models.floor_plan import FloorPlan
@@ -47,7 +47,7 @@ def from_readings(
         return Calibration(usual | alike | values, "too little", fit, fit, False, plan=plan, warnings=warnings)
     period, motion_model = given.get("motion.period", values["motion.period"]), given.get("motion.model")
     measured = inferred_motion(learnt.steps, learnt.paths, motion_model)
-    motion = with_room([measured]) if measured else usual_motion(learnt.drawn, period, motion_model)
+    motion = measured or usual_motion(learnt.drawn, period, motion_model)
     values |= model.values() | motion.values(1.0) | fading.values(fit, learnt.expected)
     values["sensors.noise"] = rounded(fit.noise, 3)
     values["targets.strength_std"] = max(SPARE_STRENGTH, rounded(min(learnt.law.log_strengths.std(), 10.0), 2))

@@ -51,7 +51,7 @@ def test_the_law_and_the_path_come_back_from_the_readings_alone(scale):
     assert_sensors_learnt(calibration.values, walk)
     assert np.median(np.hypot(*(calibration.fit.dataset.walk[::9] - walk.paths[0]).T)) < 0.5  # A tenth of the spacing.
     speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
-    assert speed == approx(1.4 * np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
+    assert speed == approx(np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
     assert not calibration.warnings and ticks[-1] == (len(ticks), len(ticks))
 
 
@@ -88,7 +88,7 @@ def test_each_tag_has_its_own_power_and_those_that_rest_do_not_slow_the_motion()
     loud, quiet, desk = calibration.fit.whole.law.log_strengths
     assert np.exp([loud - quiet, desk - quiet]) == approx([6, 1], rel=0.25)
     speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
-    assert speed == approx(1.4 * 0.58, rel=0.3)
+    assert speed == approx(0.58, rel=0.3)
     assert faults.counts["rare tag"] == 1000
 
 

@@ -56,7 +56,7 @@ def inferred_motion(steps: Steps, paths: Array, model: str | None = None) -> Mot
         return None
     spans = (steps.times[_STEPS:] - steps.times[:-_STEPS])[moving]
     velocities = (paths[_STEPS:] - paths[:-_STEPS])[moving] / spans[:, None, None]
-    return cruising(np.sqrt(_variance(velocities.reshape(-1, 2))), 2 * float(np.median(spans)), model)
+    return cruising(np.sqrt(_variance(velocities.reshape(-1, 2))), float(np.median(spans)), model)
 
 
 def motion_fits(dataset: Dataset, period: float, model: str | None = None) -> list[MotionFit]:
