@@ -67,7 +67,7 @@ def from_truth(
     if dataset.names or "sensors.fading" in values:
         motion = with_room(candidates) if motions else candidates[0]
         choice = Choice(motion, max(strength_std, SPARE_STRENGTH), fading=tuple(values.get("sensors.fading", ())))
-        choice, outcome = honest_fading(choice, attempt)
+        choice, outcome = honest_fading(choice, attempt, fit.whole.map is not None)
     else:
         choice, outcome = tune(candidates, strength_std, fit.memory, attempt, bool(motions))
     values |= fit.whole.values() | choice.values(fit.noise)

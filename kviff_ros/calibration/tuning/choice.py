@@ -74,13 +74,13 @@ def tune(
     return best, outcome(best)
 
 
-def honest_fading(choice: Choice, attempt: Callable[[Choice], Outcome]) -> tuple[Choice, Outcome]:
+def honest_fading(choice: Choice, attempt: Callable[[Choice], Outcome], mapped: bool = True) -> tuple[Choice, Outcome]:
     """If the ellipses are too small, errors last longer than was measured: count more of them as the place's own.
 
-    If they are needlessly large, count fewer, which makes more of the map.
+    If they are needlessly large and there is a map, count fewer, which makes more of it.
     """
     outcome = attempt(choice)
-    if choice.fading and outcome.updates and outcome.held() > _CAUTIOUS:
+    if mapped and choice.fading and outcome.updates and outcome.held() > _CAUTIOUS:
         bolder = replace(choice, fading=tuple(rounded(part / 1.5, 2) for part in choice.fading))
         tried = attempt(bolder)
         return (bolder, tried) if tried.held() >= _HONEST and tried.cost < outcome.cost else (choice, outcome)
