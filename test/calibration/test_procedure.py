@@ -36,7 +36,8 @@ def test_errors_of_the_place_are_written_as_fading_and_new_walks_get_honest_elli
     walk = faded(0, 400)
     values = calibrate(walk.recording(), walk.truth(), walk.given() | {"map.gain_db": []}).values
     assert np.median(values["sensors.noise"]) == approx(np.hypot(3, 3), rel=0.1)
-    assert tracked(values, faded(2, 150)).held() >= 0.88
+    held = [tracked(values, faded(phase, 150)).held() for phase in (1, 2, 3, 4)]
+    assert np.mean(held) >= 0.88  # One walk has too few independent errors to tell.
     assert tracked(values | {"sensors.fading": [0.0, 1.0]}, faded(2, 150)).held() < 0.85
 
 
