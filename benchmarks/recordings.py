@@ -32,7 +32,7 @@ from recordings_site import Site, walks_in
 from kviff_ros import InputError, Parameters
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.truth import Path as TruePath
-from kviff_ros.evaluation.baselines_tuning import tuned
+from kviff_ros.evaluation.simple.tuning import tuned
 
 SCORED = ("straight_02", "straight_05", "rectangular_with_rotation")
 WALKED = 0.5  # metres from a calibration walk, within which a place is on its route

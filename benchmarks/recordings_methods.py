@@ -13,11 +13,11 @@ from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.truth import Truth
-from kviff_ros.evaluation.baselines import Loudest, NearestNeighbours
-from kviff_ros.evaluation.baselines_tracks import Baseline, Scans, averaged
 from kviff_ros.evaluation.scores import Match
+from kviff_ros.evaluation.simple.locators import Loudest, NearestNeighbours
+from kviff_ros.evaluation.simple.tracks import Baseline, Scans, averaged
 from kviff_ros.intake.clocks import ClockCheck
-from kviff_ros.intake.extent import far_off
+from kviff_ros.intake.sensors.extent import far_off
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.source import read_recording
 from kviff_ros.tracking.smoothing import smoothed

@@ -20,8 +20,8 @@ from recordings_site import Site, walks_in
 from tags_rivals import StoneSoupTags
 
 from kviff_ros import Parameters, Readings, Tracker
-from kviff_ros.evaluation.baselines_tracks import Scans
-from kviff_ros.evaluation.baselines_tuning import tuned
+from kviff_ros.evaluation.simple.tracks import Scans
+from kviff_ros.evaluation.simple.tuning import tuned
 
 WALKS = ("straight_02", "straight_05", "rectangular_with_rotation")
 POWERS = (-8.0, 0.0, 8.0)  # dB

@@ -16,7 +16,7 @@ from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import UnscentedKalmanUpdater
 
 from kviff_ros import Parameters
-from kviff_ros.evaluation.baselines_tracks import Scans
+from kviff_ros.evaluation.simple.tracks import Scans
 from kviff_ros.models.motion import Motion
 
 EPOCH = datetime(2000, 1, 1)

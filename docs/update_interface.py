@@ -35,7 +35,9 @@ def block(name: str) -> str:
 
 
 def updated(page: str) -> str:
-    return re.sub(r"(<!-- (\S+ \S+) -->\n).*?(?=<!-- end -->)", lambda found: found[1] + block(found[2]), page, flags=re.S)
+    return re.sub(
+        r"(<!-- (\S+ \S+) -->\n).*?(?=<!-- end -->)", lambda found: found[1] + block(found[2]), page, flags=re.S
+    )
 
 
 if __name__ == "__main__":

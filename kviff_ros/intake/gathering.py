@@ -9,9 +9,9 @@ import numpy as np
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.scan import Scan
-from kviff_ros.intake.monitor import SensorMonitor
 from kviff_ros.intake.reading_gate import ReadingGate
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.monitor import SensorMonitor
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.intake.tag_window import TagWindow, merged_by_tag
 from kviff_ros.intake.timestamp_gate import Item, Stamped, TimestampGate
 from kviff_ros.intake.window import Window

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from kviff_ros.core.area import Area
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.scan import Scan
-from kviff_ros.intake.extent import Extent
 from kviff_ros.intake.fillers import Fillers
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.extent import Extent
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters
 

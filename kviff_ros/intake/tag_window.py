@@ -12,7 +12,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 

@@ -48,7 +48,8 @@ class TimestampGate(Generic[Item]):
             else:
                 self._drop()
         if self._in_step(scan.time):
-            return [*admitted, self._advance(scan)]
+            admitted.append(self._advance(scan))
+            return admitted
         if self._before - self._slack <= scan.time < self._newest and not admitted:
             self._faults.report("bad stamp", f"the stamp {self._newest:.3f} was ahead of the readings around it")
             self._newest, self._before = scan.time, math.nan

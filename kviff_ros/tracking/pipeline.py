@@ -12,8 +12,8 @@ from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.gathering import Intake, Jump, SummedIntake, TaggedIntake
-from kviff_ros.intake.registry import SensorRegistry
-from kviff_ros.intake.relearning import Relearner
+from kviff_ros.intake.sensors.registry import SensorRegistry
+from kviff_ros.intake.sensors.relearning import Relearner
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters

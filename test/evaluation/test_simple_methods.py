@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from kviff_ros.core.area import Area
-from kviff_ros.evaluation.baselines import Loudest, NearestNeighbours, Trilateration, WeightedCentroid
-from kviff_ros.evaluation.baselines_tracks import Baseline, Scans, averaged
-from kviff_ros.evaluation.baselines_tuning import tuned
+from kviff_ros.evaluation.simple.locators import Loudest, NearestNeighbours, Trilateration, WeightedCentroid
+from kviff_ros.evaluation.simple.tracks import Baseline, Scans, averaged
+from kviff_ros.evaluation.simple.tuning import tuned
 
 SENSORS = np.array([[0.0, 0, 2], [10, 0, 2], [0, 8, 2], [10, 8, 2], [4, 3, 2]])
 GAINS = np.array([-40.0, -46, -37, -43, -50])

@@ -7,7 +7,7 @@ import pytest
 from tracking_support import GRID, IDS, errors, frames, paper_run, positions, signal, site, track, walk, with_value
 
 from kviff_ros import Readings
-from kviff_ros.intake.extent import far_off
+from kviff_ros.intake.sensors.extent import far_off
 
 
 def same(first, second, tolerance=0.0):

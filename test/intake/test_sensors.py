@@ -12,7 +12,7 @@ from tracking_support import GRID, IDS, errors, frames, positions, signal, site,
 from kviff_ros import Readings
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.models.gain_map import GainMap
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood

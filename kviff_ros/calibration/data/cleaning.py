@@ -8,8 +8,8 @@ from kviff_ros.calibration.data.dataset import Dataset, Mask
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.intake.clocks import estimate_delays
-from kviff_ros.intake.extent import far_off
 from kviff_ros.intake.fillers import Fillers
+from kviff_ros.intake.sensors.extent import far_off
 from kviff_ros.io.messages.arrivals import describe_offsets
 
 _MOST_DB = 600.0  # 10^60 either way: no sensor's unit is that odd

@@ -14,8 +14,8 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.truth import Path, Truth
-from kviff_ros.intake.extent import far_off
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.extent import far_off
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 

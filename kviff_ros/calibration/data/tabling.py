@@ -10,7 +10,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.parameters.parameters import Parameters
 
 MOST_PAIRS = 20_000_000  # readings × targets

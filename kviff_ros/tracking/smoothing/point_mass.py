@@ -21,8 +21,8 @@ from kviff_ros.tracking.smoothing.chains import Chains, Index, column
 from kviff_ros.tracking.smoothing.walk import forward_backward
 from kviff_ros.tracking.smoothing.windows import Windows
 from kviff_ros.tracking.tagged import batch as b
-from kviff_ros.tracking.tagged.likelihood import TagLikelihood
-from kviff_ros.tracking.tagged.map_table import MapTable, look_up
+from kviff_ros.tracking.tagged.device.likelihood import TagLikelihood
+from kviff_ros.tracking.tagged.device.map_table import MapTable, look_up
 
 _SIDES = 16, 32  # the fewest and the most cells along a window; more measure no better
 _REACH = 5.0  # of the filter's standard deviations to each side: it is sometimes that far off, in the wrong aisle

@@ -70,7 +70,7 @@ def split(whole: Batch, size: int) -> tuple[list[np.ndarray], list[Batch]]:
     for some in members:
         tables = whole.readings[:, some, : heard[some].max()], whole.silences[:, some, : unheard[some].max()]
         sharp = np.flatnonzero(whole.tags[some, PASSES])
-        batches.append(Batch(*(part[some] for part in whole[:5]), *tables, sharp, whole.bounds))
+        batches.append(Batch._make([*(part[some] for part in whole[:5]), *tables, sharp, whole.bounds]))
     return members, batches
 
 

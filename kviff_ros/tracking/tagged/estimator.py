@@ -18,13 +18,13 @@ from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged import batch as b
-from kviff_ros.tracking.tagged.ensembles import Ensembles
-from kviff_ros.tracking.tagged.flow import nodes
-from kviff_ros.tracking.tagged.likelihood import TagLikelihood
-from kviff_ros.tracking.tagged.map_table import MapTable
+from kviff_ros.tracking.tagged.device.ensembles import Ensembles
+from kviff_ros.tracking.tagged.device.flow import nodes
+from kviff_ros.tracking.tagged.device.likelihood import TagLikelihood
+from kviff_ros.tracking.tagged.device.map_table import MapTable
+from kviff_ros.tracking.tagged.device.update import Update
 from kviff_ros.tracking.tagged.planning import Planner
 from kviff_ros.tracking.tagged.roster import Roster
-from kviff_ros.tracking.tagged.update import Update
 
 UNKNOWN_POWER = 2.0  # The spread of a tag's log power, where `targets.strength_std` gives none: 8.7 dB.
 _FLOW_SHARE = 4  # The flow starts close to its goal here, and takes a quarter of `filter.flow_steps`.

@@ -1,7 +1,5 @@
 """The host's part of an update: what each tag's step and readings are, and what their results mean."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +13,7 @@ from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.links import MOST_LINKS, Heard, Links
+from kviff_ros.tracking.tagged.plan import Plan
 from kviff_ros.tracking.tagged.roster import Index, Turn, grown
 
 _TRACK = np.dtype(
@@ -37,34 +36,6 @@ _RISE = 0.02  # dB a second by which the faintest reading of a tag is forgotten
 _SHARP = 8.0  # Readings that narrow the prediction's variance by more than this factor need a further pass.
 _MOST_PASSES = 6
 _LOST = 40.0  # The sum of squared residuals, beyond twice what is usual, at which a tag is looked for anew.
-_HOLD = 0.8  # standard deviations
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """An update of K tags from R of a scan's readings.
-
-    Attributes:
-        members: Each batch's tags.
-        slots, mobility, calm: (K,), the last being the chance that the tag has stayed where it was.
-        used, owners, columns: (R,) each reading's index in the scan, its tag, and its place among that tag's.
-        offsets, deviations, margins: (R,) in units of the noise: an innovation minus its reading, its spread, and how
-            far the reading is above the faintest that would be heard.
-    """
-
-    evidence: b.Evidence
-    batches: list[b.Batch]
-    members: list[Index]
-    slots: Index
-    mobility: Array
-    calm: Array
-    used: Index
-    owners: Index
-    columns: Index
-    offsets: Array
-    deviations: Array
-    margins: Array
-    readings: int
 
 
 class Planner:
@@ -152,7 +123,13 @@ class Planner:
         )
 
     def _steps(
-        self, turn: Turn, tracks: np.ndarray, mobility: Array, moved: Array, scattered: Array, narrowing: Array
+        self,
+        turn: Turn,
+        tracks: np.ndarray,
+        mobility: Array,
+        moved: Array,
+        scattered: NDArray[np.bool_],
+        narrowing: Array,
     ) -> Array:
         """`Batch.tags`, but for the box."""
         tags = np.zeros((len(moved), 12))
@@ -184,17 +161,10 @@ class Planner:
 
     def review(self, plan: Plan, results: list[Array], origin: Array) -> tuple[Array, Array, Array]:
         """The batches' results as a row per tag, and each of the scan's readings' surprise and novelty."""
-        rows = np.zeros((len(plan.slots), max(result.shape[1] for result in results)))
-        for some, result in zip(plan.members, results, strict=True):
-            rows[some, : result.shape[1]] = result
-        misses = rows[:, b.MISSES][plan.owners, plan.columns]
-        surprise, novelty = np.zeros((2, plan.readings))
-        surprise[plan.used] = (misses * plan.deviations + plan.offsets) / rows[plan.owners, b.NOISE]
-        # Of a signal near the faintest that gets through, only the lucky readings arrive. They say nothing of a gain.
-        novelty[plan.used] = (1 / plan.deviations**2).clip(max=1) * (plan.margins + surprise[plan.used] > 1)
-        excess = np.bincount(plan.owners, np.square(surprise[plan.used]).clip(max=9.0) - 3, len(rows))
         tracks = self.tracks[plan.slots]
-        _hold(rows, tracks["position"] - origin, plan.calm)
+        rows = plan.rows(results, tracks["position"] - origin)
+        surprise, novelty = plan.residuals(rows)
+        excess = np.bincount(plan.owners, np.square(surprise[plan.used]).clip(max=9.0) - 3, len(rows))
         tracks["position"], tracks["log_power"] = rows[:, :2] + origin, rows[:, b.LOG_POWER]
         tracks["variance"] = rows[:, b.COVARIANCE][:, [0, 5]].mean(axis=1)
         tracks["mobility"], tracks["misfit"] = plan.mobility, (tracks["misfit"] + excess).clip(0)
@@ -225,19 +195,6 @@ class Planner:
             covariances = roots[some] @ roots[some].swapaxes(1, 2) + woken[some, None, None] * added
             roots[some] = np.linalg.cholesky(covariances * (1 + 1e-9 * np.eye(self._motion.size)))
         return np.concatenate([matrices, roots], axis=2)
-
-
-def _hold(rows: Array, before: Array, calm: Array) -> None:
-    """Let a resting tag's position follow its mean only as far as that leaves a small circle around it.
-
-    Each reading moves the mean a little, which says nothing that the ellipse does not. That grows by what is held back.
-    """
-    covariances = rows[:, b.COVARIANCE].reshape(-1, 4, 4)
-    gap, radius = before - rows[:, :2], _HOLD * calm * np.sqrt((covariances[:, 0, 0] + covariances[:, 1, 1]) / 2)
-    gap *= np.minimum(radius / (np.hypot(*gap.T) + 1e-30), 1.0)[:, None]
-    rows[:, :2] += gap
-    covariances[:, :2, :2] += gap[:, :, None] * gap[:, None]
-    rows[:, b.COVARIANCE] = covariances.reshape(-1, 16)
 
 
 def _surroundings(sensors: Array, starts: Index, spacing: float, area: Area) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ VALUES = heard(PATHS)
 def test_each_tag_gets_a_track_of_its_own_with_honest_ellipses(method):
     errors, held = misses(follow(hall(filter__method=method), messages(VALUES))[0], PATHS)
     assert np.median(errors) < 0.9
-    assert 0.88 < held.mean() and (held.mean() < 0.995 or method == "enkf")  # The EnKF's are wide.
+    assert held.mean() > 0.88 and (held.mean() < 0.995 or method == "enkf")  # The EnKF's are wide.
 
 
 def test_a_still_tag_ends_at_the_posterior_of_its_mean_reading():

@@ -11,10 +11,10 @@ from tag_support import follow, hall, heard, loops, messages, misses
 from kviff_ros import Tracker
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
-from kviff_ros.tracking.tagged.flow import flow, nodes
+from kviff_ros.tracking.tagged.device.flow import flow, nodes
+from kviff_ros.tracking.tagged.device.sampling import resampled
+from kviff_ros.tracking.tagged.device.update import Update
 from kviff_ros.tracking.tagged.links import Heard, Links
-from kviff_ros.tracking.tagged.sampling import resampled
-from kviff_ros.tracking.tagged.update import Update
 
 CPU = torch.device("cpu")
 MAP = {"map__origin": [0, 0], "map__spacing": 18, "map__shape": [2, 2], "map__gain_db": [0.0] * 48}

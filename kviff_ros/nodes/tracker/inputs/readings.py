@@ -61,8 +61,9 @@ class Inputs:
         return self._stream.waiting
 
     def close(self) -> None:
-        for subscription in (*self._subscriptions, self._transforms):
+        for subscription in self._subscriptions:
             subscription.close()
+        self._transforms.close()
 
     def match_publishers(self) -> None:
         for subscription in self._subscriptions:

@@ -11,10 +11,10 @@ from torch import Tensor
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.motion import Motion
 from kviff_ros.tracking.tagged import batch as b
-from kviff_ros.tracking.tagged.flow import flow
-from kviff_ros.tracking.tagged.likelihood import TagLikelihood
-from kviff_ros.tracking.tagged.map_table import look_up
-from kviff_ros.tracking.tagged.sampling import effective_share, moments, normalised, resampled, tempered
+from kviff_ros.tracking.tagged.device.flow import flow
+from kviff_ros.tracking.tagged.device.likelihood import TagLikelihood
+from kviff_ros.tracking.tagged.device.map_table import look_up
+from kviff_ros.tracking.tagged.device.sampling import effective_share, moments, normalised, resampled, tempered
 
 _ALIKE = 0.25  # Half of a new tag's particles expect its log power within this of the calibration's: the same make.
 _CROSSING = 1.5  # Minus the log odds that the plan has a wall where a target can pass,

@@ -9,7 +9,7 @@ from kviff_ros.models.measurement import MeasurementModel, scaled_gap
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged import batch as b
-from kviff_ros.tracking.tagged.map_table import MapTable, look_up
+from kviff_ros.tracking.tagged.device.map_table import MapTable, look_up
 
 _POWER_REACH = 20.0  # Readings that no tag can give would otherwise drive the logarithm of its power to overflow.
 _DOF, _GAUSSIAN = 8.0, 500.0  # degrees of freedom: by default, and as many as single precision can take

@@ -1,7 +1,7 @@
 """The simple ways to place a transmitter that sites use today, on arrays of any number of tags.
 
 A locator maps (..., m) levels in dB, NaN where a sensor heard nothing, and the sensors' (m, 3) or (..., m, 3)
-positions to (..., 2) places, NaN where no sensor heard anything. `baselines_tuning` sets them up.
+positions to (..., 2) places, NaN where no sensor heard anything. `tuning` sets them up.
 """
 
 from collections.abc import Callable

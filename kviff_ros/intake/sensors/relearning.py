@@ -9,8 +9,8 @@ from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
-from kviff_ros.intake.registry import SensorRegistry
-from kviff_ros.intake.resiting import Resiter
+from kviff_ros.intake.sensors.registry import SensorRegistry
+from kviff_ros.intake.sensors.resiting import Resiter
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters

@@ -7,7 +7,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
-from kviff_ros.intake.registry import SensorRegistry
+from kviff_ros.intake.sensors.registry import SensorRegistry
 
 _CHANCE = 1e-6  # A run of equal values that is less likely than this is no coincidence.
 _SURPRISING = 3.5  # standard deviations

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from kviff_ros.core.readings import Array
 from kviff_ros.tracking.tagged import batch as b
-from kviff_ros.tracking.tagged.sampling import draw_pool
-from kviff_ros.tracking.tagged.update import Update
+from kviff_ros.tracking.tagged.device.sampling import draw_pool
+from kviff_ros.tracking.tagged.device.update import Update
 
 _SHARED = 1 << 15  # Particles that the tags share while each gets more than the fewest: some 20 ms of a CPU.
 

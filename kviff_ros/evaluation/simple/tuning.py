@@ -9,8 +9,8 @@ import numpy as np
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
-from kviff_ros.evaluation.baselines import Locator, Loudest, NearestNeighbours, Trilateration, WeightedCentroid
-from kviff_ros.evaluation.baselines_tracks import Baseline, Scans, averaged
+from kviff_ros.evaluation.simple.locators import Locator, Loudest, NearestNeighbours, Trilateration, WeightedCentroid
+from kviff_ros.evaluation.simple.tracks import Baseline, Scans, averaged
 
 _MEMORIES = (0, 1, 2, 4, 8, 16)  # scans; the ladder of time constants that is tried
 _BLOCKS, _FOLDS = 10, 5  # Folds are long stretches, because neighbouring scans share their errors.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kviff_ros.core.readings import Array
-from kviff_ros.evaluation.baselines import Locator
+from kviff_ros.evaluation.simple.locators import Locator
 
 _FORGOTTEN = 0.02  # An average whose readings weigh less than this, four time constants on, is no longer heard.
 
