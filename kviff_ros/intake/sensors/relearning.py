@@ -15,8 +15,8 @@ from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
 
-_ALLOWED = 0.7  # Standard deviations by which a healthy sensor is off for a while, along one route.
-_ALARM = 4.5  # The sum of independent residuals beyond that, which names a sensor.
+_ALLOWED = 0.8  # Standard deviations by which a healthy sensor is off for a while, along one route.
+_ALARM = 5.5  # The sum of independent residuals beyond that, which names a sensor.
 _CLIPPED = 3.0  # standard deviations that one reading counts for
 _MEMORY = 100.0  # independent readings behind a gain that is being learnt
 _REACH = 1e4  # A gain stays within 40 dB of the calibrated one.

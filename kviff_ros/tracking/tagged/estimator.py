@@ -27,7 +27,7 @@ from kviff_ros.tracking.tagged.planning import Planner
 from kviff_ros.tracking.tagged.roster import Roster
 
 UNKNOWN_POWER = 2.0  # The spread of a tag's log power, where `targets.strength_std` gives none: 8.7 dB.
-_FLOW_SHARE = 4  # The flow starts close to its goal here, and takes a quarter of `filter.flow_steps`.
+_FLOW_SHARE = 8  # The flow starts close to its goal here: a step for so many of `filter.flow_steps`. More gain nothing.
 
 
 class TagEstimator:

@@ -17,6 +17,7 @@ _CHANGE = 600.0  # Seconds in which doors, furniture and people change the fadin
 _STIR = 300.0  # Seconds in which a resting tag's level drifts by as much as its fading.
 _DOF = 30.0  # Of a reading about its level. Deep fades recur at rest, so heavier tails would take them for moves.
 _SURE = 0.3  # A tag gets all of its motion down to this chance of moving: lagging costs more than wandering does.
+_YOUNG = 10.0  # Seconds that it takes to notice rest.
 _FORGOTTEN = 40.0  # turns after which a silent sensor may as well be broken
 _MOST_SILENT = 4  # sensors that count in one update: those heard last, which lie at the edge of the tag's reach
 _FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in a tag's own, and that are remembered.
@@ -58,11 +59,13 @@ class News:
 
     Attributes:
         mobility: (K,) the share of its motion that each tag gets.
+        calm: (K,) from 0 to 1, how far its position may be held: it rests, or is too new for that to be known.
         levels, variances: (R,) the readings' innovations, in units of the noise.
         silent_owners, silent_rows, silent_weights: The sensors that have heard a tag of late and now do not, by tag.
     """
 
     mobility: Array
+    calm: Array
     levels: Array
     variances: Array
     silent_owners: Index
@@ -116,7 +119,8 @@ class Links:
         record[_PATH] = path
         self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
         self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags
-        return News(mobility, levels, variances, *self._silent(heard, tags[:, 1], ages, variances))
+        calm = np.maximum(1 - mobility, self._may_rest * np.exp(-np.square(tags[:, 1] / _YOUNG)))
+        return News(mobility, calm, levels, variances, *self._silent(heard, tags[:, 1], ages, variances))
 
     def _silent(self, heard: Heard, clocks: Array, ages: Array, variances: Array) -> tuple[Index, Index, Array]:
         """A sensor is silent once it has missed its turn, which is as long as that of the sensors which did report."""

@@ -17,7 +17,7 @@ class Plan:
 
     Attributes:
         members: Each batch's tags.
-        slots, mobility, calm: (K,), the last being the chance that the tag has stayed where it was.
+        slots, mobility, calm: (K,), as in `News`.
         used, owners, columns: (R,) each reading's index in the scan, its tag, and its place among that tag's.
         offsets, deviations, margins: (R,) in units of the noise: an innovation minus its reading, its spread, and how
             far the reading is above the faintest that would be heard.

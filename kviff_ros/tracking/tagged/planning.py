@@ -103,7 +103,7 @@ class Planner:
         whole = b.Batch(slots, draws, ranks, transition, tags[..., None], readings, silences, None, bounds)
         members, batches = b.split(whole, size)
         margins = (values - faintest[owners]) / noise + (0.0 if model.scale == "db" else np.inf)
-        columns, calm = np.arange(len(used)) - starts[owners], (1 - news.mobility) * ~scattered
+        columns, calm = np.arange(len(used)) - starts[owners], news.calm * ~scattered
         as_read = np.zeros_like(readings[5])
         as_read[owners, columns, 0] = values
         return Plan(

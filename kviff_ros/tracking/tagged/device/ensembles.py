@@ -11,6 +11,7 @@ from kviff_ros.tracking.tagged import batch as b
 from kviff_ros.tracking.tagged.device.sampling import draw_pool
 from kviff_ros.tracking.tagged.device.update import Update
 
+_RECYCLED = 31 << 20  # bytes: just under the most that its dynamic mmap threshold takes
 _SHARED = 1 << 15  # Particles that the tags share while each gets more than the fewest: some 20 ms of a CPU.
 
 
@@ -20,6 +21,8 @@ class Ensembles:
     def __init__(self, most: int, width: int, seed: int, device: torch.device) -> None:
         self.size, self._seed, self._device = most, seed, device
         self._particles = torch.zeros(1, width, most, device=device)
+        # Having freed a block this large, glibc keeps memory for reuse. Otherwise page faults cost more than the sums.
+        np.empty(_RECYCLED, np.uint8)
         self._pools: dict[int, Tensor] = {}
 
     def reserve(self, slots: int, tags: int) -> None:

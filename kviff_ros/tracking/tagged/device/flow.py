@@ -19,20 +19,23 @@ def flow(start: Tensor, sample: Tensor, weights: Tensor, grid: Tensor, steps: in
     turns the sum over all pairs into two products with a table of nodes × nodes. As for summed targets, each step is
     divided by the kernel mass around the particle.
     """
-    x, at_sample = start / _WIDTH, _basis(sample / _WIDTH, grid)[1]
-    goal = (at_sample[:, 0] * weights) @ at_sample[:, 1].mT
+    x, (sample_x, sample_y) = start / _WIDTH, _basis(sample / _WIDTH, grid)
+    goal = sample_x.mul_(weights.clamp(min=1e-9)) @ sample_y.mT
     for _ in range(steps):
-        gaps, basis = _basis(x, grid)
-        along_x, along_y = basis[:, 0], basis[:, 1]
+        along_x, along_y = _basis(x, grid)
         own = (along_x @ along_y.mT).div_(start.shape[2])
-        wanted = goal - own
-        terms = torch.stack([wanted @ along_y, wanted.mT @ along_x], 1).mul_(basis)
         mass = ((goal + own) @ along_y).mul_(along_x).sum(1, keepdim=True).add_(1e-6)
-        x = x.addcdiv(terms.mul_(gaps).sum(2), mass, value=4.0)
+        pulls = []
+        for axis, (wanted, this, other) in enumerate(
+            ((goal - own, along_x, along_y), ((goal - own).mT, along_y, along_x))
+        ):
+            terms = (wanted @ other).mul_(this)
+            total = terms.sum(1, keepdim=True)
+            pulls.append(terms.mul_(grid).sum(1, keepdim=True).sub_(total.mul_(x[:, axis : axis + 1])))
+        x = x.addcdiv(torch.cat(pulls, 1), mass, value=4.0)
     return x * _WIDTH
 
 
-def _basis(points: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
-    """(K, 2, nodes, N) node − point, and φ of that. The bound keeps denormal numbers out of the products."""
-    gaps = grid - points[:, :, None]
-    return gaps, gaps.square().clamp_(max=40.0).mul_(-0.5).exp_()
+def _basis(points: Tensor, grid: Tensor) -> list[Tensor]:
+    """(K, nodes, N) φ(node − point) along each axis. The bound keeps denormal numbers out of the products."""
+    return [(grid - axis).square_().clamp_(max=40.0).mul_(-0.5).exp_() for axis in points.split(1, 1)]
