@@ -15,6 +15,7 @@ from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.io.formats.parameter_file import read_parameter_values, write_parameters
 from kviff_ros.io.formats.sensors import read_sensors
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.parameters.parameters import PATHS
 
 _CELL = 0.05  # metres, of a plan drawn from an outline
 
@@ -38,7 +39,8 @@ class Site:
         file = self.kept / f"{self.folder.name}_{name}.yaml"
         if not file.exists():
             write_parameters(file, calibrate(recording.readings, truth, self.given | (more or {})).values)
-        return read_parameter_values(file)
+        values = read_parameter_values(file)
+        return values | {name: str(self.kept / values[name]) for name in PATHS if values.get(name)}
 
     @cached_property
     def floor(self) -> dict[str, str]:
