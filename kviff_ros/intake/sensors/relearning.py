@@ -77,7 +77,8 @@ class Relearner:
         named = np.flatnonzero(sums.max(axis=0) > _ALARM)
         if not (len(named) or learning.any()):
             return
-        learning[:] = np.where(learning > 0, np.minimum(learning + weight, _MEMORY), 0.0)
+        # Counting half forgets the first residuals, part of which the tags' powers and places had taken up.
+        learning[:] = np.where(learning > 0, np.minimum(learning + weight / 2, _MEMORY), 0.0)
         step = np.where(learning > 0, mean * weight / (learning + 1e-12), 0.0)
         side = sums[:, named].argmax(axis=0)
         step[named] = (1 - 2 * side) * (sums[side, named] / spans[side, named] + _ALLOWED)

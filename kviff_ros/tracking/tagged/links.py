@@ -23,6 +23,7 @@ _MOST_SILENT = 4  # sensors that count in one update: those heard last, which li
 _FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in a tag's own, and that are remembered.
 _OWN_NOISE = 0.8  # Below 1, quiet readings speak for rest. Only a little: receivers that smooth or clip are quiet too.
 _WILD = 4.0  # Standard deviations that a resting tag's reading counts for: its likelihood has no heavy tails.
+_FAR_OFF = 6.0  # standard deviations from its level that no resting tag's reading is
 _LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
 _SLOW = 0.2  # White variances a second that a moving level gains at most. Rest has to be told from slow motion:
 _WIDEST = 4.0  # fast motion is nearer to that too. In all, it gains at most so many of the noise's.
@@ -119,7 +120,8 @@ class Links:
         record[_PATH] = path
         self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
         self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags
-        calm = np.maximum(1 - mobility, self._may_rest * np.exp(-np.square(tags[:, 1] / _YOUNG)))
+        undecided = np.exp(-np.square(tags[:, 1] / _YOUNG)) * np.minimum(2 * (1 - tags[:, 0]), 1.0)
+        calm = np.maximum(1 - mobility, self._may_rest * undecided)
         return News(mobility, calm, levels, variances, *self._silent(heard, tags[:, 1], ages, variances))
 
     def _silent(self, heard: Heard, clocks: Array, ages: Array, variances: Array) -> tuple[Index, Index, Array]:
@@ -180,6 +182,8 @@ class Links:
             scale = tags[owners, 3 + index] ** _OWN_NOISE
             ratio = 1 + square / scale / _DOF
             fits.append(-(np.log(total * scale) + (_DOF + 1) * np.log(ratio)) / 2)
+            if not index:  # Sharp readings of a moving tag leave both filters far behind. That is no tie.
+                fits[0] -= np.log(np.maximum(square / _FAR_OFF**2, 1.0)) * _DOF
             gain = variance / (variance + white * ratio * _DOF / (_DOF + 1))
             record[2 * index], record[2 * index + 1] = heard.levels - (1 - gain) * miss, gain * white
         votes = np.bincount(owners, (fits[1] - fits[0]).clip(-_LOUDEST_VOTE, _LOUDEST_VOTE) * known, len(before))
