@@ -26,7 +26,8 @@ def test_swapped_receivers_are_named_and_relearnt():
     assert 10 * np.log10(tracker.learnt()["sensors.gain"]) == pytest.approx(
         -12 * np.isin(range(12), [0, 1, 6]), abs=1.5
     )
-    assert np.median(misses(tracks, PATHS, first=40)[0]) < 1.2 * error(hall(), VALUES, PATHS, first=40)
+    for first, bound in ((20, 1.6), (90, 1.2)):  # From the swap on, and once they have been relearnt.
+        assert np.median(misses(tracks, PATHS, first)[0]) < bound * error(hall(), VALUES, PATHS, first=first)
 
 
 def test_so_are_those_under_summed_targets():
