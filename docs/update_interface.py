@@ -30,7 +30,9 @@ def block(name: str) -> str:
     """What stands between `<!-- NAME -->` and `<!-- end -->`."""
     first, second = name.split()
     if first == "results":
-        return "".join(f"{line}\n" for line in json.loads(RESULTS.read_text(encoding="utf-8"))[second])
+        return "".join(
+            f"{line}\n" for line in json.loads(RESULTS.read_text(encoding="utf-8")).get(second, ["Not measured."])
+        )
     return "| Name | Default | Allowed | Meaning |\n|---|---|---|---|\n" + "".join(map(row, TABLES[first]))
 
 
