@@ -1,7 +1,7 @@
 """Tags: accuracy on real walks beside other methods, and speed, scaling and memory. All on one thread.
 
 python benchmarks/tags.py speed
-python benchmarks/tags.py accuracy DATA [--keep DIR]
+python benchmarks/tags.py accuracy|sizes DATA [--keep DIR]
 """
 
 import argparse
@@ -31,6 +31,7 @@ FILTERS = {
     "`pf`": {"filter.method": "pf"},
     "`enkf`": {"filter.method": "enkf"},
 }
+CPU = {"filter.device": "cpu", "targets.mode": "tagged"}
 SIZES = (32, 64, 128, 512)
 Walks = tuple[Scans, np.ndarray]  # (T, tags, m) levels, and the (T, tags, 2) truth
 
@@ -47,8 +48,9 @@ def together(recordings: list[Recording], parameters: Parameters, copies: int) -
     levels, truth = (np.full((length, len(labelled), width), np.nan) for width in (len(parameters.sensors.ids), 2))
     for k, (step, (scans, places)) in enumerate(zip(steps, labelled, strict=True)):
         levels[step, k], truth[step, k] = scans.levels, places
+    layout = np.column_stack([parameters.sensors.x, parameters.sensors.y, parameters.sensors.z])
     levels = np.concatenate([levels + power for power in POWERS * copies], axis=1)
-    return Scans(period * np.arange(length), levels, labelled[0][0].sensors[0]), np.tile(truth, (1, 3 * copies, 1))
+    return Scans(period * np.arange(length), levels, layout), np.tile(truth, (1, 3 * copies, 1))
 
 
 def messages(scans: Scans, ids: tuple[str, ...]) -> Iterator[Readings]:
@@ -83,9 +85,8 @@ def microseconds(method: Callable[[Scans], np.ndarray], scans: Scans, tags: int,
 
 
 def accuracy(site: Site) -> None:
-    calibration, survey = site.recording("calibration"), site.recording("survey", "stops.csv")
-    cpu = {"filter.device": "cpu", "targets.mode": "tagged"}
-    parameters = Parameters(site.calibrated("calibration", calibration, calibration.truth) | cpu)
+    calibration = site.recording("calibration")
+    parameters = Parameters(site.calibrated("calibration", calibration, calibration.truth) | CPU)
     scored = [site.recording(name) for name in WALKS]
     walks, tuning = together(scored, parameters, 1), together(walks_in(calibration), parameters, 1)
     first = Scans(tuning[0].times, tuning[0].levels[:, :4], tuning[0].sensors), tuning[1][:, :4]
@@ -103,13 +104,16 @@ def accuracy(site: Site) -> None:
     for name, (method, tags) in methods.items():
         found = errors(method, together(scored, parameters, 4) if "1,000" in name else walks)
         rows.append(
-            [name, f"{np.median(found):.2f}", f"{found.mean():.2f}", f"{microseconds(method, walks[0], tags, 40):.3g}"]
+            [name, f"{np.median(found):.2f}", f"{found.mean():.2f}", f"{microseconds(method, walks[0], tags, 40):,.1f}"]
         )
     results.record(
         "tags_accuracy", results.table(["Method", "Median error, m", "Mean, m", "µs a tag and update"], rows)
     )
 
-    surveyed = Parameters(site.calibrated("survey", survey, survey.truth) | site.floor | cpu)
+
+def sizes(site: Site) -> None:
+    calibration, survey = site.recording("calibration"), site.recording("survey", "stops.csv")
+    surveyed = Parameters(site.calibrated("survey", survey, survey.truth) | site.floor | CPU)
     tuning = together(walks_in(calibration), surveyed, 2)
     rows = [
         [
@@ -165,20 +169,20 @@ def stepper(tags: int, side: int = 0, steps: int = 16) -> Callable[[], None]:
 
 def peak(tags: int, passing: int, steps: int) -> list[float]:
     """The process's most megabytes after half of the steps and after all, with `passing` new addresses in each."""
-    (tracker, stream), sizes = hall(tags), []
+    (tracker, stream), peaks = hall(tags), []
     for step, readings in zip(range(1, steps + 1), stream, strict=False):
         tracker.feed(readings)
         if passing:
             names = tuple(f"{step}:{k}" for k in range(passing))
             tracker.feed(Readings(readings.time, np.full(passing, -80.0), ("s0",) * passing, tags=names))
         if step in (steps // 2, steps):
-            sizes.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    return sizes
+            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    return peaks
 
 
 def speed() -> None:
-    sizes = {"100": (100, 0), "1,000": (1000, 0), "10,000": (10_000, 0), "400": (1000, 20)}
-    seconds = side_by_side({name: stepper(*size) for name, size in sizes.items()}, 15)
+    loads = {"100": (100, 0), "1,000": (1000, 0), "10,000": (10_000, 0), "400": (1000, 20)}
+    seconds = side_by_side({name: stepper(*size) for name, size in loads.items()}, 15)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         (_, many), (_, most), passers = pool.starmap(peak, [(10_000, 0, 6), (100_000, 0, 4), (10, 1000, 800)], 1)
     rows = [
@@ -194,17 +198,19 @@ def speed() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="The figures of docs/tags.md.")
-    parser.add_argument("part", choices=("speed", "accuracy"))
+    parser.add_argument("part", choices=("speed", "accuracy", "sizes"))
     parser.add_argument("data", type=Path, nargs="?", help="the folder that holds ble/")
     parser.add_argument("--keep", type=Path, help="a folder in which calibrations are kept and found again")
     arguments = parser.parse_args()
     if arguments.part == "speed":
         speed()
     elif arguments.data is None:
-        parser.error("accuracy needs the folder of the recordings")
+        parser.error(f"{arguments.part} needs the folder of the recordings")
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            accuracy(Site(arguments.data / "ble", arguments.keep or Path(scratch)))
+            (accuracy if arguments.part == "accuracy" else sizes)(
+                Site(arguments.data / "ble", arguments.keep or Path(scratch))
+            )
 
 
 if __name__ == "__main__":
