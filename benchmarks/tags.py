@@ -6,7 +6,6 @@ python benchmarks/tags.py accuracy|sizes DATA [--keep DIR]
 
 import argparse
 import multiprocessing
-import resource
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -176,7 +175,8 @@ def peak(tags: int, passing: int, steps: int) -> list[float]:
             names = tuple(f"{step}:{k}" for k in range(passing))
             tracker.feed(Readings(readings.time, np.full(passing, -80.0), ("s0",) * passing, tags=names))
         if step in (steps // 2, steps):
-            peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+            # getrusage would give the parent's peak, which a child inherits.
+            peaks.append(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
     return peaks
 
 
