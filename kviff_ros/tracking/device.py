@@ -8,7 +8,9 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.tags import TagSelection
 from kviff_ros.filters.devices.choice import choose, is_device_failure
+from kviff_ros.models.signal_law import SignalLaw
 from kviff_ros.parameters.parameters import Parameters
 
 __all__ = ["choose_device", "is_device_failure", "rehearsal"]
@@ -63,7 +65,7 @@ def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[]
     tracker = Tracker(Parameters({**site, **_work(parameters), **start, "filter.device": device}))
     signal, period = tracker.parameters.signal, tracker.parameters.motion.period
     distances = np.linalg.norm(places[:, None] - layout, axis=2)
-    means: Array = signal.amplitude / (distances + signal.offset) ** signal.exponent
+    means: Array = SignalLaw(signal.exponent, signal.offset).received(signal.amplitude, distances)
     if tags:
         nearest = distances.argsort(axis=1)[:, :_HEARD_BY]
         means, ids = np.take_along_axis(means, nearest, 1).ravel(), ids[nearest].ravel()
@@ -97,4 +99,4 @@ def _tag_count(p: Parameters) -> int:
     listed = p.targets.tags
     if p.state_model or p.targets.mode == "summed" or (p.targets.mode == "auto" and not (listed or p.targets.shard)):
         return 0
-    return len(listed) if listed and not any("*" in tag or "?" in tag for tag in listed) else _TAGS
+    return len(listed) if listed and TagSelection(listed).exact.issuperset(listed) else _TAGS

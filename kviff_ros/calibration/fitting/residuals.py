@@ -5,8 +5,8 @@ from scipy.special import xlogy
 
 from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.core.readings import Array
+from kviff_ros.models.signal_law import DB
 
-DB = 10 / np.log(10)  # decibels per unit of natural logarithm
 WILD = 5.0  # standard deviations past which a reading says nothing about the model
 _TINY = 1e-300
 

@@ -45,7 +45,7 @@ class TagEstimator:
         if settings.method == "kviff_paper":
             raise InputError("filter.method kviff_paper is for summed targets; tags take kviff, pf or enkf")
         self._parameters, self._settings, self._model, self._named = parameters, settings, model, named
-        self._device, self._faults = settings.torch_device(), faults
+        self._device = settings.torch_device()
         self._motion = Motion(parameters, self._device)
         timeout, again = (parameters.targets.timeout, parameters.sensors.window + 1e-9) if named else (np.inf, 0.0)
         self._roster = Roster(timeout, again, first_id if named else 0, faults)
