@@ -130,7 +130,7 @@ class Links:
         readings = np.bincount(heard.owners, minlength=count)
         turns = readings / np.bincount(heard.owners, 1 / ages.clip(1e-9), count)
         missed = (clocks[:, None] - self._used[heard.slots]) / turns[:, None]
-        silent = (missed > 0.9) & (missed < _FORGOTTEN) & ~heard.born[:, None]
+        silent = (missed > 0.9) & (missed < _FORGOTTEN) & ~heard.born[:, None] & (self._rows[heard.slots] >= 0)
         if (crowded := np.flatnonzero(silent.sum(axis=1) > _MOST_SILENT)).size:
             latest = np.where(silent[crowded], missed[crowded], np.inf).argsort(axis=1, kind="stable")
             silent[crowded[:, None], latest[:, _MOST_SILENT:]] = False

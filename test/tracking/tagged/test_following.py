@@ -141,3 +141,10 @@ def test_the_pose_tool_moves_the_nearest_tag():
 def test_the_papers_update_is_refused_for_tags():
     with pytest.raises(InputError, match="tags take kviff, pf or enkf"):
         Tracker(hall(targets__mode="tagged", filter__method="kviff_paper"))
+
+
+def test_an_update_may_hold_only_sensors_that_had_not_heard_the_tag():
+    flat_map = {"map__origin": [0, 0], "map__spacing": 18, "map__shape": [2, 2], "map__gain_db": [0.0] * 48}
+    readings = [Readings(float(k), np.array([-70.0]), (IDS[k],), tags=("keys",)) for k in range(4)]
+    tracks, _ = follow(hall(**flat_map), readings)
+    assert [target.time for target in tracks["keys"]] == [0.0, 1.0, 2.0, 3.0]
