@@ -21,7 +21,7 @@ _CELL = 0.05  # metres, of a plan drawn from an outline
 
 
 @dataclass(frozen=True)
-class Site:
+class LocalFrame:
     """`kept` is a folder for the parameter files. One that is there already is not made again."""
 
     folder: Path

@@ -1,6 +1,6 @@
 """What comes out of the tracker."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import repeat
@@ -28,7 +28,9 @@ class Target:
         strength: The emitted amplitude as a multiple of `signal.amplitude`.
         name: Its tag, or None.
         time: The stamp of its newest reading.
-        room, room_probability: The most probable of `floor.rooms`; None outside all of them.
+        room, room_probability: The most probable of `floor.rooms`; None outside all of them, and off the site.
+        floor: The most probable floor, on a site with several; otherwise None.
+        inside: The chance that it is on the site at all.
     """
 
     id: int
@@ -41,11 +43,13 @@ class Target:
     time: float
     room: str | None
     room_probability: float | None
+    floor: str | None
+    inside: float
 
 
 @dataclass(frozen=True, eq=False)
 class TargetTable:
-    """The fields of K `Target`s as columns, for code that handles thousands. A column that is None is None for all."""
+    """The fields of K `Target`s as columns, for code that handles thousands. None or a number holds for all."""
 
     ids: NDArray[np.int64]
     positions: Array
@@ -57,6 +61,8 @@ class TargetTable:
     times: Array
     rooms: Sequence[str | None] | None = None
     room_probabilities: Array | None = None
+    floors: Sequence[str] | None = None
+    inside: Array | float = 1.0
 
     @classmethod
     def of(
@@ -70,9 +76,14 @@ class TargetTable:
         return len(self.ids)
 
     def rows(self) -> tuple[Target, ...]:
-        columns = (getattr(self, column.name) for column in fields(self))
-        plain = (repeat(None) if c is None else c.tolist() if getattr(c, "ndim", 0) == 1 else c for c in columns)
-        return tuple(map(Target, *plain))
+        return tuple(map(Target, *(_cells(getattr(self, column.name)) for column in fields(self))))
+
+
+def _cells(column: Any) -> Iterable[Any]:
+    """A column's values, as plain Python numbers where each is a single one."""
+    if column is None or isinstance(column, float):
+        return repeat(column)
+    return column.tolist() if getattr(column, "ndim", 0) == 1 else column
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +107,8 @@ class Estimate:
         gone: The ids of the tags that have timed out since the last estimate.
         mobility: (K,) the share of the motion model's movement that each target was given since its last update: 0
             for one at rest. None is 1 for all.
+        stages: While `Tracker.keeps_stages` is set, the (N, K, 2) positions that the update went through, counted from
+            `origin`: "predicted", and "kalman" where a Kalman step started the flow. Otherwise empty.
     """
 
     time: float
@@ -115,6 +128,7 @@ class Estimate:
     evidence: Any = None
     gone: tuple[int, ...] = ()
     mobility: Array | None = None
+    stages: dict[str, "Tensor"] = field(default_factory=dict)
 
     @cached_property
     def targets(self) -> tuple[Target, ...]:

@@ -4,6 +4,7 @@ PARTICLES = 200_000
 TARGETS = 256
 TAGS = 200_000  # live at one time
 SENSORS = 4_096
+FLOORS = 32
 POINTS_PER_MESSAGE = 65_536
 TAGGED_READINGS = 4_000_000  # in one Readings with tags
 MAP_VALUES = 2_000_000  # cells × sensors

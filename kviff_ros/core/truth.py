@@ -13,11 +13,16 @@ class Path:
 
     `stops` is (n / 2, 2) the times from and to which it stood still, if that is all that is known of it; they are
     infinite for a target that never moves. `times` and `positions` then hold each stop's two ends.
+
+    `floors` and `rooms` have a name for each of `times`, if the file has such a column. Where only the room is known,
+    the position is NaN.
     """
 
     times: Array
     positions: Array
     stops: Array | None = None
+    floors: tuple[str, ...] | None = None
+    rooms: tuple[str, ...] | None = None
 
     @classmethod
     def of_stops(cls, stops: Array, places: Array) -> "Path":

@@ -15,14 +15,14 @@ REACH = 500_000.0
 _DECIMALS = 5  # Of an origin that is chosen here: about a metre, and short enough to type.
 
 
-class Site:
+class LocalFrame:
     """The plane that touches the ellipsoid at `origin`, which is latitude and longitude in degrees (local ENU)."""
 
     def __init__(self, origin: Sequence[float]) -> None:
         self.origin = float(origin[0]), float(origin[1])
 
     @classmethod
-    def around(cls, lat: Array, lon: Array) -> "Site":
+    def around(cls, lat: Array, lon: Array) -> "LocalFrame":
         """The site at the median of some places, also across the 180th meridian. A missing fix has no say."""
         fixed = ~is_no_fix(lat, lon)
         if fixed.any():

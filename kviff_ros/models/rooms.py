@@ -15,10 +15,14 @@ _SIDE = 4096  # cells across all rooms: 2.5 cm in a building of 100 m, far finer
 
 @dataclass(frozen=True, eq=False)
 class Room:
-    """A polygon as (n, 2) rings: its outline, then any holes. Polygons of one name are one room."""
+    """A polygon as (n, 2) rings: its outline, then any holes. Polygons of one name are one room.
+
+    `floor` is empty on a site of one floor.
+    """
 
     name: str
     rings: Sequence[Array]
+    floor: str = ""
 
     @property
     def area(self) -> float:

@@ -15,6 +15,10 @@ TRACKER, NODE = tuple(declarations_of(TrackerSection)), tuple(declarations_of(No
 DECLARATIONS = {declaration.name: declaration for declaration in (*TRACKER, *NODE)}
 PATHS = ("sensors.file", "floor.map", "floor.rooms")
 """The parameters that name a file."""
+PER_SENSOR = tuple(
+    f"sensors.{name}" for name in ("gain", "background", "noise", "limit", "reception", "smoothing", "delay")
+)
+"""The parameters that have one value for all sensors, or one each."""
 
 
 class Parameters(Mapping[str, Any], TrackerSection, NodeSection):
@@ -99,8 +103,11 @@ def _check_layout(p: Parameters) -> None:
     require_length(p, "sensors.x", {0, count}, "one per sensor")
     require_length(p, "sensors.y", {len(p.sensors.x)}, "as many as sensors.x")
     require_length(p, "sensors.z", {0, count}, "one per sensor")
-    for name in ("sensors.gain", "sensors.background", "sensors.noise", "sensors.delay"):
-        require_length(p, name, {1, count or 1}, "one for all sensors, or one per sensor of the layout")
+    for name in ("sensors.floor", "sensors.room"):
+        require_length(p, name, {0, count}, "one per sensor")
+    for name in PER_SENSOR:
+        lengths = {1, count or 1, len(DECLARATIONS[name].default)}
+        require_length(p, name, lengths, "one for all sensors, or one per sensor of the layout")
 
 
 def _check_map(p: Parameters) -> None:
@@ -111,6 +118,7 @@ def _check_map(p: Parameters) -> None:
     cells = p.map.shape[0] * p.map.shape[1]
     if not p.sensors.ids:
         raise InputError("a map needs sensors.ids, which says whose layer is whose")
+    cells *= len(p.floor.names) or 1  # A map of several floors has them one after another, within each sensor's part.
     if cells * len(p.sensors.ids) > limits.MAP_VALUES:
         raise InputError(f"map.shape gives {cells} cells a sensor; the limit is {limits.MAP_VALUES} for all sensors")
     require_length(p, "map.gain_db", {cells * len(p.sensors.ids)}, "one per sensor and node")

@@ -15,7 +15,7 @@ from kviff_ros.core.readings import Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.updates.kernel import kernel_path
 from kviff_ros.intake.gathering import Jump
-from kviff_ros.io.formats.floor_map import read_floor_map
+from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 from kviff_ros.tracking.device import is_device_failure
@@ -47,7 +47,9 @@ class Tracker:
     def __init__(self, parameters: Parameters, faults: Faults | None = None) -> None:
         self.parameters, self.faults = _checked(parameters), faults or Faults()
         torch.set_num_threads(parameters.filter.threads)
-        self.floor = read_floor_map(parameters.floor.map) if parameters.floor.map else None
+        self.site = read_site(parameters)
+        self.floor = self.site.plans[0]
+        self.keeps_stages = False
         self._undecided = parameters.targets.mode == "auto" and not parameters.state_model
         self._pipeline = Pipeline(parameters, parameters.targets.mode == "tagged", self.floor, self.faults)
         self._ready: list[Estimate] = []

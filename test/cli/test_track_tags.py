@@ -10,10 +10,10 @@ import pytest
 from kviff_ros.cli.main import main
 from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.io.formats.parameter_file import write_parameters
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.models.floor_plan import FloorPlan
 
-SITE = Site((50, 14))
+SITE = LocalFrame((50, 14))
 SENSORS = np.array([(x, y) for x in (-6, 0, 6) for y in (-5, 5)], float)
 TAGS = {
     "007": lambda t: (-3, 1),

@@ -8,7 +8,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.parameter_file import load_parameters
 from kviff_ros.io.formats.truth import read_truth
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.io.source import read_recording, site_origin
 
 A, E2 = 6_378_137.0, 0.00669437999014
@@ -26,18 +26,18 @@ def layout(folder, text, faults=None, **more):
 
 @pytest.mark.parametrize("origin", [(40.765, -111.84), (-33.9, 151.2), (0, 0), (-16.8, 179.9995), (78.2, 375 - 360)])
 def test_x_and_y_are_metres_east_and_north(origin):
-    x, y = Site(origin).to_xy(origin[0] + np.array([0, 1e-3]), origin[1] + np.array([1e-3, 0]))
+    x, y = LocalFrame(origin).to_xy(origin[0] + np.array([0, 1e-3]), origin[1] + np.array([1e-3, 0]))
     np.testing.assert_allclose([x, y], np.diag(metres_per_millidegree(origin[0])), atol=2e-3)
 
 
 @pytest.mark.parametrize("origin", [(40.765, -111.84), (-16.8, 180), (89.9, 0)])
 def test_degrees_lead_back_to_the_same_metres(origin):
-    site, points = Site(origin), np.random.default_rng(0).uniform(-2e5, 2e5, (2, 50))
+    site, points = LocalFrame(origin), np.random.default_rng(0).uniform(-2e5, 2e5, (2, 50))
     np.testing.assert_allclose(site.to_xy(*site.to_lat_lon(*points)), points, atol=1e-3)
 
 
 def test_the_far_side_of_the_earth_does_not_fold_onto_the_site():
-    assert np.isnan(Site((40, -111)).to_xy(-40, 69)).all()
+    assert np.isnan(LocalFrame((40, -111)).to_xy(-40, 69)).all()
 
 
 @pytest.mark.parametrize(

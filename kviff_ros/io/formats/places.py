@@ -8,7 +8,7 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
-from kviff_ros.io.geodesy import REACH, Site, is_no_fix, is_on_earth, looks_like_degrees
+from kviff_ros.io.geodesy import REACH, LocalFrame, is_no_fix, is_on_earth, looks_like_degrees
 from kviff_ros.io.tables.table import Table
 
 
@@ -36,7 +36,7 @@ class Places:
         self._path, self.in_degrees = table.path, in_degrees(table)
         read = table.degrees_in if self.in_degrees else table.numbers_in
         self.readers = [read(table.column(role)) for role in (("lat", "lon") if self.in_degrees else "xy")]
-        self.site = Site(origin) if origin else None
+        self.site = LocalFrame(origin) if origin else None
 
     def metres(self, written: Array) -> Array:
         """(n, 2) x and y for what the readers gave. NaN for a place that is missing or not on the site.
@@ -54,7 +54,7 @@ class Places:
                 raise InputError(f"{self._path}: {self.why_not(written[given & ~real][0])}")
             if not given.any():
                 return np.full_like(written, np.nan)
-            self.site = Site.around(lat[real], lon[real])
+            self.site = LocalFrame.around(lat[real], lon[real])
         points = np.column_stack(self.site.to_xy(lat, lon))
         off = written[given & np.isnan(points[:, 0])]
         if len(off) and 2 * (swapped := self._fit_swapped(off)).sum() > given.sum():

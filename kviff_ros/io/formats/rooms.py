@@ -96,9 +96,9 @@ def _ring(points: Any) -> Array:
 def _in_metres(rooms: list[Room], origin: Sequence[float]) -> list[Room]:
     corners = np.concatenate([ring for room in rooms for ring in room.rings])
     if origin and _around(corners[:, ::-1], origin):
-        from kviff_ros.io.geodesy import Site
+        from kviff_ros.io.geodesy import LocalFrame
 
-        site = Site(origin)
+        site = LocalFrame(origin)
         return [Room(r.name, [np.column_stack(site.to_xy(*ring.T[::-1])) for ring in r.rings]) for r in rooms]
     if origin and _around(corners, origin):
         raise InputError("GeoJSON has the longitude first, but these coordinates start with the latitude")

@@ -14,7 +14,7 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.io.sorting import Columns, Spool, in_order, joined, part
 from kviff_ros.io.tables.cells import write_name
 from kviff_ros.parameters.parameters import Parameters
@@ -32,7 +32,7 @@ def check_tracks_path(path: Path, parameters: Parameters) -> None:
 def tracks_writer(path: Path, parameters: Parameters) -> Iterator[Callable[[TargetTable], None]]:
     """Give a function that takes each update's targets. The file is whole once the block has ended well."""
     check_tracks_path(path, parameters)
-    site, rooms = Site(parameters.site.origin) if parameters.site.origin else None, bool(parameters.floor.rooms)
+    site, rooms = LocalFrame(parameters.site.origin) if parameters.site.origin else None, bool(parameters.floor.rooms)
     waiting: list[TargetTable] = []
     with path.open("w", encoding="utf-8", newline="") as file, closing(Spool()) as spool:
 
@@ -65,7 +65,7 @@ def _is_geojson(path: Path) -> bool:
     return path.suffix.lower() == ".geojson"
 
 
-def _columns(tables: Sequence[TargetTable], site: Site | None, rooms: bool) -> Columns:
+def _columns(tables: Sequence[TargetTable], site: LocalFrame | None, rooms: bool) -> Columns:
     """The file's columns, with each update's rows in order of time."""
     times, positions, covariances = joined([(t.times, t.positions, t.covariances) for t in tables])
     names = chain.from_iterable(map(str, t.ids.tolist()) if t.names is None else t.names for t in tables)

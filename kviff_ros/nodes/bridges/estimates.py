@@ -10,7 +10,7 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.nodes.bridges import home_assistant
 from kviff_ros.nodes.bridges.connection import Connection
 from kviff_ros.nodes.bridges.topics import Topics, checked
@@ -97,7 +97,7 @@ def describe(table: TargetTable, rows: list[int], origin: Sequence[float]) -> li
     columns = {"time": table.times[rows], "x": x, "y": y, "radius": ellipses(table.covariances[rows])[:, 0]}
     columns |= {"var_x": var_x, "cov_xy": cov_xy, "var_y": var_y, "vx": vx, "vy": vy}
     if origin:
-        columns["lat"], columns["lon"] = Site(origin).to_lat_lon(x, y)
+        columns["lat"], columns["lon"] = LocalFrame(origin).to_lat_lon(x, y)
     probabilities = table.room_probabilities
     columns["room_probability"] = np.full(len(rows), np.nan) if probabilities is None else probabilities[rows]
     plain = {key: [v if math.isfinite(v) else None for v in column.tolist()] for key, column in columns.items()}

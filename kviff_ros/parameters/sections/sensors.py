@@ -26,6 +26,10 @@ class SensorsSection:
     )
     y: tuple[float, ...] = declared((), "Each sensor's y.", longest=limits.SENSORS)
     z: tuple[float, ...] = declared((), "Each sensor's height. Empty: 0.", longest=limits.SENSORS)
+    floor: tuple[str, ...] = declared((), "Each sensor's floor, on a site with several.", longest=limits.SENSORS)
+    room: tuple[str, ...] = declared(
+        (), "Each sensor's room. An empty name means the room of floor.rooms that it stands in.", longest=limits.SENSORS
+    )
     scale: str = declared(
         "linear",
         "What a reading is: the amplitude, 10 log₁₀ of it, or a Poisson count with it as mean.",
@@ -75,6 +79,30 @@ class SensorsSection:
         1e9,
         longest=2,
     )
+    limit: tuple[float, ...] = declared(
+        (),
+        "The level below which a sensor logs nothing, on its own scale: one for all sensors, or one each. Empty: a "
+        "tag's faintest reading in dB, and no limit on other scales.",
+        -1e100,
+        1e100,
+        longest=limits.SENSORS,
+    )
+    reception: tuple[float, ...] = declared(
+        (0.8,),
+        "The share of its turns in which a sensor reports a tag that is well above its limit: one for all sensors, "
+        "or one each.",
+        0.0,
+        1.0,
+        longest=limits.SENSORS,
+    )
+    smoothing: tuple[float, ...] = declared(
+        (0.0,),
+        "The seconds over which a sensor averages before it reports: one for all sensors, or one each.",
+        0.0,
+        1e6,
+        longest=limits.SENSORS,
+    )
+    relearn: bool = declared(True, "false keeps the calibration as it is. Sensors that change are still reported.")
     delay: tuple[float, ...] = declared(
         (0.0,),
         "Seconds by which a sensor's stamps in a recording are late: one for all sensors, or one each.",

@@ -41,8 +41,23 @@ class MapSection:
 @dataclass(frozen=True)
 class FloorSection:
     map: str = declared("", "A map_server YAML file, relative to the parameter file. Targets keep to its free space.")
+    maps: tuple[str, ...] = declared(
+        (), "NAME=FILE for each floor that has a plan, on a site with several.", longest=limits.FLOORS
+    )
+    pictures: tuple[str, ...] = declared(
+        (),
+        "NAME=FILE, or FILE alone on a site of one floor: a YAML file that places a picture behind the live page.",
+        longest=limits.FLOORS,
+    )
     topic: str = declared("", "A transient-local nav_msgs/OccupancyGrid topic to take the floor plan from instead.")
     rooms: str = declared("", "A GeoJSON file of named polygons, relative to the parameter file.")
+    names: tuple[str, ...] = declared(
+        (), "The floors from the lowest up. Empty: those of sensors.floor and floor.maps.", longest=limits.FLOORS
+    )
+    loss_db: float = declared(15.0, "What a signal loses through each floor between a tag and a sensor.", 0.0, 200.0)
+    room_loss_db: float = declared(
+        0.0, "What a signal loses if the tag is not in the sensor's room. kviff calibrate fits it.", 0.0, 200.0
+    )
 
 
 @dataclass(frozen=True)

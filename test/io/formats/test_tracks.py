@@ -8,7 +8,7 @@ import pytest
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.io.formats.tracks import tracks_writer
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.parameters.parameters import Parameters
 
 
@@ -40,7 +40,7 @@ def test_each_tag_has_its_name_and_its_own_time_and_new_columns_come_last(tmp_pa
 
 
 def test_geojson_has_a_line_for_each_target_in_longitude_and_latitude(tmp_path):
-    site = Site((50, 14))
+    site = LocalFrame((50, 14))
     tables = [table([(0, 0), site.to_xy(50, 14 + step / 1e4)], float(step), ["b", "a"]) for step in range(100)]
     tables.append(table([(0, 0)], 100.0, ["once"]))
     moving, still, once = json.loads(written(tmp_path / "t.geojson", tables, {"site.origin": [50, 14]}))["features"]
@@ -51,7 +51,7 @@ def test_geojson_has_a_line_for_each_target_in_longitude_and_latitude(tmp_path):
 
 
 def test_a_line_is_cut_at_the_180th_meridian(tmp_path):
-    site = Site((10, 180))
+    site = LocalFrame((10, 180))
     tables = [table([site.to_xy(*place)], 1.0) for place in ((10, 179.999), (10.004, -179.997))]
     (feature,) = json.loads(written(tmp_path / "t.geojson", tables, {"site.origin": [10, 180]}))["features"]
     lines = [[[179.999, 10], [180, 10.001]], [[-180, 10.001], [-179.997, 10.004]]]

@@ -15,7 +15,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.estimate import Estimate, Target
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.io.geodesy import Site
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.nodes.common import messages
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, tf_message
 from kviff_ros.nodes.common.settings import full_name
@@ -50,7 +50,7 @@ class PerTarget:
 
     def __init__(self, node: BaseNode, parameters: Parameters, faults: Faults) -> None:
         self._node, self._faults, self._height = node, faults, parameters.targets.height
-        self._site = Site(parameters.site.origin) if parameters.site.origin else None
+        self._site = LocalFrame(parameters.site.origin) if parameters.site.origin else None
         self._kinds: dict[str, Any] = {"odom": Odometry}
         self._kinds |= {"fix": NavSatFix} if self._site else {}
         self._kinds |= {"room": String} if parameters.floor.rooms else {}
