@@ -9,11 +9,11 @@ import numpy as np
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 
 _BATCH = 512  # Readings that are worth an update of their own, if they come in one message from several sensors.

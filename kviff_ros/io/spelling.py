@@ -1,50 +1,14 @@
-"""Names that are spelled differently and mean the same."""
+"""Keeping to one spelling of each tag."""
 
-import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 from itertools import islice
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.tables.text import misreadings
+from kviff_ros.core.names import address_of, name_matcher
 
-# Groups of one size only, so that 10.0.1.11 and 10.0.11.1 stay apart. The last form is a UUID's.
-_ADDRESS = re.compile(
-    r"(?:0x)?[0-9a-f]{12,32}|[0-9a-f]{2}(?:[-:. _][0-9a-f]{2}){5,15}|[0-9a-f]{4}(?:[-:. _][0-9a-f]{4}){2,7}"
-    r"|[0-9a-f]{6}[-:][0-9a-f]{6}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
-)
+__all__ = ["TagSpellings", "name_matcher"]
+
 _MOST_REMEMBERED = 65_536  # tags
-_SEPARATORS = str.maketrans("", "", "-:. _")
-
-
-def address_of(name: str) -> str | None:
-    """The bare lower-case digits of a hardware address (MAC, EUI-64 or UUID), or None for any other name."""
-    name = name.lower()
-    return name.removeprefix("0x").translate(_SEPARATORS) if _ADDRESS.fullmatch(name) else None
-
-
-def name_matcher(known: Iterable[str]) -> Callable[[str], str]:
-    """A function that gives a name as `known` spells it, or else unchanged.
-
-    An address matches across case and separators, unless two known names are that address. Other names match where
-    one of the two was saved in a legacy code page.
-    """
-    names = set(known)
-    addresses = {name: address_of(name) for name in names}
-    uses = Counter(addresses.values())
-    by_address = {address: name for name, address in addresses.items() if address and uses[address] == 1}
-    by_misreading = {misread: name for name in sorted(names) for misread in misreadings(name)}
-
-    @lru_cache(maxsize=8192)
-    def match(name: str) -> str:
-        if name in names:
-            return name
-        if address := address_of(name):
-            return by_address.get(address, name)
-        return by_misreading.get(name) or min(misreadings(name) & names, default=name)
-
-    return match
 
 
 class TagSpellings:

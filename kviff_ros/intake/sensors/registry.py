@@ -10,9 +10,9 @@ from scipy.spatial import cKDTree
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
-from kviff_ros.io.spelling import name_matcher
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT32 = 2.0**-23  # Clouds round positions by up to this share.
