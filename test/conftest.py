@@ -3,6 +3,7 @@ import os
 # The suite and its subprocesses mean the same on a machine with a GPU. The test of a real one shows it again.
 os.environ.setdefault("KVIFF_TEST_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
+os.environ.setdefault("KVIFF_TRACEBACK", "1")
 
 import pytest
 import torch

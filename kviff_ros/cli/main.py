@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import pkgutil
 import signal
 import sys
 import threading
@@ -10,10 +11,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
+from kviff_ros.cli import commands
 from kviff_ros.cli.console import say
 from kviff_ros.core.errors import InputError
 
-COMMANDS = ("demo", "simulate", "calibrate", "track", "live", "compare", "doctor")
+# Each module of cli/commands is a command. One that is named after a keyword ends in an underscore.
+COMMANDS = {module.name.rstrip("_"): module.name for module in pkgutil.iter_modules(commands.__path__)}
 
 
 class Terminated(KeyboardInterrupt):
@@ -26,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 2 for a user's mistake, and 128 plus the number of a signal that ended it."""
+    """Run a command. The status is 2 for a user's mistake, 1 for the program's, and 128 + N after signal N."""
     name = "kviff"
     try:
         with _termination_raised():
@@ -47,6 +50,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as interruption:
         say(f"{name}: interrupted")
         return 128 + _signal_of(interruption)
+    except Exception as error:
+        if os.environ.get("KVIFF_TRACEBACK"):
+            raise
+        cause = ": ".join([type(error).__name__, *str(error).splitlines()[:1]])
+        say(
+            f"{name}: a fault in the program ({cause:.200}); please report it with the output of `kviff doctor` "
+            "and of this command under KVIFF_TRACEBACK=1"
+        )
+        return 1
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -56,11 +68,11 @@ def _parser() -> argparse.ArgumentParser:
         epilog="`kviff demo` shows it working. `kviff COMMAND --help` explains a command.",
         allow_abbrev=False,
     )
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
-        module = importlib.import_module(f"kviff_ros.cli.commands.{name}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module_name in COMMANDS.items():
+        module = importlib.import_module(f"{commands.__name__}.{module_name}")
         # An abbreviation that works today would break when a flag is added.
-        command = commands.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
+        command = subparsers.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

@@ -14,7 +14,7 @@ def test_help_and_mistakes_are_answered_without_torch(tmp_path):
 import contextlib, sys
 from kviff_ros.cli.commands import simulate
 from kviff_ros.cli.main import main
-for argv in [["--help"], ["track", "--nosuch"], *([name, "--help"] for name in {COMMANDS})]:
+for argv in [["--help"], ["track", "--nosuch"], *([name, "--help"] for name in {list(COMMANDS)})]:
     with contextlib.suppress(SystemExit):
         main(argv)
 print(main(["track", "readings.csv", "--params", "missing.yaml", "--out", "tracks.csv"]), "torch" in sys.modules)
@@ -51,3 +51,17 @@ def test_a_signal_that_arrives_in_a_finaliser_is_not_lost(monkeypatch, capsys):
     monkeypatch.setattr(simulate, "run", run)
     assert main(["simulate", "linear", "--out", "unused"]) == 143
     assert capsys.readouterr().err == "kviff simulate: interrupted\n"
+
+
+def test_a_fault_of_the_program_is_one_sentence_unless_the_traceback_is_asked_for(monkeypatch, capsys):
+    def run(arguments):
+        raise IndexError("index 3 is out of bounds\nand a second line")
+
+    monkeypatch.setattr(simulate, "run", run)
+    monkeypatch.setenv("KVIFF_TRACEBACK", "1")
+    with pytest.raises(IndexError):
+        main(["simulate", "linear", "--out", "unused"])
+    monkeypatch.delenv("KVIFF_TRACEBACK")
+    assert main(["simulate", "linear", "--out", "unused"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "(IndexError: index 3 is out of bounds)" in line and "kviff doctor" in line and "KVIFF_TRACEBACK" in line
