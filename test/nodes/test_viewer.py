@@ -20,10 +20,10 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
     rig = Rig(graph, name="renamed")
     viewer = graph.start(ViewerNode, {"tracker": "renamed", "headless": True, "save": tmp_path / "run.gif"})
     truth, odometry = graph.publisher(MarkerArray, "truth_markers"), graph.collect(Odometry, "renamed/target_0/odom")
-    drawing = Drawing(0.0)
+    drawing = Drawing()
     for _ in range(3):
         header = cloud(rig.time + 0.1, np.zeros(9)).header
-        truth.publish(drawing.message(header, drawing.truth([0], ["7"], np.array([SOURCE]), 6.0)))
+        truth.publish(drawing.message(header, drawing.truth([0], ["7"], np.array([(*SOURCE, 0.0)]), 6.0)))
         found = rig.track()
     viewer.finish()
     graph.until(lambda: len(odometry) == 3)

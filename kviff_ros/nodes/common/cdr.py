@@ -64,12 +64,12 @@ class _Cloud(NamedTuple):
     data: memoryview
 
 
-def pose_array(header: Header, positions: Array, height: float) -> bytes:
+def pose_array(header: Header, positions: Array, height: Array | float) -> bytes:
     """A geometry_msgs/PoseArray of (k, 2) positions."""
     poses = np.zeros((len(positions), 7), "<f8")
     poses[:, :2], poses[:, 2], poses[:, 6] = positions, height, 1.0
     start = _header(header) + _COUNT.pack(len(poses))
-    return b"".join((_OPENING, start, bytes(len(start) % 8), poses.tobytes()))
+    return b"".join((_OPENING, start, bytes(len(start) % 8 if len(poses) else 0), poses.tobytes()))
 
 
 def marker_array(header: Header, markers: Sequence[PackedMarker]) -> bytes:

@@ -14,11 +14,12 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 _LEVEL = 1e-2  # The sine of half the tilt that passes for none: about a degree.
 
 
-def encode_grid(plan: FloorPlan, frame: str) -> OccupancyGrid:
+def encode_grid(plan: FloorPlan, frame: str, elevation: float = 0.0) -> OccupancyGrid:
     grid = OccupancyGrid(data=array.array("b", plan.cells.astype(np.int8).tobytes()))
     grid.header.frame_id, info = frame, grid.info
     (info.height, info.width), info.resolution = plan.cells.shape, float(plan.resolution)
     info.origin.position.x, info.origin.position.y, yaw = map(float, plan.origin)
+    info.origin.position.z = float(elevation)
     info.origin.orientation.z, info.origin.orientation.w = math.sin(yaw / 2), math.cos(yaw / 2)
     return grid
 

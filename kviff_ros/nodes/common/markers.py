@@ -25,8 +25,7 @@ _WHITE = np.ones(3)
 class Drawing:
     """What one MarkerArray topic shows. It keeps the trails, and knows which markers RViz has to be told to delete."""
 
-    def __init__(self, height: float) -> None:
-        self._height = height
+    def __init__(self) -> None:
         self._trails: dict[int, bytes] = {}
         self._shown: set[tuple[str, int]] = set()
 
@@ -34,12 +33,12 @@ class Drawing:
     def empty(self) -> bool:
         return not self._shown
 
-    def extend_trails(self, ids: Sequence[int], positions: Array) -> None:
+    def extend_trails(self, ids: Sequence[int], places: Array) -> None:
         """Add each new position to its trail, and forget the trails of other ids."""
         length, before = min(TRAIL_LENGTH, TRAIL_POINTS // max(len(ids), 1)), self._trails
         self._trails = {}
         if length >= _SHORTEST_TRAIL:
-            for i, point in zip(ids, _packed(self._lifted(positions)), strict=True):
+            for i, point in zip(ids, _packed(places), strict=True):
                 trail = before.get(i, b"")
                 self._trails[i] = (trail if trail.endswith(point) else trail + point)[-length * POINT_BYTES :]
 
@@ -50,10 +49,10 @@ class Drawing:
         return np.frombuffer(b"".join(self._trails.values()), "<f8").reshape(-1, 3)[:, :2]
 
     def targets(
-        self, ids: Sequence[int], labels: Sequence[str], positions: Array, covariances: Array, span: float
+        self, ids: Sequence[int], labels: Sequence[str], places: Array, covariances: Array, span: float
     ) -> list[PackedMarker]:
         """The targets' markers, in a picture `span` wide."""
-        colours, places = _PALETTE[np.array(ids, int) % len(_PALETTE)], self._lifted(positions)
+        colours = _PALETTE[np.array(ids, int) % len(_PALETTE)]
         ellipses = _looks(len(ids), span / 1000, colours, 0.35, places)
         variances, axes = np.linalg.eigh(covariances)
         ellipses["scale"][:, :2] = np.maximum(2 * np.sqrt(CHI2_95 * variances.clip(0)), _TINY)
@@ -67,9 +66,9 @@ class Drawing:
             drawn.append(PackedMarker("labels", i, facing, look, text=label))
         return drawn + self._lines("trails", ids, _looks(len(ids), (span / 300, 0.0, 0.0), colours))
 
-    def truth(self, ids: Sequence[int], names: Sequence[str], positions: Array, span: float) -> list[PackedMarker]:
+    def truth(self, ids: Sequence[int], names: Sequence[str], places: Array, span: float) -> list[PackedMarker]:
         """RViz does not show a sphere's text, which names the true target for other readers."""
-        dots = _packed(_looks(len(ids), span / 100, _WHITE, 0.6, self._lifted(positions)))
+        dots = _packed(_looks(len(ids), span / 100, _WHITE, 0.6, places))
         rows = zip(ids, dots, names, strict=True)
         drawn = [PackedMarker("truth", i, Marker.SPHERE, look, text=name) for i, look, name in rows]
         return drawn + self._lines("true trails", ids, _looks(len(ids), (span / 800, 0.0, 0.0), _WHITE, 0.6))
@@ -90,10 +89,10 @@ class Drawing:
             if len(self._trails.get(i, b"")) > POINT_BYTES  # RViz shows an error for a strip of one point.
         ]
 
-    def _lifted(self, positions: Array) -> Array:
-        points = np.full((len(positions), 3), self._height, "<f8")
-        points[:, :2] = positions
-        return points
+
+def lifted(positions: Array, height: Array | float) -> Array:
+    """(k, 3) places from (k, 2) positions."""
+    return np.column_stack([positions, np.broadcast_to(height, len(positions))]).astype("<f8")
 
 
 def sensor_marker(sensors: Array, span: float) -> PackedMarker:

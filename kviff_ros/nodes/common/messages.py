@@ -3,6 +3,7 @@
 import array
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from builtin_interfaces.msg import Time
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2, PointField
 from std_msgs.msg import Header
 
+from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Target
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.io.messages.cloud import encode_cloud
@@ -42,12 +44,12 @@ def readings_cloud(readings: Readings, frame: str) -> PointCloud2:
     return _cloud(Header(stamp=stamp, frame_id=frame), described, point_step, data)
 
 
-def particle_cloud(header: Header, ids: NDArray[np.int64], particles: Array, height: float) -> PointCloud2:
-    """(targets, particles, 2) positions, coloured and numbered by target."""
+def particle_cloud(header: Header, ids: NDArray[np.int64], particles: Array, height: Array | float) -> PointCloud2:
+    """(targets, particles, 2) positions, coloured and numbered by target. Those that are NaN are left out."""
     points = np.empty(particles.shape[:2], PARTICLE)
-    points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], height
+    points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], np.reshape(height, (-1, 1))
     points["rgb"], points["target"] = _RGB[ids % len(_RGB), None], ids[:, None]
-    return table_cloud(header, points)
+    return table_cloud(header, points[~np.isnan(points["x"])])
 
 
 def sensor_cloud(header: Header, sensors: Array) -> PointCloud2:
@@ -114,6 +116,22 @@ def table_cloud(header: Header, points: NDArray[np.void]) -> PointCloud2:
         for name, (kind, offset, *_) in (points.dtype.fields or {}).items()
     ]
     return _cloud(header, fields, points.itemsize, points.tobytes())
+
+
+def records(cloud: Any) -> NDArray[np.void]:
+    """The points that `table_cloud` was given, from the cloud's own fields. Those of another type are left out.
+
+    Raises:
+        InputError: The cloud contradicts itself.
+    """
+    kinds = {number: kind for kind, number in _FIELD_TYPES.items()}
+    fields = [field for field in cloud.fields if field.datatype in (*kinds, PointField.UINT8)]
+    layout: Any = {"names": [field.name for field in fields], "offsets": [field.offset for field in fields]}
+    layout["formats"] = [kinds.get(field.datatype, f"S{field.count}") for field in fields]
+    try:
+        return np.frombuffer(cloud.data, np.dtype(layout | {"itemsize": cloud.point_step}), cloud.width)
+    except (ValueError, TypeError, OverflowError):
+        raise InputError("a cloud whose data do not fit its fields is not a tracker's") from None
 
 
 def _cloud(header: Header, fields: list[PointField], point_step: int, data: bytes) -> PointCloud2:

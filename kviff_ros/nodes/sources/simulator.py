@@ -13,7 +13,7 @@ from kviff_ros.core.readings import Readings
 from kviff_ros.nodes.common import cdr, messages
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import DEPTH
-from kviff_ros.nodes.common.markers import Drawing
+from kviff_ros.nodes.common.markers import Drawing, lifted
 from kviff_ros.nodes.sources.scenario_file import SCENARIO
 from kviff_ros.nodes.sources.source import SourceNode
 from kviff_ros.parameters.node_declarations import SIMULATOR
@@ -35,7 +35,7 @@ class SimulatorNode(SourceNode):
         self._truth = self.create_publisher(PoseArray, "truth", DEPTH)
         self._markers = self.create_publisher(MarkerArray, "truth_markers", DEPTH)
         self._points = self.create_publisher(PointCloud2, "amplitude_points", DEPTH)
-        self._drawing = Drawing(self._run.parameters.targets.height)
+        self._drawing = Drawing()
         self.prepare()
 
     def schedule(self) -> Iterator[tuple[float, Readings]]:
@@ -51,12 +51,13 @@ class SimulatorNode(SourceNode):
         header = Header(stamp=messages.stamp_of(self.rounds.stamp(readings.time)), frame_id=self.frame)
         places, names = self._truth_at[readings.time], list(self._run.truth)
         present = np.flatnonzero(np.isfinite(places).all(axis=1)).tolist()
-        self._drawing.extend_trails(present, places[present])
+        places = lifted(places[present], self._run.parameters.targets.height)
+        self._drawing.extend_trails(present, places)
         if self._markers.get_subscription_count():
-            drawn = self._drawing.truth(present, [names[i] for i in present], places[present], self._span)
+            drawn = self._drawing.truth(present, [names[i] for i in present], places, self._span)
             self._markers.publish(self._drawing.message(header, drawn))
         # The truth goes first, so that whoever scores a frame's poses already has it.
-        self._truth.publish(cdr.pose_array(header, places[present], self._run.parameters.targets.height))
+        self._truth.publish(cdr.pose_array(header, places[:, :2], places[:, 2]))
         super().send(readings)
         if readings.positions is not None and self._points.get_subscription_count():
             ids, rows = list(map(str, readings.ids or [""])), np.column_stack([readings.positions, readings.values])

@@ -26,6 +26,7 @@ def test_poses(count):
     for frame in TEXTS:
         data = cdr.pose_array(header(frame), places, 1.5)
         assert deserialize_message(data, PoseArray) == PoseArray(header=header(frame), poses=poses)
+        assert len(data) == len(serialize_message(PoseArray(header=header(frame), poses=poses)))
         assert cdr.first_stamp(data) == -6.000000001
 
 

@@ -32,13 +32,23 @@ def sent(targets):
         table(2),
         table(3, names=["007", "exactly8", "ключи/+#"]),
         table(2, names=["a", "b"], rooms=["Küche", None], room_probabilities=np.array([0.75, 0.5])),
+        table(2, names=["a", "b"], floors=["01", "Dachgeschoß"], inside=np.array([0.25, 1.0])),
     ],
 )
 def test_targets_come_back_as_they_were_sent(targets):
     back = decode_targets(sent(targets))
     for column in ("ids", "positions", "covariances", "velocities", "strengths", "times", "room_probabilities"):
         assert np.array_equal(getattr(back, column), getattr(targets, column))
-    assert (back.names, back.rooms) == (targets.names, targets.rooms)
+    assert (back.names, back.rooms, back.floors) == (targets.names, targets.rooms, targets.floors)
+    assert (back.inside == targets.inside).all()
+
+
+def test_the_fields_of_the_last_release_keep_their_offsets_and_are_enough():
+    cloud = sent(table(2, names=["a", "b"], floors=["0", "1"]))
+    assert [field.offset for field in cloud.fields[:14]] == [*range(0, 96, 8), 92, 100]
+    cloud.fields = cloud.fields[:14]
+    back = decode_targets(cloud)
+    assert (back.names, back.floors, back.inside) == (["a", "b"], None, 1.0)
 
 
 def test_the_manuals_reader_needs_only_the_fields():

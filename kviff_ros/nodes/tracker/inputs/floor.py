@@ -1,4 +1,4 @@
-"""The floor plan: in from `floor.topic`, and out on `~/floor`."""
+"""The floor plan: in from `floor.topic`, and out on `~/floor`. Of several floors, each has a `~/floor_<n>` too."""
 
 from typing import Any
 
@@ -23,6 +23,11 @@ class FloorTopics:
             self._subscription = node.create_subscription(OccupancyGrid, topic, guard(self._on_grid), LATCHED)
         if tracker.floor is not None:
             self._publisher.publish(encode_grid(tracker.floor, self._frame))
+        self._storeys = []
+        for number, plan in enumerate(tracker.site.plans if len(tracker.site.floors) > 1 else ()):
+            if plan is not None:
+                self._storeys.append(node.create_publisher(OccupancyGrid, f"~/floor_{number}", LATCHED))
+                self._storeys[-1].publish(encode_grid(plan, self._frame, tracker.site.elevations[number]))
 
     def problems(self) -> list[str]:
         if self._topic and self._tracker.floor is None:
@@ -30,7 +35,8 @@ class FloorTopics:
         return []
 
     def close(self) -> None:
-        self._node.destroy_publisher(self._publisher)
+        for publisher in (self._publisher, *self._storeys):
+            self._node.destroy_publisher(publisher)
         if self._subscription is not None:
             self._node.destroy_subscription(self._subscription)
 

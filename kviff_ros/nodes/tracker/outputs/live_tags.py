@@ -12,7 +12,8 @@ from kviff_ros.core.readings import Array
 
 PARTICLES = 32  # Kept of each tag: enough to show the shape of its cloud.
 LATE = 5.0  # Seconds by which an estimate may trail an earlier one. If it is more, that one's stamp was wrong.
-_TEXTS = ("names", "rooms")
+CLOUDS = ("particles", "predicted", "kalman")  # The updated ensemble, and the stages that it went through.
+_TEXTS = ("names", "rooms", "floors")
 Columns = dict[str, NDArray[Any]]
 
 
@@ -35,8 +36,9 @@ class LiveTags:
         if len(table := estimate.table):
             columns = {column.name: getattr(table, column.name) for column in fields(table)}
             part = {k: np.array(v, object if k in _TEXTS else None) for k, v in columns.items() if v is not None}
-            particles = estimate.particles(PARTICLES)
-            part["particles"] = particles[:, np.arange(PARTICLES) % particles.shape[1]].astype(np.float32)
+            part["inside"] = np.broadcast_to(part["inside"], len(table))
+            for name, cloud in clouds_of(estimate, PARTICLES).items():
+                part[name] = cloud[:, np.arange(PARTICLES) % cloud.shape[1]].astype(np.float32)
             self._parts.append(part)
 
     def trails(self, estimate: Estimate) -> bool:
@@ -46,10 +48,10 @@ class LiveTags:
     def clear(self) -> None:
         self._parts, self._gone, self._newest = [], [], -math.inf
 
-    def at(self, now: float) -> tuple[TargetTable, Array]:
-        """The live tags in order of id, and their (tags, `PARTICLES`, 2) particles."""
+    def at(self, now: float) -> tuple[TargetTable, dict[str, Array]]:
+        """The live tags in order of id, and their (tags, `PARTICLES`, 2) clouds. NaN is a stage not kept."""
         if not self._parts:
-            return TargetTable.of([], np.empty((0, 5)), np.empty((0, 4, 4)), 0.0, []), np.empty((0, PARTICLES, 2))
+            return TargetTable.of([], np.empty((0, 5)), np.empty((0, 4, 4)), 0.0, []), {}
         columns = self._parts[0] if len(self._parts) == 1 else _latest(self._parts)
         live = columns["times"] >= self._newest + max(now - self._added, 0.0) - self._timeout
         live &= columns["times"] <= self._newest + LATE
@@ -59,12 +61,21 @@ class LiveTags:
             rows = np.flatnonzero(live)[np.argsort(columns["ids"][live], kind="stable")]
             columns = {name: column[rows] for name, column in columns.items()}
         self._parts, self._gone = [columns], []
-        table: dict[str, Any] = {k: v.tolist() if k in _TEXTS else v for k, v in columns.items() if k != "particles"}
-        return TargetTable(**table), columns["particles"]
+        table: dict[str, Any] = {k: v.tolist() if k in _TEXTS else v for k, v in columns.items() if k not in CLOUDS}
+        return TargetTable(**table), {name: columns[name] for name in CLOUDS if name in columns}
+
+
+def clouds_of(estimate: Estimate, most: int) -> dict[str, Array]:
+    """Up to `most` particles of each target, as (targets, particles, 2), for those of `CLOUDS` that it has."""
+    clouds = {name: stage[:most].transpose(0, 1).cpu().numpy() for name, stage in estimate.stages.items()}
+    return {name: cloud + estimate.origin for name, cloud in clouds.items()} | {"particles": estimate.particles(most)}
 
 
 def _latest(parts: list[Columns]) -> Columns:
     """Each name's last row. By name, because a tag that the tracker has started afresh has a new id."""
+    for part in parts:
+        for name in parts[-1].keys() - part.keys():  # A listener has come since.
+            part[name] = np.full_like(part["particles"], np.nan)
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
     last = dict(zip(joined["names"].tolist(), range(len(joined["names"])), strict=True))
     rows = np.fromiter(last.values(), np.intp, len(last))

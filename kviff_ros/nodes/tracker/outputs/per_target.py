@@ -14,6 +14,7 @@ from std_msgs.msg import Header, String
 from kviff_ros.core import limits
 from kviff_ros.core.estimate import Estimate, Target
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Array
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.nodes.common import messages
@@ -49,7 +50,7 @@ class PerTarget:
     """Opens a target's topics when it appears, and closes them when it goes."""
 
     def __init__(self, node: BaseNode, parameters: Parameters, faults: Faults) -> None:
-        self._node, self._faults, self._height = node, faults, parameters.targets.height
+        self._node, self._faults = node, faults
         self._site = LocalFrame(parameters.site.origin) if parameters.site.origin else None
         self._kinds: dict[str, Any] = {"odom": Odometry}
         self._kinds |= {"fix": NavSatFix} if self._site else {}
@@ -63,7 +64,7 @@ class PerTarget:
         numbered = map(str, range(targets.count if targets.mode != "tagged" else 0))
         self._topics = {label: _Topics(node, label, self._kinds) for label in {*self._lasting, *numbered}}
 
-    def publish(self, header: Header, estimate: Estimate) -> None:
+    def publish(self, header: Header, estimate: Estimate, heights: Array) -> None:
         table = estimate.table
         if table.names is None:
             labels = dict(enumerate(map(str, table.ids.tolist())))
@@ -83,14 +84,14 @@ class PerTarget:
             if target.time != estimate.time:
                 own = Header(stamp=messages.stamp_of(target.time), frame_id=header.frame_id)
             if "odom" in heard:
-                topics.publishers["odom"].publish(messages.odometry(own, topics.frame, target, self._height))
+                topics.publishers["odom"].publish(messages.odometry(own, topics.frame, target, float(heights[row])))
             if "room" in heard:
                 topics.publishers["room"].publish(String(data=target.room or ""))
             if "fix" in heard:
                 fixes.append((topics.publishers["fix"], Header(stamp=own.stamp, frame_id=topics.frame), target))
             if wants_tf and not 0 <= topics.last_transform - target.time <= LATE:  # tf2 warns of repeated stamps.
                 topics.last_transform = target.time
-                transforms.append(messages.transform(own, topics.frame, target.position, self._height))
+                transforms.append(messages.transform(own, topics.frame, target.position, float(heights[row])))
         if self._tf and transforms:
             self._tf.publish(self._tf.msg_type(transforms=transforms))
         if self._site and fixes:  # One conversion costs the same for any number of places.

@@ -12,6 +12,7 @@ from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.nodes.common import markers, messages
 from kviff_ros.nodes.common.base import DEPTH, BaseNode
+from kviff_ros.nodes.tracker.outputs.live_tags import CLOUDS
 from kviff_ros.parameters.parameters import Parameters
 
 MOST_PARTICLES = 10_000  # In one cloud, but each target has at least one.
@@ -22,14 +23,14 @@ class Pictures:
     """What nobody listens to is not built. The `publish_*` methods return the bytes that they sent."""
 
     def __init__(self, node: BaseNode, parameters: Parameters) -> None:
-        self._height, self._area = parameters.targets.height, parameters.area
+        self._area = parameters.area
         self._has_sensors = not parameters.state_model
-        self._particles = node.create_publisher(PointCloud2, "~/particles", DEPTH)
+        self._clouds = {name: node.create_publisher(PointCloud2, f"~/{name}", DEPTH) for name in CLOUDS}
         self._sensor_cloud = node.create_publisher(PointCloud2, "~/sensors", DEPTH)
         self._sensor_points = node.create_publisher(PointCloud2, "~/sensor_points", DEPTH)
         self.markers = node.create_publisher(MarkerArray, "~/markers", DEPTH)
-        self.publishers = self._particles, self._sensor_cloud, self._sensor_points, self.markers
-        self._drawing = markers.Drawing(self._height)
+        self.publishers = *self._clouds.values(), self._sensor_cloud, self._sensor_points, self.markers
+        self._drawing = markers.Drawing()
         self._sensors: dict[str, tuple[float, list[float]]] = {}
         # Without a layout, a sensor that moves and has no id is a new one at each place.
         self._memory = None if parameters.sensors.x else parameters.sensors.timeout
@@ -37,6 +38,10 @@ class Pictures:
     @property
     def watched(self) -> bool:
         return any(publisher.get_subscription_count() for publisher in self.publishers)
+
+    @property
+    def wants_stages(self) -> bool:
+        return any(self._clouds[name].get_subscription_count() for name in CLOUDS[1:])
 
     def note_sensors(self, estimate: Estimate) -> None:
         if self._has_sensors:
@@ -46,15 +51,18 @@ class Pictures:
                 oldest = estimate.time - (self._memory or 0.0)
                 self._sensors = {name: entry for name, entry in self._sensors.items() if entry[0] >= oldest}
 
-    def note_targets(self, table: TargetTable) -> None:
-        self._drawing.extend_trails(table.ids.tolist(), table.positions)
+    def note_targets(self, table: TargetTable, heights: Array) -> None:
+        self._drawing.extend_trails(table.ids.tolist(), markers.lifted(table.positions, heights))
 
-    def publish_clouds(self, header: Header, table: TargetTable, particles: Callable[[int], Array]) -> int:
+    def publish_clouds(
+        self, header: Header, table: TargetTable, heights: Array, particles: Callable[[int], dict[str, Array]]
+    ) -> int:
         """`particles` gives up to so many of each target."""
         clouds = {}
-        if self._particles.get_subscription_count():
-            dots = particles(max(MOST_PARTICLES // max(len(table), 1), 1))
-            clouds[self._particles] = messages.particle_cloud(header, table.ids, dots, self._height)
+        if wanted := {name: each for name, each in self._clouds.items() if each.get_subscription_count()}:
+            dots, none = particles(max(MOST_PARTICLES // max(len(table), 1), 1)), np.empty((len(table), 0, 2))
+            for name, publisher in wanted.items():
+                clouds[publisher] = messages.particle_cloud(header, table.ids, dots.get(name, none), heights)
         if self._sensor_cloud.get_subscription_count():
             clouds[self._sensor_cloud] = messages.sensor_cloud(header, self._sensor_table())
         if self._sensor_points.get_subscription_count():
@@ -63,14 +71,16 @@ class Pictures:
             publisher.publish(cloud)
         return sum(len(cloud.data) for cloud in clouds.values())
 
-    def publish_markers(self, header: Header, table: TargetTable) -> int:
+    def publish_markers(self, header: Header, table: TargetTable, heights: Array) -> int:
         if not self.markers.get_subscription_count():
             return 0
         sensors, rows = self._sensor_table(), np.sort(np.argsort(table.times)[-MOST_MARKED:])
         span, ids = self._span(sensors), table.ids[rows].tolist()
         labels = list(map(str, ids)) if table.names is None else [table.names[row] for row in rows.tolist()]
         drawn = [markers.sensor_marker(sensors, span)] if len(sensors) else []
-        drawn += self._drawing.targets(ids, labels, table.positions[rows], table.covariances[rows], span)
+        drawn += self._drawing.targets(
+            ids, labels, markers.lifted(table.positions, heights)[rows], table.covariances[rows], span
+        )
         self.markers.publish(message := self._drawing.message(header, drawn))
         return len(message)
 

@@ -3,23 +3,27 @@
 import array
 import math
 import time
+from functools import partial
 
+import numpy as np
 from geometry_msgs.msg import PoseArray
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64MultiArray, Header
 
 from kviff_ros.core.estimate import Estimate, TargetTable
+from kviff_ros.core.readings import Array
 from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.nodes.common import cdr
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, restart
 from kviff_ros.nodes.common.target_cloud import encode_targets
 from kviff_ros.nodes.tracker.diagnostics import Diagnostics
 from kviff_ros.nodes.tracker.guard import Guard
-from kviff_ros.nodes.tracker.outputs.live_tags import LiveTags
+from kviff_ros.nodes.tracker.outputs.live_tags import LiveTags, clouds_of
 from kviff_ros.nodes.tracker.outputs.pace import Pace
 from kviff_ros.nodes.tracker.outputs.per_target import PerTarget
 from kviff_ros.nodes.tracker.outputs.pictures import Pictures
 from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.tracking.tracker import Tracker
 
 _MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings are waiting.
 # Linux often wakes a listener on the publisher's own core. Without this rest, in seconds, before the pictures are
@@ -32,8 +36,10 @@ _BUSY_SHARE = 0.2  # Of the node's time, the most that publishing tags may take.
 class Outputs:
     """The publishers of a configured tracker."""
 
-    def __init__(self, node: BaseNode, parameters: Parameters, health: Diagnostics, guard: Guard) -> None:
-        self._node, self._health, self._height = node, health, parameters.targets.height
+    def __init__(self, node: BaseNode, tracker: Tracker | Parameters, health: Diagnostics, guard: Guard) -> None:
+        self._node, self._health, self._tracker = node, health, tracker if isinstance(tracker, Tracker) else None
+        parameters = tracker.parameters if isinstance(tracker, Tracker) else tracker
+        self._height = parameters.targets.height
         self._poses = node.create_publisher(PoseArray, "~/poses", DEPTH)
         self._targets = node.create_publisher(PointCloud2, "~/targets", DEPTH)
         self._state = node.create_publisher(Float64MultiArray, "~/state", DEPTH)
@@ -48,6 +54,8 @@ class Outputs:
 
     def publish(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
         """`arrived` is when the newest reading did. A node that is `behind` its readings publishes fewer markers."""
+        if self._tracker:
+            self._tracker.keeps_stages = self._pictures.wants_stages
         if estimate.table.names is None:
             self._publish_summed(header, estimate, arrived, behind)
             return
@@ -60,7 +68,7 @@ class Outputs:
             restart(self._timer, wait)
         else:
             self._publish_tags()
-        self._per_target.publish(header, estimate)
+        self._per_target.publish(header, estimate, self._heights(estimate.table))
 
     def subscribers(self) -> dict[str, int]:
         """How many listeners the poses and the markers have found. Others miss what is published meanwhile."""
@@ -88,18 +96,18 @@ class Outputs:
 
     def _publish_summed(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
         table = estimate.table
-        self._publish_table(header, table, arrived)
-        self._per_target.publish(header, estimate)
+        heights = self._publish_table(header, table, arrived)
+        self._per_target.publish(header, estimate, heights)
         if self._state.get_subscription_count():
             self._state.publish(Float64MultiArray(data=array.array("d", estimate.state.tolist())))
         if not behind and self._pictures.watched:
             time.sleep(_GIVE_WAY)
         self._pictures.note_sensors(estimate)
-        self._pictures.note_targets(table)
-        self._pictures.publish_clouds(header, table, estimate.particles)
+        self._pictures.note_targets(table, heights)
+        self._pictures.publish_clouds(header, table, heights, partial(clouds_of, estimate))
         if not behind or time.monotonic() - self._last_markers > _MARKER_PERIOD:
             self._last_markers = time.monotonic()
-            self._pictures.publish_markers(header, table)
+            self._pictures.publish_markers(header, table, heights)
 
     def _publish_tags(self) -> None:
         """With no news the same tags go out again, so that late listeners get them and those that time out go."""
@@ -107,23 +115,35 @@ class Outputs:
         started, working = time.monotonic(), time.thread_time()
         (table, particles), header = self._tags.at(self._tag_clock()), self._header
         arrived, self._unanswered = self._unanswered, math.inf
-        self._publish_table(header, table, arrived)
+        heights = self._publish_table(header, table, arrived)
         lasts = max(self._period, (time.thread_time() - working) / _BUSY_SHARE)
         if arrived < math.inf:
             self._news_pace.spend(started, lasts)
         restart(self._timer, max(started + lasts - time.monotonic(), self._news_pace.wait(time.monotonic())))
         self._per_target.keep_only(table.names or ())
         if self._picture_pace.wait(started) <= 0:
-            self._pictures.note_targets(table)
-            size = self._pictures.publish_clouds(header, table, lambda most: particles[:, :most])
-            size += self._pictures.publish_markers(header, table)
+            self._pictures.note_targets(table, heights)
+            size = self._pictures.publish_clouds(
+                header, table, heights, lambda most: {k: v[:, :most] for k, v in particles.items()}
+            )
+            size += self._pictures.publish_markers(header, table, heights)
             self._picture_pace.spend(started, size / _PICTURE_BYTES)
 
-    def _publish_table(self, header: Header, table: TargetTable, arrived: float) -> None:
-        self._poses.publish(cdr.pose_array(header, table.positions, self._height))
+    def _publish_table(self, header: Header, table: TargetTable, arrived: float) -> Array:
+        heights = self._heights(table)
+        self._poses.publish(cdr.pose_array(header, table.positions, heights))
         self._health.published(len(table), time.monotonic() - arrived if arrived < math.inf else None)
         if self._targets.get_subscription_count():
-            self._targets.publish(encode_targets(header, table, self._height))
+            self._targets.publish(encode_targets(header, table, heights))
+        return heights
+
+    def _heights(self, table: TargetTable) -> Array:
+        """Each target's z: `targets.height` above its floor."""
+        if table.floors is None or self._tracker is None:
+            return np.full(len(table), self._height)
+        site = self._tracker.site
+        heights = dict(zip(site.floors, (site.elevations + self._height).tolist(), strict=True))
+        return np.array([heights[floor] for floor in table.floors])
 
     def _tag_clock(self) -> float:
         return self._node.get_clock().now().nanoseconds / NANOSECONDS if self._node.on_sim_time else time.monotonic()

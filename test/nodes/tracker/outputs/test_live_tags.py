@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -13,7 +15,8 @@ def estimate(time, gone=(), **ids):
 
 
 def shown(tags, now=0.0):
-    table, particles = tags.at(now)
+    table, clouds = tags.at(now)
+    particles = clouds.get("particles", np.empty((0, PARTICLES, 2)))
     assert np.array_equal(particles, np.repeat(table.positions[:, None], PARTICLES, axis=1))
     assert table.ids.tolist() == table.positions[:, 0].tolist()
     return list(zip(table.names, table.ids.tolist(), table.times.tolist(), strict=True))
@@ -27,6 +30,16 @@ def test_each_tag_keeps_its_latest_estimate_in_order_of_id():
     assert shown(tags) == [("a", 0, 3), ("b", 1, 1), ("c", 2, 3)]
     tags.add(estimate(4, gone=(2,), b=1), 0.0)
     assert shown(tags) == shown(tags) == [("a", 0, 3), ("b", 1, 4)]
+
+
+def test_floors_and_stages_stay_with_their_tags_when_a_listener_comes_late():
+    tags, early, late = LiveTags(100.0), estimate(1, a=0), estimate(2, b=1)
+    tags.add(replace(early, table=replace(early.table, floors=["cellar"], inside=np.array([0.25]))), 0.0)
+    stages = {"predicted": torch.full((5, 1, 2), 9.0)}
+    tags.add(replace(late, table=replace(late.table, floors=["1"]), stages=stages), 0.0)
+    table, clouds = tags.at(0.0)
+    assert (table.floors, table.inside.tolist()) == (["cellar", "1"], [0.25, 1.0])
+    assert np.array_equal(clouds["predicted"][:, 0, 0], [np.nan, 9.0], equal_nan=True)
 
 
 def test_a_tag_that_was_started_afresh_stands_once():
