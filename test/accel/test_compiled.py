@@ -17,7 +17,7 @@ from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.stats.gaussian import standardised
 from kviff_ros.filters.stats.information import InformationForm, homogeneous, log_mixture
 from kviff_ros.filters.stats.tails import Tails
-from kviff_ros.filters.stats.weights import temper
+from kviff_ros.filters.stats.weights import tempering
 from kviff_ros.filters.updates.flow import flow
 from kviff_ros.filters.updates.kernel import kernel_path
 from kviff_ros.filters.updates.linearisation import SigmaPoints
@@ -114,7 +114,7 @@ def test_the_density_of_a_mixture(agree, monkeypatch):
 
 @pytest.mark.parametrize("scale", [0.1, 3.0, 300.0, 1e9])
 def test_tempering(agree, scale):
-    agree(lambda: temper(scale * randn(200), 0.5), rtol=1e-5)
+    agree(lambda: tempering(scale * randn(3, 200), 0.5), rtol=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1.0, 10.0, 1e8])

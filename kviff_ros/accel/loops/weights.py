@@ -29,26 +29,29 @@ def log_cauchy_mixture(z: Array, light: float, heavy: float) -> Array:
     return sums
 
 
-@twin("f8[1], f4[1], f8")
-def tempered(log_weights: Array, powers: Array, least_share: float) -> tuple[Array, Array]:
-    top, first, chosen = -np.inf, np.zeros(1), 0.0
-    for log_weight in log_weights:
-        top = max(top, log_weight)
-    for index, power in enumerate(powers):
-        total = squares = f32(0)
-        for i in range(len(log_weights)):
-            weight = fast_gaussian(f32(2 * power * (top - log_weights[i])))
-            total, squares = total + weight, squares + weight * weight
-        share = float(total) ** 2 / float(squares) / len(log_weights)
-        if not index:
-            first[0] = share
-        if share >= least_share:
-            chosen = float(power)
-            break
-    result = np.empty(len(log_weights))
-    for i in range(len(log_weights)):
-        result[i] = chosen * log_weights[i]
-    return result, first
+@twin("f8[2], f4[1], f8")
+def tempered_rows(log_weights: Array, powers: Array, least_share: float) -> tuple[Array, Array]:
+    """Each row stops at the first power that will do."""
+    rows, n = log_weights.shape
+    result, shares = np.empty((rows, n)), np.empty(rows)
+    for row in range(rows):
+        values, top = log_weights[row], -np.inf
+        for value in values:
+            top = max(top, value)
+        for index, power in enumerate(powers):
+            total = squares = f32(0)
+            for i in range(n):
+                weight = fast_gaussian(f32(2 * power * (top - values[i])))
+                total += weight
+                squares += weight * weight
+            share = float(total) ** 2 / float(squares) / n
+            if not index:
+                shares[row] = share
+            if share >= least_share:
+                break
+        for i in range(n):
+            result[row, i] = power * (values[i] - top)
+    return result, shares
 
 
 @twin("f8[2], f8[3]")

@@ -9,7 +9,7 @@ from kviff_ros.accel.dispatch import runs_compiled
 from kviff_ros.filters.likelihood import Likelihood, Posterior, most_probable
 from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian, log_normal, standardised
-from kviff_ros.filters.stats.weights import effective_share, resample, temper
+from kviff_ros.filters.stats.weights import effective_share, resample, tempering
 from kviff_ros.filters.updates.flow import flow
 from kviff_ros.filters.updates.linearisation import PosteriorLinearisation
 from kviff_ros.filters.updates.restarts import doubled, iterated, pooled, starts, weighed
@@ -58,7 +58,7 @@ def _mild_update(
     """The paper's update: from one Kalman step to the weighted prediction. None if too few particles carry weight."""
     residuals = likelihood.residual(predicted)
     log_weights = likelihood.tails.log_prob(residuals)
-    ess = effective_share(log_weights[None])
+    ess = effective_share(log_weights.softmax(0))
     (share,), n = kalman.review(ess), len(predicted)
     if likelihood.barrier is not None and (share >= _MILD or share * n >= _ENOUGH):
         # Walls cut the cloud into pieces. Resampling moves weight between them, where a Kalman step would shift them.
@@ -108,8 +108,8 @@ def _weighted_ensemble(kalman: PosteriorLinearisation, likelihood: Likelihood) -
     """The Kalman ensemble's tempered log weights, their effective share before, and its best residual and point."""
     white = kalman.white @ kalman.gaussian.inverse[0].T
     _, residuals, log_posterior = weighed(kalman, likelihood, white)
-    log_weights, ess = temper(log_posterior - log_normal(kalman.white), _TEMPERED)
-    return log_weights, ess, most_probable(log_posterior, residuals, white)
+    log_weights, ess = tempering((log_posterior - log_normal(kalman.white))[None], _TEMPERED)
+    return log_weights[0], ess, most_probable(log_posterior, residuals, white)
 
 
 def _flowed(kalman: PosteriorLinearisation, sample: Tensor | None, log_weights: Tensor, steps: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from kviff_ros.filters.likelihood import Likelihood, most_probable
 from kviff_ros.filters.stats.gaussian import log_normal
 from kviff_ros.filters.stats.information import InformationForm, identity, log_mixture
-from kviff_ros.filters.stats.weights import resample, temper
+from kviff_ros.filters.stats.weights import resample, tempered
 from kviff_ros.filters.updates.linearisation import PosteriorLinearisation, SigmaPoints
 
 _PAIRS = 8  # of sigma points, beyond one per dimension. A start is narrow, so the readings are nearly linear over it.
@@ -44,7 +44,7 @@ def pooled(
     draws = kalman.white.repeat(-(-count // 2), 1)[: count * (n // 2)].view(count, -1, size)
     white = (draws @ gaussians.inverse.mT).flatten(0, 1)
     particles, residuals, log_posterior = weighed(kalman, likelihood, white)
-    log_weights = temper(log_posterior - log_mixture(white, gaussians.array), _LEAST)[0]
+    log_weights = tempered(log_posterior - log_mixture(white, gaussians.array), _LEAST)
     order = torch.randperm(n, generator=generator, device=generator.device)  # The flow's blocks must be random.
     return resample(particles, log_weights, generator, n)[order], most_probable(log_posterior, residuals, white)
 
