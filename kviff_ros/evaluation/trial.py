@@ -29,7 +29,9 @@ COLUMNS = (*_EXACT, *_CHANGES)
 
 
 def columns_of(scenario: Scenario) -> list[str]:
-    unusual = (*_EXACT, "pf_student_t", *scenario.without)
+    unusual = [*_EXACT, "pf_student_t"]
+    if scenario.score == "distance":
+        unusual += ["pf_adaptive", "kviff_paper"]
     return [name for name in COLUMNS if name in scenario.baselines or name not in unusual]
 
 
@@ -77,7 +79,11 @@ def _tag_trial(tracker: Tracker, run: Run) -> Trial:
     positions, times = np.full(truth.shape, np.nan), [readings.time for readings in run.readings]
     columns = {name: column for column, name in enumerate(run.truth)}
     for table in tables:
-        positions[np.searchsorted(times, table.times), [columns[name] for name in table.names or ()]] = table.positions
+        for frame, name, position in zip(
+            np.searchsorted(times, table.times), table.names or (), table.positions, strict=True
+        ):
+            if name in columns:  # A passer-by has no truth.
+                positions[frame, columns[name]] = position
     errors = np.nanmean(np.linalg.norm(positions - truth, axis=2), axis=1)
     return Trial({"distance": errors}, seconds / len(times), positions)
 

@@ -12,5 +12,6 @@ HOMES = {
     "acoustic": "acoustic:SCENARIO",
     "come_and_go": "multi_target:COME_AND_GO",
     "tags": "tags:SCENARIO",
+    "home": "home:SCENARIO",
 }
 NAMES = tuple(HOMES)

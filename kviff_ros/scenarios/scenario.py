@@ -21,14 +21,14 @@ class Run:
 
     Attributes:
         parameters: All that a filter is told, with the sensor layout inline.
-        readings: T whole frames with ids and positions, `motion.period` apart and starting at that time.
-        states: (T, d) true states, target after target; NaN while a target is absent.
+        readings: T frames with ids and positions. Whole ones are `motion.period` apart, and start at that time.
+        states: (T, d) true states, target after target; NaN while a target is absent. Empty if frames are not whole.
         truth: The targets' true paths. A scenario without targets has one: the state's first two dimensions.
         plan, rooms: The site, which a filter may know too.
     """
 
     parameters: Parameters
-    readings: list[Readings]
+    readings: Sequence[Readings]
     states: Array
     truth: Truth
     plan: FloorPlan | None = None
@@ -56,7 +56,7 @@ class Scenario:
         average: How the runs' errors are combined: "median" or "mean".
         view: x_min, y_min, x_max, y_max of a picture that holds a typical run.
         unit: The unit of length, if there is one.
-        baselines, without: The comparison's columns that only some scenarios have, and the usual ones it lacks.
+        baselines: The comparison's columns that only some scenarios have.
     """
 
     name: str
@@ -69,7 +69,6 @@ class Scenario:
     average: str = "median"
     unit: str = ""
     baselines: tuple[str, ...] = ()
-    without: tuple[str, ...] = ()
 
     def simulate(self, seed: int, steps: int | None = None) -> Run:
         """The run of a seed. It comes from NumPy's generator, and so shares nothing with a filter's torch stream."""

@@ -25,7 +25,7 @@ from kviff_ros.scenarios.names import NAMES
 from kviff_ros.tracking.tracker import Tracker
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "tags"])
+@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("tags", "home")])
 def test_a_scenario_over_ros_gives_the_offline_tracks_with_truth_and_particles(graph, tmp_path, name):
     scenario, _ = write_scenario_file(tmp_path / "params.yaml", name, 3)
     run = scenario.simulate(3)

@@ -6,7 +6,7 @@ import torch
 
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.rooms import Rooms
-from kviff_ros.scenarios import tags
+from kviff_ros.scenarios import building, tags
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,9 @@ def test_some_tags_rest_and_the_others_walk_through_doors():
 
 
 def test_walls_are_counted_along_the_line_of_sight():
-    to_first, to_last = tags.walls_between(np.array([(3.0, 3.0), (20.0, 2.0), (3.0, 20.0), (1.0, 12.0)])).T[[0, -1]]
+    to_first, to_last = tags.OFFICE.walls_between(np.array([(3.0, 3.0), (20.0, 2.0), (3.0, 20.0), (1.0, 12.0)])).T[
+        [0, -1]
+    ]
     assert to_first.tolist() == [0, 2, 2, 1] and to_last[3] == 0
 
 
@@ -35,5 +37,7 @@ def test_tags_have_their_own_rates_and_a_resting_one_repeats_its_fading(run):
     loud = {key: np.array(rows) for key, rows in heard.items() if len(rows) > 4 and np.mean(rows, axis=0)[1] > -80}
     resting = [rows for (tag, _), rows in loud.items() if not np.ptp(run.truth[tag].positions, axis=0).any()]
     assert {np.diff(rows[:, 0]).min() for rows in resting} == set(tags.PERIODS)
-    assert np.mean([rows[:, 1].var(ddof=1) for rows in resting]) == pytest.approx(tags.NOISE_STD**2, rel=0.1)
-    assert np.mean([len(rows) for rows in resting if len(rows) > 35]) == pytest.approx(60 * (1 - tags.MISSED), abs=1)
+    assert np.mean([rows[:, 1].var(ddof=1) for rows in resting]) == pytest.approx(building.NOISE_STD**2, rel=0.1)
+    assert np.mean([len(rows) for rows in resting if len(rows) > 35]) == pytest.approx(
+        60 * (1 - building.MISSED), abs=1
+    )

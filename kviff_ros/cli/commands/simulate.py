@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from kviff_ros.scenarios.scenario import Run
 
 SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv, params.yaml and any floor plan."
-MOST_STEPS = 1_000_000
+MOST_STEPS = 30 * 86_400
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder, which is made if need be")
     parser.add_argument(
-        "--steps", metavar="N", type=whole_number(1, MOST_STEPS), help="the number of frames (default: as published)"
+        "--steps",
+        metavar="N",
+        type=whole_number(1, MOST_STEPS),
+        help="the number of frames, or of seconds for home (default: as published)",
     )
     parser.add_argument(
         "--bag",
@@ -70,7 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
         for written in sorted(scratch.iterdir()):
             written.replace(folder / written.name)
     say(
-        f"Wrote {len(simulated.readings)} frames to {folder}. To track them:\n  kviff track {folder / 'readings.csv'} "
+        f"Wrote the run to {folder}. To track them:\n  kviff track {folder / 'readings.csv'} "
         f"--params {folder / 'params.yaml'} --truth {folder / 'truth.csv'} --out {folder / 'tracks.csv'}"
     )
 
