@@ -16,7 +16,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={f"{NAME}.nodes.web": ["static/*"]},
+    package_data={"": ["static/*", "static/*/*"]},
     # The lower bounds are those that `make test-oldest` runs.
     install_requires=[
         "matplotlib>=3.5",

@@ -45,7 +45,7 @@ class Session:
         self.tracker = Tracker(parameters, self._health.faults)
         self.learning = Learning(self.tracker, given)
         self._guard = guard = Guard(self._health.faults, self._start_again)
-        self._outputs = Outputs(node, parameters, self._health, guard)
+        self._outputs = Outputs(node, self.tracker, self._health, guard)
         self._floor = FloorTopics(node, self.tracker, floor_topic, guard)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._inputs: Inputs | None = None
