@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from kviff_ros.parameters.parameters import Parameters
 
 
-def add_recording(parser: argparse.ArgumentParser) -> None:
+def add_recording(parser: argparse.ArgumentParser, several: bool = False) -> None:
     """Add READINGS and the flags that say how it and the truth are laid out."""
     parser.add_argument(
         "readings",
         metavar="READINGS",
+        nargs="*" if several else None,
         type=Path,
         help="a CSV file with time,sensor,value[,tag][,x,y[,z]], one with time and a column per sensor, "
         "or a ROS 2 bag (its folder, or an .mcap or .db3 file)",
@@ -27,7 +28,8 @@ def add_recording(parser: argparse.ArgumentParser) -> None:
         "--sensors",
         metavar="FILE",
         type=Path,
-        help="a CSV file with id,x,y[,z] or id,lat,lon[,z]; not needed if the parameters or the readings hold them",
+        help="a CSV file with id,x,y[,z][,floor][,room], or lat,lon for x,y; not needed if the parameters or the "
+        "readings hold the positions, or to calibrate with a truth",
     )
     parser.add_argument(
         "--columns",
@@ -55,9 +57,10 @@ def add_scale(parser: argparse.ArgumentParser, required: bool) -> None:
 def add_floor(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--floor",
-        metavar="FILE",
-        type=Path,
-        help="a floor plan, as a map_server YAML file: targets keep to its free space",
+        metavar="[NAME=]FILE",
+        action="append",
+        help="a floor plan, as a map_server YAML file: targets keep to its free space. "
+        "On a site with several floors, repeat it as NAME=FILE for each",
     )
 
 
@@ -78,6 +81,7 @@ def overrides(arguments: argparse.Namespace, extra: Sequence[Declaration] = ()) 
     Args:
         extra: Parameters that the command takes besides the tracker's.
     """
+    from kviff_ros.io.formats.floors import floor_and_file
     from kviff_ros.io.formats.parameter_file import absolute_paths
     from kviff_ros.parameters.parameters import DECLARATIONS
 
@@ -95,23 +99,29 @@ def overrides(arguments: argparse.Namespace, extra: Sequence[Declaration] = ()) 
         values["sensors.file"] = str(arguments.sensors)
     if (scale := getattr(arguments, "scale", None)) and values.setdefault("sensors.scale", scale) != scale:
         raise InputError(f"--set sensors.scale contradicts --scale {scale}")
-    if getattr(arguments, "floor", None):
-        values |= {"floor.map": str(arguments.floor), "floor.topic": ""}
+    if plans := getattr(arguments, "floor", None):
+        plain = [plan for plan in plans if Path(plan).is_file() or not floor_and_file(plan)[0]]
+        if plain and len(plans) > 1:
+            raise InputError(f"with several plans, say which floor each one shows: --floor NAME={plain[0]}")
+        values |= {"floor.map": "".join(plain), "floor.maps": [] if plain else plans, "floor.topic": ""}
     return absolute_paths(values, Path())
 
 
 def floor_files(parameters: "Parameters") -> list[Path]:
-    """The floor plan's two files and the rooms', which are inputs that no output may replace."""
+    """The files of the plans, the pictures and the rooms, which are inputs that no output may replace."""
+    from kviff_ros.io.formats.floors import floor_and_file
     from kviff_ros.io.formats.yaml_text import read_entries
 
-    files = [Path(name) for name in (parameters.floor.map, parameters.floor.rooms) if name]
-    if parameters.floor.map and files[0].suffix.lower() in (".yaml", ".yml"):
-        files += [files[0].parent / str(entry.value) for entry in read_entries(files[0]) if entry.keys == ("image",)]
+    floor = parameters.floor
+    names = [floor.map, floor.rooms, *(floor_and_file(entry)[1] for entry in (*floor.maps, *floor.pictures))]
+    files = [Path(name) for name in names if name]
+    for file in [file for file in files if file.suffix.lower() in (".yaml", ".yml") and file.is_file()]:
+        files += [file.parent / str(entry.value) for entry in read_entries(file) if entry.keys == ("image",)]
     return files
 
 
-def truth_columns(arguments: argparse.Namespace) -> str | None:
-    return arguments.truth_columns or (arguments.columns if same_file(arguments.truth, arguments.readings) else None)
+def truth_columns(arguments: argparse.Namespace, truth: Path, readings: Path) -> str | None:
+    return arguments.truth_columns or (arguments.columns if same_file(truth, readings) else None)
 
 
 def whole_number(low: int, high: int) -> Callable[[str], int]:

@@ -2,28 +2,29 @@
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
+from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array
-from kviff_ros.core.truth import Truth
+from kviff_ros.core.truth import UNNAMED, Path, Truth
 from kviff_ros.evaluation.scores import CHI2_95, Match
-from kviff_ros.io.spelling import name_matcher
 from kviff_ros.plots.scene.moment import Moment
 
 # A look-up scans a whole path, so it is made for many updates at once: for more where each holds only a few tags.
 _UPDATES, _TAGGED_UPDATES, _ROWS = 64, 1024, 32_768
-_UNNAMED = "0"  # What a truth without a target column calls its one target.
 
 
 @dataclass(frozen=True, eq=False)
 class Update(Moment):
-    """A moment with the (k,) stamp of each target's newest reading, which for tags differ."""
+    """A moment with the (k,) stamp of each target's newest reading, which for tags differ, its floor and its room."""
 
     times: Array = field(default_factory=lambda: np.empty(0))
+    floors: Sequence[str] | None = None
+    rooms: Sequence[str | None] | None = None
 
 
 class Scorecard:
@@ -46,6 +47,7 @@ class Scorecard:
     def _start(self) -> None:
         self._errors = array("d")
         self._updates = self._right_counts = self._ellipses = self._held = 0
+        self._labels = {"floor": [0, 0], "room": [0, 0]}  # How many were right, and how many were scored.
         self.tags: set[str] = set()
         self.named = False
 
@@ -60,7 +62,7 @@ class Scorecard:
 
     def lines(self, counting: bool) -> list[str]:
         """The scores in words."""
-        lines = [f"updates scored: {len(self._errors)}"]
+        lines = [f"updates scored: {len(self._errors) or self._labels['room'][1]}"]
         if self.tags:
             lines.append(f"tags scored: {len(self.tags)} of the truth's {len(self._truth)}")
         if self._errors:
@@ -69,6 +71,7 @@ class Scorecard:
                 f"mean error: {np.mean(self._errors):.4g}",
                 f"truth within the 95% ellipse: {self._held / self._ellipses:.1%}",
             ]
+        lines += [f"right {kind}: {right / count:.1%}" for kind, (right, count) in self._labels.items() if count]
         if counting and self._updates and not self.tags:
             lines.append(f"right number of targets: {self._right_counts / self._updates:.1%}")
         return lines
@@ -76,11 +79,17 @@ class Scorecard:
     def _of_summed(self, batch: list[Update]) -> Iterator[Update]:
         times = np.array([update.time for update in batch])
         points = {name: path.at(times) for name, path in self._truth.items()}
+        covered = {name: path.covers(times) for name, path in self._truth.items()}
+        present = np.sum(list(covered.values()), axis=0)
+        alone = (present == 1) & [len(update.ids) == 1 for update in batch]  # Only then is it clear who is who.
+        said = _labels(list(compress(batch, alone)))
+        for name, path in self._truth.items():
+            self._add_labels(path, times[alone & covered[name]], said[:, covered[name][alone]])
         for row, update in enumerate(batch):
             truth = {name: each[row] for name, each in points.items() if np.isfinite(each[row]).all()}
             if truth or self.span[0] <= update.time <= self.span[1]:
                 self._updates += 1
-                self._right_counts += len(update.ids) == len(truth)
+                self._right_counts += len(update.ids) == int(present[row])
             if truth and len(update.ids):
                 match = Match.of(update.positions, update.covariances, np.array(list(truth.values())))
                 self._add([match.distances.mean()], match.held)
@@ -89,40 +98,61 @@ class Scorecard:
     def _of_tags(self, batch: list[Update]) -> Iterator[Update]:
         parts = ((update.times, update.positions, update.covariances) for update in batch)
         times, positions, covariances = map(np.concatenate, zip(*parts, strict=True))
-        points = self._true_points([name for update in batch for name in update.names or ()], times)
+        points = self._true_points([name for update in batch for name in update.names or ()], times, _labels(batch))
         known = np.isfinite(points[:, 0])
         (x, y), spread = (positions - points)[known].T, covariances[known]
         a, b, c = spread[:, 0, 0], spread[:, 0, 1], spread[:, 1, 1]
         self._add(np.hypot(x, y).tolist(), c * x * x - 2 * b * x * y + a * y * y <= CHI2_95 * (a * c - b * b))
-        self._updates += len(x)
         start = 0
         for update in batch:
             rows = slice(start, start := start + len(update.times))
             truth = dict(compress(zip(update.names or (), points[rows], strict=True), known[rows]))
-            self.tags.update(truth)
             yield replace(update, truth=truth)
 
-    def _true_points(self, names: list[str], times: Array) -> Array:
+    def _true_points(self, names: list[str], times: Array, said: np.ndarray) -> Array:
+        """Where each row's tag was. The floors and rooms that were `said` are scored on the way."""
         rows: dict[str, list[int]] = defaultdict(list)
         for row, name in enumerate(names):
             rows[name].append(row)
-        alone = list(self._truth) == [_UNNAMED] and len(self._first_tags) < 2
+        alone = list(self._truth) == [UNNAMED] and len(self._first_tags) < 2
         if alone and len(self._first_tags | rows.keys()) > 1:
             alone = False
-            if _UNNAMED not in self._first_tags:
+            if UNNAMED not in self._first_tags:
                 self._start()  # The tag that was scored so far is not the only one after all.
         if len(self._first_tags) < 2:
             self._first_tags.update(rows)
         points = np.full((len(names), 2), np.nan)
         for name, own in rows.items():
-            if path := self._truth.get(_UNNAMED if alone else self._as_in_truth(name)):
+            if path := self._truth.get(UNNAMED if alone else self._as_in_truth(name)):
                 points[own], self.named = path.at(times[own]), True
+                if count := int(path.covers(times[own]).sum()):
+                    self._updates += count
+                    self.tags.add(name)
+                self._add_labels(path, times[own], said[:, own])
         return points
+
+    def _add_labels(self, path: Path, times: Array, said: np.ndarray) -> None:
+        if not (path.floors or path.rooms):
+            return
+        for counts, true, names in zip(self._labels.values(), path.labels_at(times), said, strict=True):
+            pairs = [(a, b) for a, b in zip(true.tolist(), names, strict=True) if a and b is not None]
+            counts[0] += sum(a.casefold() == b.casefold() for a, b in pairs)
+            counts[1] += len(pairs)
 
     def _add(self, errors: list[float], held: Array) -> None:
         self._errors.extend(errors)
         self._ellipses += len(held)
         self._held += int(held.sum())
+
+
+def _labels(batch: list[Update]) -> np.ndarray:
+    """(2, rows) floors and rooms. It is "" for a target in no room, and None where the tracker knows of none."""
+    floors: list[str | None] = []
+    rooms: list[str | None] = []
+    for update in batch:
+        floors += [None] * len(update.ids) if update.floors is None else update.floors
+        rooms += [None] * len(update.ids) if update.rooms is None else [room or "" for room in update.rooms]
+    return np.array([floors, rooms], object)
 
 
 def _batches(updates: Iterable[Update]) -> Iterator[list[Update]]:

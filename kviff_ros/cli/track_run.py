@@ -16,6 +16,7 @@ from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.intake.clocks import ClockCheck
+from kviff_ros.io.formats.floors import floor_speller, named_floors
 from kviff_ros.io.formats.parameter_file import inline_sensors, load_parameters, read_parameter_values
 from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
 from kviff_ros.io.formats.truth import read_truth
@@ -40,7 +41,11 @@ def track(arguments: argparse.Namespace) -> None:
         parameters, given = parameters.updated({"site.origin": origin}), given | {"site.origin": origin}
     inputs += options.floor_files(parameters)
     check_tracks_path(arguments.out, parameters)
-    truth = read_truth(arguments.truth, options.truth_columns(arguments), faults, origin) if arguments.truth else {}
+    spelt = floor_speller(named_floors(parameters))
+    truth = {}
+    if arguments.truth:
+        columns = options.truth_columns(arguments, arguments.truth, arguments.readings)
+        truth = read_truth(arguments.truth, columns, faults, origin, spelt)
     scores, summary = Scorecard(truth) if truth else None, Summary(parameters)
 
     def recording(faults: Faults, progress: Callable[[int, int], None] | None) -> Generator[Readings, None, None]:
@@ -54,7 +59,8 @@ def track(arguments: argparse.Namespace) -> None:
             if first.positions is None and not parameters.sensors.x and not parameters.state_model:
                 path = arguments.readings
                 raise InputError(
-                    f"neither {path} nor the parameters say where the sensors are; give a file with --sensors"
+                    f"neither {path} nor the parameters say where the sensors are; give a file with --sensors that has "
+                    "x and y, or let kviff calibrate --truth find them"
                 )
             yield first
             yield from each
@@ -149,6 +155,8 @@ def _written(
             names=table.names,
             gone=None if table.names is None else estimate.gone,
             times=table.times,
+            floors=table.floors,
+            rooms=table.rooms,
         )
 
 

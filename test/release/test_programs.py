@@ -88,7 +88,7 @@ def test_stored_files_give_the_tracks_that_they_gave(run, tmp_path):
     (heading, *before), (new_heading, *now) = (
         list(csv.reader(path.read_text().splitlines())) for path in (folder / "tracks.csv", out)
     )
-    assert new_heading == heading
+    assert new_heading[: len(heading)] == heading
     assert [row[:2] for row in now] == [row[:2] for row in before]
     # Rounding differs between machines, and which of several equal targets is which with it.
     old, new = (np.array([row for row in rows if row[0] == before[-1][0]], float) for rows in (before, now))

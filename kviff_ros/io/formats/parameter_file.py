@@ -5,13 +5,14 @@ import os
 import re
 import sys
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.io.formats.floors import floor_and_file, floor_speller
 from kviff_ros.io.formats.sensors import follows_layout, join_layout, read_sensors
 from kviff_ros.io.formats.yaml_text import Entry, read_entries
 from kviff_ros.parameters.bridge_declarations import MQTT, WEB
@@ -19,11 +20,13 @@ from kviff_ros.parameters.declaration import Declaration
 from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, Parameters
 from kviff_ros.parameters.sections.tracker import FORMAT_VERSION
 
+FOR_EACH_FLOOR = ("floor.maps", "floor.pictures")
+"""The parameters that list NAME=FILE."""
 _MARKER = "ros__parameters"
 _NODE = "kviff_tracker"
 _BRIDGES = ("kviff_mqtt", "kviff_web")
 _OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer", *_BRIDGES)
-_OF_BRIDGES = {declaration.name for declaration in (*MQTT, *WEB) if declaration.name.startswith(("mqtt.", "web."))}
+_OF_BRIDGES = {each.name: each for each in (*MQTT, *WEB) if each.name.startswith(("mqtt.", "web."))}
 _OPENED_LATER = tuple(name for name in PATHS if name != "sensors.file")
 _OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
@@ -82,20 +85,44 @@ def read_parameter_values(
 
 
 def inline_sensors(values: Mapping[str, Any], folder: Path, faults: Faults | None = None) -> dict[str, Any]:
-    """The values with `sensors.file`, which is relative to `folder`, replaced by the layout in that file."""
+    """The values with `sensors.file`, which is relative to `folder`, replaced by the layout in that file.
+
+    Each floor comes out in one spelling: that of `floor.names`, or else of the sensors.
+    """
     values = dict(values)
-    if not (name := DECLARATIONS["sensors.file"].check(values.pop("sensors.file", ""))):
-        return values
-    path = folder / Path(name).expanduser()
-    origin = Parameters({"site.origin": values.get("site.origin")}).site.origin
-    return join_layout(values, read_sensors(path, origin, faults), path, faults or Faults())
+    if name := DECLARATIONS["sensors.file"].check(values.pop("sensors.file", "")):
+        path = folder / Path(name).expanduser()
+        origin = Parameters({"site.origin": values.get("site.origin")}).site.origin
+        values = join_layout(values, read_sensors(path, origin, faults), path, faults or Faults())
+    spelt = floor_speller(_listed(values, "floor.names"))
+    if floors := _listed(values, "sensors.floor"):
+        values["sensors.floor"] = tuple(map(spelt, floors))
+    return _for_each_floor(values, spelt, str)
 
 
 def absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The values with the floor's files, which are relative to `folder`, named by their full paths."""
-    names = {name: DECLARATIONS[name].check(values.get(name) or "") for name in _OPENED_LATER}
-    full = {name: _full(folder / os.path.expanduser(file)) for name, file in names.items() if file}
-    return {**values, **full}
+    """The values with the floors' files, which are relative to `folder`, named by their full paths."""
+    return _with_paths(values, lambda file: _full(folder / os.path.expanduser(file)))
+
+
+def _with_paths(values: Mapping[str, Any], moved: Callable[[str], str]) -> dict[str, Any]:
+    files = {name: DECLARATIONS[name].check(values.get(name) or "") for name in _OPENED_LATER}
+    return _for_each_floor(values, str, moved) | {name: moved(file) for name, file in files.items() if file}
+
+
+def _for_each_floor(
+    values: Mapping[str, Any], spelt: Callable[[str], str], moved: Callable[[str], str]
+) -> dict[str, Any]:
+    """The values with both parts of every NAME=FILE rewritten."""
+    values = dict(values)
+    for name in FOR_EACH_FLOOR:
+        if pairs := [floor_and_file(entry) for entry in _listed(values, name)]:
+            values[name] = tuple(f"{spelt(floor)}={moved(file)}" if floor else moved(file) for floor, file in pairs)
+    return values
+
+
+def _listed(values: Mapping[str, Any], name: str) -> tuple[str, ...]:
+    return DECLARATIONS[name].check(values.get(name))
 
 
 def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
@@ -103,13 +130,15 @@ def write_parameters(path: Path | str, values: Mapping[str, Any]) -> None:
 
     The full path of a floor's file is stored relative to the file written, so that they can be moved together.
     """
-    checked = {name: _checked(name, value) for name, value in {**values, "format_version": FORMAT_VERSION}.items()}
+    known = DECLARATIONS | _OF_BRIDGES
+    checked = {
+        name: _checked(name, value, known) for name, value in {**values, "format_version": FORMAT_VERSION}.items()
+    }
     if not str(path).startswith("/dev/"):
         folder = Path(_full(Path(path))).parent
-        full = [name for name in _OPENED_LATER if os.path.isabs(checked.get(name, ""))]
-        checked |= {name: os.path.relpath(checked[name], folder) for name in full}
+        checked = _with_paths(checked, lambda file: os.path.relpath(file, folder) if os.path.isabs(file) else file)
     tree: dict[str, Any] = {}
-    for name, declaration in DECLARATIONS.items():
+    for name, declaration in known.items():
         if name in checked and (checked[name] != () or declaration.default):
             *groups, leaf = name.split(".")
             branch = tree
@@ -124,7 +153,7 @@ def _full(path: Path) -> str:
     return os.path.join(os.path.realpath(path.parent), path.name)
 
 
-def _checked(name: str, value: Any, known: Mapping[str, Declaration] = DECLARATIONS) -> Any:
+def _checked(name: str, value: Any, known: Mapping[str, Declaration]) -> Any:
     if name not in known:
         Parameters({name: value})  # Raises, with the nearest name.
     if name == "format_version" and re.fullmatch(r"\d{1,9}", str(value)) and int(value) > FORMAT_VERSION:

@@ -19,6 +19,10 @@ def place_roles(owner: str, *others: str) -> dict[str, tuple[str, ...]]:
     return {role: tuple(prefix + name for prefix in prefixes for name in each) for role, each in names.items()}
 
 
+def has_places(table: Table) -> bool:
+    return any(map(table.has, ("x", "y", "lat", "lon")))
+
+
 def in_degrees(table: Table) -> bool:
     """Whether a table has latitude and longitude in place of x and y. Where it has both, x and y count."""
     return not (table.has("x") or table.has("y")) and (table.has("lat") or table.has("lon"))

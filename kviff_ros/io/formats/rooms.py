@@ -3,6 +3,7 @@
 import json
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
+from kviff_ros.io.formats.floors import FLOOR_COLUMNS
 from kviff_ros.io.tables.text import open_text
 from kviff_ros.models.rooms import MOST_ROOMS, Room
 
@@ -41,7 +43,8 @@ def read_rooms(path: Path | str, origin: Sequence[float] = (), faults: Faults | 
 def write_rooms(rooms: Sequence[Room], path: Path) -> None:
     def feature(room: Room) -> str:
         polygon = {"type": "Polygon", "coordinates": [[*ring.tolist(), ring[0].tolist()] for ring in room.rings]}
-        return json.dumps({"type": "Feature", "properties": {"name": room.name}, "geometry": polygon})
+        properties = {"name": room.name} | ({"floor": room.floor} if room.floor else {})
+        return json.dumps({"type": "Feature", "properties": properties, "geometry": polygon})
 
     features = ",\n".join(map(feature, rooms))
     path.write_text(f'{{"type": "FeatureCollection", "features": [\n{features}\n]}}\n', encoding="utf-8")
@@ -64,10 +67,14 @@ def _rooms_of(feature: dict[str, Any], number: int) -> list[Room]:
     geometry = feature["geometry"]
     if not isinstance(geometry, dict) or geometry.get("type") not in ("Polygon", "MultiPolygon"):
         return []
-    name, coordinates = _name(feature, number), geometry.get("coordinates")
+    name = _property(feature, _NAME_KEYS, number) or _property({"properties": feature}, ["id"], number)
+    if not name:
+        raise InputError(f'feature {number} has no name; give it "properties": {{"name": "kitchen"}}')
+    floor = _property(feature, FLOOR_COLUMNS["floor"], number)
+    coordinates = geometry.get("coordinates")
     try:
         polygons: Any = [coordinates] if geometry["type"] == "Polygon" else coordinates
-        rooms = [Room(name, [_ring(points) for points in rings]) for rings in polygons]
+        rooms = [Room(name, [_ring(points) for points in rings], floor) for rings in polygons]
         if rooms and all(room.area > 0 for room in rooms):
             return rooms
     except (ValueError, TypeError, LookupError, OverflowError):
@@ -75,15 +82,16 @@ def _rooms_of(feature: dict[str, Any], number: int) -> list[Room]:
     raise InputError(f"the coordinates of {name} must be rings that enclose an area, as [[[x, y], [x, y], [x, y], …]]")
 
 
-def _name(feature: dict[str, Any], number: int) -> str:
+def _property(feature: dict[str, Any], keys: Sequence[str], number: int) -> str:
+    """The first of these properties that a feature has, as text."""
     properties = feature.get("properties")
     given = {key.lower(): value for key, value in properties.items()} if isinstance(properties, dict) else {}
-    for value in (*map(given.get, _NAME_KEYS), feature.get("id")):
+    for value in map(given.get, keys):
         if isinstance(value, str | int | float) and (name := " ".join(str(value).split())):
             if len(name) > limits.ID_LENGTH or {"Cc", "Cs"} & set(map(unicodedata.category, name)):
                 raise InputError(f"the name of feature {number} must be up to {limits.ID_LENGTH} printable characters")
             return name
-    raise InputError(f'feature {number} has no name; give it "properties": {{"name": "kitchen"}}')
+    return ""
 
 
 def _ring(points: Any) -> Array:
@@ -99,7 +107,7 @@ def _in_metres(rooms: list[Room], origin: Sequence[float]) -> list[Room]:
         from kviff_ros.io.geodesy import LocalFrame
 
         site = LocalFrame(origin)
-        return [Room(r.name, [np.column_stack(site.to_xy(*ring.T[::-1])) for ring in r.rings]) for r in rooms]
+        return [replace(r, rings=[np.column_stack(site.to_xy(*ring.T[::-1])) for ring in r.rings]) for r in rooms]
     if origin and _around(corners, origin):
         raise InputError("GeoJSON has the longitude first, but these coordinates start with the latitude")
     if np.ptp(corners, axis=0).max() < _TINY < np.abs(corners).max():

@@ -11,12 +11,13 @@ import numpy as np
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.formats.places import Places, place_roles, warn_of_degrees
-from kviff_ros.io.messages.decoding import PER_SENSOR
-from kviff_ros.io.spelling import name_matcher
+from kviff_ros.core.names import name_matcher
+from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
+from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
+from kviff_ros.io.messages.decoding import PER_SENSOR as TOPICS
 from kviff_ros.io.tables.cells import Unreadable
 from kviff_ros.io.tables.table import Table, open_table
-from kviff_ros.parameters.parameters import DECLARATIONS
+from kviff_ros.parameters.parameters import DECLARATIONS, PER_SENSOR
 
 _PLACES = place_roles("sensor")
 _ROLES = {
@@ -25,60 +26,74 @@ _ROLES = {
     "x": (*_PLACES["x"], "east", "easting"),
     "y": (*_PLACES["y"], "north", "northing"),
     "z": ("z", "sensor z", "height"),
+    **FLOOR_COLUMNS,
 }
-_FITTED = ("sensors.gain", "sensors.background", "sensors.noise")
-_ONE_OR_EACH = (*_FITTED, "sensors.delay")
-_OF_A_NEW_SENSOR = {"sensors.delay": 0.0, **dict.fromkeys(PER_SENSOR, "")}
+_LAYOUT = tuple(f"sensors.{name}" for name in ("x", "y", "z", "floor", "room"))
+_OF_A_NEW_SENSOR = {
+    "sensors.delay": 0.0,
+    "sensors.z": 0.0,
+    **dict.fromkeys((*TOPICS, "sensors.floor", "sensors.room"), ""),
+}
 
 
 def read_sensors(path: Path | str, origin: Sequence[float] = (), faults: Faults | None = None) -> dict[str, Any]:
-    """The layout in a file as sensors.ids, sensors.x, sensors.y and, if it has heights, sensors.z.
+    """The layout in a file as sensors.ids and whichever of sensors.x, y, z, floor and room it has.
 
     A file with latitude and longitude also gives site.origin: `origin`, or else the middle of the sensors.
     """
     with open_table(path, _ROLES) as table:
-        places = Places(table, origin)
-        layout = _rows(table, places)
-    rows = np.array(list(layout.values()))
-    points = places.metres(rows[:, :2])
+        # Two columns of unknown meaning are more likely positions under other names than notes.
+        placed = has_places(table) or len(table.names) - sum(map(table.has, _ROLES)) > 1
+        places = Places(table, origin) if placed else None
+        rows = _rows(table, places)
+    names = ["x", "y"] * placed + [role for role in ("z", "floor", "room") if table.has(role)]
+    columns = dict(zip(names, zip(*rows.values(), strict=True), strict=True))
+    layout = {"sensors.ids": tuple(rows)}
+    layout |= {f"sensors.{name}": each for name, each in columns.items() if set(each) != {""}}
+    if places is None:
+        return layout
+    written = np.column_stack([columns["x"], columns["y"]])
+    points = places.metres(written)
     if (unplaced := np.isnan(points[:, 0])).any():
         row = unplaced.argmax()
-        raise InputError(f"{path}: for the sensor {list(layout)[row]!r:.60}, {places.why_not(rows[row, :2])}")
+        raise InputError(f"{path}: for the sensor {list(rows)[row]!r:.60}, {places.why_not(written[row])}")
     if faults is not None and not places.in_degrees:
         warn_of_degrees(path, points, faults)
-    axes = {
-        f"sensors.{axis}": tuple(each.tolist()) for axis, each in zip("xyz", [*points.T, *rows.T[2:]], strict=False)
-    }
     site = {"site.origin": places.site.origin} if places.in_degrees and places.site else {}
-    return {"sensors.ids": tuple(layout)} | axes | site
+    return layout | {"sensors.x": tuple(points[:, 0].tolist()), "sensors.y": tuple(points[:, 1].tolist())} | site
 
 
-def _rows(table: Table, places: Places) -> dict[str, list[float]]:
-    """Each sensor's coordinates as they are written."""
-    layout: dict[str, list[float]] = {}
+def _rows(table: Table, places: Places | None) -> dict[str, list[Any]]:
+    """Each sensor's coordinates as they are written, then its floor and its room."""
+    layout: dict[str, list[Any]] = {}
     ids = table.cells_in(table.column("id"))
-    axes = [*places.readers, *([table.numbers_in(table.column("z"))] if table.has("z") else [])]
+    height = table.numbers_in(table.column("z")) if table.has("z") else None
+    spelt = floor_speller()
+    reads = {"floor": lambda cell: spelt(read_label(cell)), "room": read_label}
+    labels = [table.optional(role, read) for role, read in reads.items() if table.has(role)]
 
-    def parse(cells: list[str]) -> tuple[str, list[float]]:
-        name, position = ids.row(cells), [axis.row(cells) for axis in axes]
-        position[2:] = [0.0 if math.isnan(height) else height for height in position[2:]]
-        if not all(abs(coordinate) <= DECLARATIONS["sensors.x"].high for coordinate in position):
-            raise Unreadable(
-                f"the sensor {name!r:.60} needs a finite {'lat and lon' if places.in_degrees else 'x and y'}"
-            )
-        if layout.get(name, position) != position:
+    def parse(cells: list[str]) -> tuple[str, list[Any]]:
+        name = ids.row(cells)
+        place = [axis.row(cells) for axis in places.readers] if places else []
+        if height:
+            place.append(0.0 if math.isnan(z := height.row(cells)) else z)
+        if not all(abs(coordinate) <= DECLARATIONS["sensors.x"].high for coordinate in place):
+            axes = "lat and lon" if places and places.in_degrees else "x and y"
+            raise Unreadable(f"the sensor {name!r:.60} needs a finite {axes}")
+        place += [label.row(cells) for label in labels]
+        if layout.get(name, place) != place:
             raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
-        return name, position
+        return name, place
 
-    for name, position in table.read(parse, None):
-        layout[name] = position
+    for name, place in table.read(parse, None):
+        layout[name] = place
         if len(layout) > limits.SENSORS:
             raise InputError(f"{table.path} lists more sensors than the limit of {limits.SENSORS}")
     if not layout:
         raise InputError(f"{table.path} lists no sensors")
-    *others, (last, (x, *_)) = layout.items()
-    total = sum(place[0] for _, place in others)
-    if others and last.casefold() in ("total", "sum") and math.isclose(x, total, rel_tol=1e-6):
+    *others, last = layout
+    may_be_sums = places and others and last.casefold() in ("total", "sum")
+    if may_be_sums and math.isclose(layout[last][0], sum(layout[name][0] for name in others), rel_tol=1e-6):
         del layout[last]  # A spreadsheet's row of sums.
     return layout
 
@@ -91,7 +106,7 @@ def follows_layout(values: Mapping[str, Any]) -> bool:
 def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path, faults: Faults) -> dict[str, Any]:
     """Put the layout read from `path` in place of the one in `values`, with every per-sensor value kept by id.
 
-    A sensor that is new gets the median gain, background and noise, a flat map, no delay and no topic of its own.
+    A sensor that is new gets the median of what is fitted, a flat map, no delay and no topic of its own.
     """
 
     def listed(name: str) -> tuple[Any, ...]:
@@ -118,24 +133,31 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
         for name, each in lists.items():
             if len(each) != len(old):
                 raise InputError(f"{name} has {len(each)} values but needs {len(old)}: one for each of sensors.ids")
-            default = median(each) if name in _FITTED else _OF_A_NEW_SENSOR[name]
+            default = _OF_A_NEW_SENSOR[name] if name in _OF_A_NEW_SENSOR else median(each)
             joined[name] = tuple(each[old[i]] if i in old else default for i in ids)
         if layers:
             joined["map.gain_db"] = _layers_of(ids, old, layers)
-    heights = dict(zip(old, listed("sensors.z"), strict=False))
-    joined["sensors.z"] = tuple(heights.get(i, 0.0) for i in ids) if heights.keys() & rows.keys() else ()
+    for name in _LAYOUT:  # What the file does not say of a sensor stays as it was.
+        before = dict(zip(old, listed(name), strict=False))
+        if name in layout:
+            joined[name] = tuple(layout[name][rows[i]] for i in ids)
+        elif before.keys() & rows.keys():
+            if name not in _OF_A_NEW_SENSOR and (new := [i for i in ids if i not in before]):
+                raise InputError(f"{path} has no x and y, and the parameters do not say where {new[0]!r:.60} is")
+            joined[name] = tuple(before.get(i, _OF_A_NEW_SENSOR.get(name)) for i in ids)
+        elif before or name == "sensors.z":
+            joined[name] = ()
     if "site.origin" in layout:
         if not listed("site.origin") and listed("sensors.x") and (layers or listed("area")):
             message = f"{path} has lat and lon, but the parameters' area and map have no site.origin to tie them to"
             faults.report("no origin", f"{message}; calibrate again, or set site.origin")
         joined["site.origin"] = layout["site.origin"]
-    axes = [name for name in ("sensors.x", "sensors.y", "sensors.z") if name in layout]
-    return joined | {name: tuple(layout[name][rows[i]] for i in ids) for name in axes} | {"sensors.ids": tuple(ids)}
+    return joined | {"sensors.ids": tuple(ids)}
 
 
 def _per_sensor(values: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
-    lists = {name: DECLARATIONS[name].check(values.get(name)) for name in (*_ONE_OR_EACH, *PER_SENSOR)}
-    return {name: each for name, each in lists.items() if len(each) > (1 if name in _ONE_OR_EACH else 0)}
+    lists = {name: DECLARATIONS[name].check(values.get(name)) for name in (*PER_SENSOR, *TOPICS)}
+    return {name: each for name, each in lists.items() if len(each) > (1 if name in PER_SENSOR else 0)}
 
 
 def _layers_of(ids: list[str], old: Mapping[str, int], layers: tuple[float, ...]) -> tuple[float, ...]:

@@ -2,19 +2,60 @@
 
 from dataclasses import replace
 
+from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.floor_map import read_floor_map
+from kviff_ros.io.formats.floors import floor_and_file, floor_speller, named_floors
 from kviff_ros.io.formats.rooms import read_rooms
+from kviff_ros.models.rooms import Room
 from kviff_ros.models.site import Site, elevations, floor_names
 from kviff_ros.parameters.parameters import Parameters
 
 
 def read_site(parameters: Parameters, faults: Faults | None = None) -> Site:
     """Raises InputError if a file cannot be read, or does not go with the sensors."""
-    given, floors = parameters.floor, floor_names(parameters)
-    files = {name if len(floors) > 1 else "": file for name, _, file in (entry.partition("=") for entry in given.maps)}
-    plans = tuple(read_floor_map(file) if (file := files.get(name, given.map)) else None for name in floors)
-    rooms = read_rooms(given.rooms, parameters.site.origin, faults) if given.rooms else []
+    faults = faults or Faults()
+    floors = floor_names(parameters)
+    files = _plan_files(parameters, floors)
+    plans = tuple(read_floor_map(files[name]) if name in files else None for name in floors)
+    rooms = _rooms(parameters, faults) if parameters.floor.rooms else ()
+    return Site(floors, elevations(parameters, floors)[0], plans, rooms)
+
+
+def _plan_files(parameters: Parameters, floors: tuple[str, ...]) -> dict[str, str]:
+    given = parameters.floor
+    pairs = [floor_and_file(entry) for entry in (*given.maps, given.map) if entry]
     if len(floors) == 1:
-        rooms = [replace(room, floor="") for room in rooms]
-    return Site(floors, elevations(parameters, floors)[0], plans, tuple(rooms))
+        pairs = [("", file) for _, file in pairs]
+    files = dict(pairs)
+    if len(floors) > 1 and "" in files:
+        raise InputError(
+            f"the site has the floors {', '.join(floors):.200}, so say which one {files['']} shows: "
+            f"--floor={floors[0]}=FILE for each plan, or floor.maps in place of floor.map"
+        )
+    if twice := [file for name, file in pairs if files[name] != file]:
+        raise InputError(f"{twice[0]} is one of two plans for the same floor")
+    return files
+
+
+def _rooms(parameters: Parameters, faults: Faults) -> tuple[Room, ...]:
+    """The rooms that are on the site's floors. One that names no floor is on that of a sensor in it."""
+    path = parameters.floor.rooms
+    floors = named_floors(parameters)
+    spelt = floor_speller(floors)
+    by_sensor = dict(zip(parameters.sensors.room, parameters.sensors.floor, strict=False))
+    rooms = read_rooms(path, parameters.site.origin, faults)
+    rooms = [replace(room, floor=spelt(room.floor) or by_sensor.get(room.name, "")) for room in rooms]
+    drawn = list(dict.fromkeys(room.floor for room in rooms if room.floor))
+    if not floors and len(drawn) > 1:
+        message = f"{path} has rooms on the floors {', '.join(drawn):.200}, which no sensor or plan has"
+        faults.report("unknown floor", f"{message}, so all count as one floor; give the sensors file a column floor")
+    kept = [room for room in rooms if not floors or room.floor in floors or (len(floors) == 1 and not room.floor)]
+    if lost := [room for room in rooms if room not in kept]:
+        where = f"is on the floor {lost[0].floor!r:.60}, which no sensor or plan has"
+        problem = where if lost[0].floor else "has no property floor"
+        message = f"{path}: the room {lost[0].name!r:.60} {problem}; the floors are {', '.join(floors):.200}"
+        if not kept:
+            raise InputError(message)
+        faults.report("unknown floor", f"{message}; left out", len(lost))
+    return tuple(room if len(floors) > 1 else replace(room, floor="") for room in kept)

@@ -4,23 +4,26 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import lru_cache
-from itertools import chain, groupby, pairwise
+from itertools import groupby, pairwise
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
+from kviff_ros.io.formats.floors import floor_cell, named_floors
 from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.io.sorting import Columns, Spool, in_order, joined, part
-from kviff_ros.io.tables.cells import write_name
+from kviff_ros.io.tables.cells import quoted, write_name
 from kviff_ros.parameters.parameters import Parameters
 
 _TABLES, _ROWS = 64, 4096  # What is gathered before a write, whichever comes first.
 _DECIMALS = 8  # Of a degree in GeoJSON: a millimetre.
+_name_cell = lru_cache(maxsize=16_384)(lambda name: quoted(write_name(name)))
+_SPELLINGS = {"target": _name_cell, "room": _name_cell, "floor": lru_cache(floor_cell)}  # A number has all its digits.
 
 
 def check_tracks_path(path: Path, parameters: Parameters) -> None:
@@ -32,17 +35,20 @@ def check_tracks_path(path: Path, parameters: Parameters) -> None:
 def tracks_writer(path: Path, parameters: Parameters) -> Iterator[Callable[[TargetTable], None]]:
     """Give a function that takes each update's targets. The file is whole once the block has ended well."""
     check_tracks_path(path, parameters)
-    site, rooms = LocalFrame(parameters.site.origin) if parameters.site.origin else None, bool(parameters.floor.rooms)
+    site = LocalFrame(parameters.site.origin) if parameters.site.origin else None
+    added = ["strength", "inside"] + ["floor"] * (len(named_floors(parameters)) > 1)
+    heading = ["time", "target", "x", "y", "var_x", "cov_xy", "var_y"]
+    heading += ["room", "room_probability"] * bool(parameters.floor.rooms) + ["lat", "lon"] * bool(site) + added
     waiting: list[TargetTable] = []
     with path.open("w", encoding="utf-8", newline="") as file, closing(Spool()) as spool:
 
         def write() -> None:
-            if site and _is_geojson(path):
-                times, names, x, y, *_ = _columns(waiting, None, False)
-                spool.append([names, times, *site.to_lat_lon(x, y)[::-1]])
+            columns = _columns(waiting, site)
+            if _is_geojson(path):
+                spool.append([columns[name] for name in ("target", "time", "lon", "lat", *added)])
             else:
-                times, names, *rest = (column.tolist() for column in _columns(waiting, site, rooms))
-                file.writelines(",".join(row) + "\n" for row in zip(*map(_cells, (times, names, *rest)), strict=True))
+                cells = (map(_SPELLINGS.get(name, repr), columns[name].tolist()) for name in heading)
+                file.writelines(",".join(row) + "\n" for row in zip(*cells, strict=True))
             waiting.clear()
 
         def add(table: TargetTable) -> None:
@@ -52,63 +58,64 @@ def tracks_writer(path: Path, parameters: Parameters) -> Iterator[Callable[[Targ
                 write()
 
         if not _is_geojson(path):
-            file.write("time,target,x,y,var_x,cov_xy,var_y" + ",room,room_probability" * rooms)
-            file.write(",lat,lon\n" if site else "\n")
+            file.write(",".join(heading) + "\n")
         yield add
         if waiting:
             write()
         if _is_geojson(path):
-            _write_features(file, in_order(spool.blocks()))
+            _write_features(file, in_order(spool.blocks()), added)
 
 
 def _is_geojson(path: Path) -> bool:
     return path.suffix.lower() == ".geojson"
 
 
-def _columns(tables: Sequence[TargetTable], site: LocalFrame | None, rooms: bool) -> Columns:
-    """The file's columns, with each update's rows in order of time."""
-    times, positions, covariances = joined([(t.times, t.positions, t.covariances) for t in tables])
-    names = chain.from_iterable(map(str, t.ids.tolist()) if t.names is None else t.names for t in tables)
-    columns = [times, np.array(list(names), object), *positions.T, *covariances[:, [0, 0, 1], [0, 1, 1]].T]
-    if rooms:
-        columns.append(np.array([room or "" for t in tables for room in t.rooms or ()], object))
-        columns.append(np.concatenate([np.asarray(t.room_probabilities) for t in tables]))
+def _columns(tables: Sequence[TargetTable], site: LocalFrame | None) -> dict[str, np.ndarray]:
+    """Every column that a file may have, with each update's rows in order of time."""
+    columns = dict(zip(_columns_of(tables[0]), joined([list(_columns_of(t).values()) for t in tables]), strict=True))
     if site:
-        columns += site.to_lat_lon(*positions.T)
-    return part(columns, np.lexsort((times, np.repeat(np.arange(len(tables)), [len(t) for t in tables]))))
+        columns["lat"], columns["lon"] = site.to_lat_lon(columns["x"], columns["y"])
+    order = np.lexsort((columns["time"], np.repeat(np.arange(len(tables)), [len(table) for table in tables])))
+    return {name: column[order] for name, column in columns.items()}
 
 
-def _cells(column: list[Any]) -> Iterable[str]:
-    """A number has the digits that read back to the same float."""
-    return map(_text if isinstance(column[0], str) else repr, column)
+def _columns_of(table: TargetTable) -> dict[str, np.ndarray]:
+    def texts(names: Sequence[str | None] | None) -> np.ndarray:
+        return np.full(len(table), "", object) if names is None else np.array([name or "" for name in names], object)
+
+    return {
+        "time": table.times,
+        "target": texts(list(map(str, table.ids.tolist())) if table.names is None else table.names),
+        "x": table.positions[:, 0],
+        "y": table.positions[:, 1],
+        "var_x": table.covariances[:, 0, 0],
+        "cov_xy": table.covariances[:, 0, 1],
+        "var_y": table.covariances[:, 1, 1],
+        "room": texts(table.rooms),
+        "room_probability": np.full(len(table), 0.0 if table.room_probabilities is None else table.room_probabilities),
+        "strength": table.strengths,
+        "inside": np.full(len(table), table.inside),
+        "floor": texts(table.floors),
+    }
 
 
-@lru_cache(maxsize=16_384)
-def _text(name: str) -> str:
-    cell = write_name(name)
-    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',"\n\r') else cell
+def _write_features(file: TextIO, blocks: Iterable[Columns], added: list[str]) -> None:
+    """A line for each target (RFC 7946), from rows of name, time, longitude, latitude and `added` in order of name."""
 
-
-def _write_features(file: TextIO, blocks: Iterable[Columns]) -> None:
-    """A line for each target (RFC 7946), from rows of name, time, longitude and latitude in order of name."""
-
-    def pieces() -> Iterator[tuple[str, Array]]:
-        for names, *numbers in blocks:
-            starts, rows = np.flatnonzero(names[1:] != names[:-1]) + 1, np.column_stack(numbers)
-            yield from zip(names[np.append(0, starts)], np.split(rows, starts), strict=True)
+    def pieces() -> Iterator[tuple[str, Columns]]:
+        for names, *rest in blocks:
+            bounds = [0, *(np.flatnonzero(names[1:] != names[:-1]) + 1), len(names)]
+            yield from ((names[start], part(rest, slice(start, end))) for start, end in pairwise(bounds))
 
     file.write('{"type": "FeatureCollection", "features": [')
     for index, (name, group) in enumerate(groupby(pieces(), itemgetter(0))):
-        rows = np.vstack([piece for _, piece in group])
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        lines = _lines(rows[:, 1:].round(_DECIMALS)) if len(rows) else []
+        columns = joined([piece for _, piece in group])
+        times, lon, lat, *rest = part(columns, np.isfinite(columns[1] + columns[2]))
+        properties = {key: column.tolist() for key, column in zip(["times", *added], [times, *rest], strict=True)}
+        lines = _lines(np.column_stack([lon, lat]).round(_DECIMALS)) if len(times) else []
         single = {"type": "LineString", "coordinates": lines[0]} if len(lines) == 1 else None
         geometry = {"type": "MultiLineString", "coordinates": lines} if len(lines) > 1 else single
-        feature = {
-            "type": "Feature",
-            "properties": {"target": name, "times": rows[:, 0].tolist()},
-            "geometry": geometry,
-        }
+        feature = {"type": "Feature", "properties": {"target": name, **properties}, "geometry": geometry}
         file.write(("," if index else "") + "\n" + json.dumps(feature, ensure_ascii=False))
     file.write("\n]}\n")
 

@@ -4,7 +4,9 @@ import math
 import pathlib
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,16 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
-from kviff_ros.core.truth import Path, Truth
-from kviff_ros.io.formats.places import Places, place_roles, warn_of_degrees
+from kviff_ros.core.truth import UNNAMED, Path, Truth
+from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
+from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable, is_missing
+from kviff_ros.io.tables.columns import always
 from kviff_ros.io.tables.table import Table, open_table
 
 MOST_TARGETS = 100_000
+_XY = slice(-4, -2)  # A row ends with x, y, the floor and the room.
 _PLACES = place_roles("target", "true")
 _ROLES = {
     "time": header.TIME,
@@ -29,13 +34,18 @@ _ROLES = {
     "address": header.ADDRESS,
     "id": ("id", "name"),
     **_PLACES,
+    **FLOOR_COLUMNS,
     "x": (*_PLACES["x"], "east", "easting"),
     "y": (*_PLACES["y"], "north", "northing"),
 }
 
 
 def read_truth(
-    path: pathlib.Path | str, columns: str | None = None, faults: Faults | None = None, origin: Sequence[float] = ()
+    path: pathlib.Path | str,
+    columns: str | None = None,
+    faults: Faults | None = None,
+    origin: Sequence[float] = (),
+    spelt: Callable[[str], str] | None = None,
 ) -> Truth:
     """Each target's path, in order of name. Without a target column there is one, called "0".
 
@@ -43,6 +53,7 @@ def read_truth(
         columns: The columns' names in order, with commas between, in place of a header.
         faults: Counts the rows that are left out. Without it, a row that cannot be read is an error.
         origin: `site.origin`, which a file with latitude and longitude needs.
+        spelt: A `floor_speller` that knows the floors of the other files.
     """
     with open_table(path, _ROLES, "--truth-columns", columns) as table:
         role = next((role for role in ("target", "tag id", "address", "id") if table.has(role)), "")
@@ -51,31 +62,48 @@ def read_truth(
             clocks: tuple[str, ...] = ("start", "end")
         else:  # id,x,y is more likely a sensors file than tags that never move.
             clocks = ("time",) if table.has("time") or role == "id" else ()
-        rows = _rows_by_name(table, role, clocks, origin, faults)
-        if clocks != ("time",):
-            return {name: _stops(table, name, each, bool(role)) for name, each in rows.items()}
-        truth = {name: _path(each) for name, each in rows.items()}
-        if not role and len(rows["0"]) > 1.5 * len(truth["0"].times):
-            raise table.refusal("has several positions for one time, but no column 'target'")
-    return truth
+        rows, labels = _rows_by_name(table, role, clocks, origin, faults, spelt or floor_speller())
+        if clocks == ("time",):
+            walks = {name: _walk(each) for name, each in rows.items()}
+            if not role and len(rows[UNNAMED]) > 1.5 * len(walks[UNNAMED]):
+                raise table.refusal("has several positions for one time, but no column 'target'")
+            return {name: _path(each, labels) for name, each in walks.items()}
+        paths = {name: _path(_stops(table, name, each, bool(role)), labels) for name, each in rows.items()}
+        return {name: replace(each, stops=each.times.reshape(-1, 2)) for name, each in paths.items()}
 
 
 def _rows_by_name(
-    table: Table, role: str, clocks: tuple[str, ...], origin: Sequence[float], faults: Faults | None
-) -> dict[str, Array]:
-    """Each target's distinct rows in order: the times in the columns `clocks`, then x and y."""
-    times, places = [table.times(clock) for clock in clocks], Places(table, origin)
-    if places.in_degrees and not origin:
+    table: Table,
+    role: str,
+    clocks: tuple[str, ...],
+    origin: Sequence[float],
+    faults: Faults | None,
+    spelt: Callable[[str], str],
+) -> tuple[dict[str, Array], list[str]]:
+    """Each target's distinct rows in order, and the labels that they refer to by number.
+
+    A row has the times in the columns `clocks`, x, y, the floor and the room. Where only the room is known, x and y
+    are infinite, so that such rows compare equal.
+    """
+    times = [table.times(clock) for clock in clocks]
+    places = Places(table, origin) if has_places(table) or not table.has("room") else None
+    if places and places.in_degrees and not origin:
         raise InputError(
             f"{table.path} has lat and lon, but the sensors do not; set site.origin to the latitude and longitude of "
             "their x = y = 0"
         )
-    others = [*places.readers, *([table.cells_in(table.column(role))] if role else [])]
+    labels = {"": 0}
+    others = [
+        *(places.readers if places else [always(math.nan)] * 2),
+        table.optional("floor", lambda cell: labels.setdefault(spelt(read_label(cell)), len(labels))),
+        table.optional("room", lambda cell: labels.setdefault(read_label(cell), len(labels))),
+        table.cells_in(table.column(role)) if role else always(UNNAMED),
+    ]
     ends = [table.column(clock).index for clock in clocks]
 
     def stop(cells: list[str]) -> list[float | str]:
-        always = all(is_missing(cells[index]) for index in ends)
-        start, end = (-math.inf, math.inf) if always else (time.row(cells) for time in times)
+        for_ever = all(is_missing(cells[index]) for index in ends)
+        start, end = (-math.inf, math.inf) if for_ever else (time.row(cells) for time in times)
         if end < start:
             raise Unreadable("the stop ends before it starts")
         return [start, end, *(reader.row(cells) for reader in others)]
@@ -86,17 +114,20 @@ def _rows_by_name(
     else:
         blocks = table.read_columns([*times, *others], faults)
     rows: dict[str, array[float]] = defaultdict(lambda: array("d"))
-    width, first_problem = len(clocks) + 2, ""
-    for block in blocks:
-        numbers, names = np.column_stack(block[:width]), block[width] if role else ["0"] * len(block[0])
-        written = numbers[:, -2:].copy()
-        numbers[:, -2:] = places.metres(written)
-        placed = (np.abs(numbers[:, -2:]) < 1e12).all(axis=1)
-        for name, row, is_placed in zip(names, numbers.tolist(), placed.tolist(), strict=True):
-            if is_placed:
-                rows[name].extend(row)
+    first_problem = ""
+    for *columns, names in blocks:
+        numbers = np.column_stack(columns)
+        written = numbers[:, _XY].copy()
+        if places:
+            numbers[:, _XY] = places.metres(written)
+        in_room = np.isnan(written).all(axis=1) & (numbers[:, -1] > 0)
+        placed = in_room | (np.abs(numbers[:, _XY]) < 1e12).all(axis=1)
+        numbers[in_room, _XY] = math.inf
+        for name, row in compress(zip(names, numbers.tolist(), strict=True), placed):
+            rows[name].extend(row)
         if not placed.all():
-            problem = f"for {names[placed.argmin()]!r:.60}, {places.why_not(written[placed.argmin()])}"
+            reason = places.why_not(written[placed.argmin()]) if places else "there is no room"
+            problem = f"for {names[placed.argmin()]!r:.60}, {reason}"
             first_problem = first_problem or f": {problem}"
             if faults is not None:
                 faults.report("truth without a position", f"{table.path}: {problem}", int((~placed).sum()))
@@ -104,29 +135,38 @@ def _rows_by_name(
             raise InputError(f"{table.path} names more targets than the limit of {MOST_TARGETS}")
     if not rows:
         raise InputError(f"{table.path} holds no positions{first_problem}")
+    width = len(clocks) + 4
     found = {
         name: np.unique(np.frombuffer(rows[name]).reshape(-1, width), axis=0) for name in sorted(rows, key=_natural)
     }
-    if faults is not None and origin and not places.in_degrees:
+    if faults is not None and origin and places and not places.in_degrees:
         # A short path in metres can look like degrees, so they must also be those of the site.
-        points = np.vstack([each[:, -2:] for each in found.values()])
+        points = np.vstack([each[:, _XY] for each in found.values()])
         if np.abs(np.sort(np.median(points, axis=0)) - np.sort(origin)).max() < 1:
             warn_of_degrees(table.path, points, faults)
-    return found
+    return found, list(labels)
 
 
-def _path(rows: Array) -> Path:
-    """Average the sorted (time, x, y) rows that share a time, as a clock that only counts seconds leaves them."""
-    times, first, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
-    return Path(times, np.add.reduceat(rows[:, 1:], first) / counts[:, None])
+def _path(rows: Array, labels: list[str]) -> Path:
+    """From rows of time, x, y, floor and room."""
+    floors, rooms = (tuple(labels[int(n)] for n in column) if column.any() else None for column in rows[:, -2:].T)
+    return Path(rows[:, 0].copy(), np.where(np.isinf(rows[:, _XY]), np.nan, rows[:, _XY]), None, floors, rooms)
 
 
-def _stops(table: Table, name: str, rows: Array, named: bool) -> Path:
-    """From sorted (start, end, x, y) rows, or the one (x, y) of a tag that never moves."""
-    if rows.shape[1] == 2:
+def _walk(rows: Array) -> Array:
+    """Average the places of the sorted rows that share a time, as a clock that only counts seconds leaves them."""
+    _, first, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
+    walk = rows[first]
+    walk[:, _XY] = np.add.reduceat(rows[:, _XY], first) / counts[:, None]
+    return walk
+
+
+def _stops(table: Table, name: str, rows: Array, named: bool) -> Array:
+    """A row for each end of each stop, from sorted stops or from the one place of a tag that never moves."""
+    if rows.shape[1] == 4:
         if len(rows) > 1:
             raise table.refusal(f"has several positions for {name!r:.60}, but no column 'time', nor 'start' and 'end'")
-        return Path.of_stops(np.array([[-np.inf, np.inf]]), rows)
+        rows = np.array([[-np.inf, np.inf, *rows[0]]])
     stops = [rows[0].tolist()]
     for start, end, *place in rows[1:].tolist():
         if start >= stops[-1][1]:
@@ -137,7 +177,7 @@ def _stops(table: Table, name: str, rows: Array, named: bool) -> Path:
             raise InputError(f"{table.path}: {name!r:.60} has two stops at different places at the time {start}")
         else:
             raise table.refusal(f"has two stops at different places at the time {start}, but no column 'target'")
-    return Path.of_stops(*np.hsplit(np.array(stops), 2))
+    return np.array([[time, *place] for start, end, *place in stops for time in (start, end)])
 
 
 def _natural(name: str) -> tuple[int, str]:

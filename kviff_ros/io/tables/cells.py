@@ -54,6 +54,11 @@ def write_name(name: str) -> str:
     return "'" + name if _FORMULA.match(name) else name
 
 
+def quoted(cell: str) -> str:
+    """A cell that stays one cell, whichever delimiter a spreadsheet takes the file to have."""
+    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',;\t"\n\r') else cell
+
+
 def read_number(text: str, mark: str = "") -> float:
     """A number, or NaN for a cell that marks a missing one. `mark` is the decimal mark, as in `plain_number`."""
     if is_missing(text):

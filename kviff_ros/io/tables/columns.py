@@ -27,6 +27,11 @@ class Reader:
     rows: Callable[[Sequence[Cells]], Any]
 
 
+def always(value: Any) -> Reader:
+    """Stands in for a column that a table lacks."""
+    return Reader(lambda cells: value, lambda columns: [value] * len(columns[0]))
+
+
 def read_each(read: Callable[[str], T], cells: Cells) -> list[T]:
     """Names and readings repeat, so each distinct cell is read once."""
     meanings = {cell: read(cell) for cell in dict.fromkeys(cells)}

@@ -11,7 +11,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Ambiguous, decimal_mark, read_degrees, read_name, read_number
-from kviff_ros.io.tables.columns import Cells, Reader, read_each, read_numbers, read_times
+from kviff_ros.io.tables.columns import Cells, Reader, always, read_each, read_numbers, read_times
 from kviff_ros.io.tables.dialect import Start, find_start, lines_of, read_chunks, split_line, split_rows
 from kviff_ros.io.tables.header import Column, Roles
 from kviff_ros.io.tables.rows import Rows
@@ -94,6 +94,10 @@ class Table:
         """A reader of a column's names, or of whatever else `read` makes of a cell."""
         return Reader(lambda cells: read(cells[column.index]), lambda columns: read_each(read, columns[column.index]))
 
+    def optional(self, role: str, read: Callable[[str], Any]) -> Reader:
+        """The same for a column that may be missing, which reads as empty cells."""
+        return self.cells_in(self.column(role), read) if self.has(role) else always(read(""))
+
     def numbers_in(self, column: Column) -> Reader:
         mark = self._mark_of(column)
         one = self._settled(column, lambda cells: read_number(cells[column.index], mark))
@@ -139,7 +143,10 @@ class Table:
             roles = len(header.find_columns(cells, self._roles))
             return roles + sum(header.fold(cell) in known for cell in cells) if roles else 0
 
-        if (start := find_start(sample, score)) is None:
+        start = find_start(sample, score)
+        if start is None and "time" not in self._roles and score(alone := split_line(sample[0], ",")):
+            start = Start(0, ",", alone)  # A single column shows no delimiter.
+        if start is None:
             raise self.refusal(f"has no header: no line names a column {next(iter(self._roles))!r}")
         return start
 

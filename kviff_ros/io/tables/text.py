@@ -2,13 +2,13 @@
 
 import codecs
 import io
-import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.names import LEGACY
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -17,8 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = (*(f"cp{n}" for n in (*range(1250, 1259), 437, 850, 866, 874, 932, 936, 949, 950)), "mac_roman")
-_LEGACY = "kviff_ros.legacy"
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive; save or unpack it as text",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
@@ -46,16 +44,9 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
             if start.startswith(magic):
                 raise InputError(f"{path} is {what}")
         encoding = _encoding(start)
-        errors = _LEGACY if encoding == "utf-8-sig" else "replace"
+        errors = LEGACY if encoding == "utf-8-sig" else "replace"
         with io.TextIOWrapper(binary, encoding, errors) as text:
             yield text
-
-
-def misreadings(name: str) -> set[str]:
-    """What `open_text` makes of a name in each code page that can hold it."""
-    saved = {name.encode(page, "replace") for page in _CODE_PAGES} if not name.isascii() else set()
-    whole = [data for data in saved if data.count(b"?") == name.count("?")]
-    return {unicodedata.normalize("NFC", data.decode("utf-8", _LEGACY)).strip() for data in whole}
 
 
 def _encoding(start: bytes) -> str:
@@ -66,12 +57,3 @@ def _encoding(start: bytes) -> str:
     if abs(even - odd) > len(start) / 4:  # Without a mark, UTF-16 shows in the zero half of each ASCII character.
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
-
-
-def _as_legacy(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error(_LEGACY, _as_legacy)

@@ -13,12 +13,11 @@ from typing import Any
 import yaml
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.io.formats.parameter_file import read_parameter_values
+from kviff_ros.io.formats.parameter_file import absolute_paths, read_parameter_values
 from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import PATHS
 
-_PATHS = (*PATHS, *BRIDGE_PATHS, "recording", "save", "save_file")
+_PATHS = ("sensors.file", *BRIDGE_PATHS, "recording", "save", "save_file")
 
 
 @dataclass(frozen=True)
@@ -79,4 +78,4 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     for name in _PATHS:
         if isinstance(values.get(name), str) and values[name]:
             values[name] = str((folder / os.path.expanduser(values[name])).absolute())
-    return values
+    return absolute_paths(values, folder)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.formats.places import Places, in_degrees, warn_of_degrees
+from kviff_ros.io.formats.places import Places, has_places, in_degrees, warn_of_degrees
 from kviff_ros.io.formats.readings.rows import Samples, is_long
 from kviff_ros.io.sorting import part
 from kviff_ros.io.tables import header
@@ -21,7 +21,7 @@ JUDGED = 1000  # The first readings, by which the positions are judged.
 
 def sensor_places(table: Table, parameters: Parameters, faults: Faults) -> Places | None:
     """The columns to read positions from. Beside a target's name they are that target's, if there is a layout."""
-    if not is_long(table) or not any(map(table.has, ("x", "y", "lat", "lon"))):
+    if not is_long(table) or not has_places(table):
         return None
     if parameters.sensors.x:
         named = any(column.name in header.TARGET for column in table.columns("tag"))

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array
 from kviff_ros.io.formats.places import Places, place_roles
-from kviff_ros.io.spelling import name_matcher
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable, read_name
-from kviff_ros.io.tables.columns import Reader
+from kviff_ros.io.tables.columns import Reader, always
 from kviff_ros.io.tables.table import Table
 
 ROLES = {
@@ -53,7 +53,7 @@ def long_rows(table: Table, ids: Sequence[str], places: Places | None, faults: F
     sensor = table.cells_in(table.column("sensor"), lambda cell: known(read_name(cell)))
     numbers = [table.numbers_in(table.column("value"))]
     if places is not None:
-        numbers += [*places.readers, table.numbers_in(table.column("z")) if table.has("z") else _always(math.nan)]
+        numbers += [*places.readers, table.numbers_in(table.column("z")) if table.has("z") else always(math.nan)]
     for times, sensors, tags, *rest in table.read_columns([table.times(), sensor, _tags(table, ids), *numbers], faults):
         yield Samples(np.asarray(times), np.column_stack(rest), np.array(sensors, object), np.array(tags, object))
 
@@ -95,13 +95,9 @@ def wide_rows(table: Table, ids: Sequence[str], faults: Faults) -> Iterator[Samp
         faults.report("empty cell", f"{table.path} has cells without a reading", absent - unreadable)
 
 
-def _always(value: Any) -> Reader:
-    return Reader(lambda cells: value, lambda columns: [value] * len(columns[0]))
-
-
 def _tags(table: Table, ids: Sequence[str]) -> Reader:
     column = tag_column(table, ids)
-    return table.cells_in(column, lambda cell: cell and read_name(cell)) if column else _always("")
+    return table.cells_in(column, lambda cell: cell and read_name(cell)) if column else always("")
 
 
 def _sensor_columns(table: Table, ids: Sequence[str], faults: Faults) -> dict[int, str]:
