@@ -84,6 +84,7 @@ def _hour(
         passing = Walk(start + random.uniform(0, HOUR - 100), ends[0], speed=1.4)
         passing.go(ends[1])
         tags[random.bytes(6).hex(":")] = passing, random.normal(0, POWER_STD)
+    tags = dict(sorted(tags.items()))
     # The receivers were switched on an hour before the run, so their turns have drifted apart.
     turns = [np.arange(start + (-HOUR - start) % period, start + HOUR, period) for period in periods]
     sensors = np.repeat(np.arange(len(turns)), [len(turn) for turn in turns])
