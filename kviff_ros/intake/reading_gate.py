@@ -29,7 +29,7 @@ class ReadingGate:
         self._loudest = (
             4 * (targets.count or targets.max_count) * max(targets.strength) * np.exp(4 * targets.strength_std)
         )
-        self._extent, self._fillers = Extent(parameters, registry.positions), Fillers(model.scale)
+        self._extent, self._fillers = Extent(parameters, registry.positions), Fillers(model.scale.name)
 
     @property
     def area(self) -> Area | None:
@@ -53,7 +53,7 @@ class ReadingGate:
         return self._without(scan, wild, "wild reading", "is beyond what signal.* and sensors.* can give" + cause)
 
     def _likely_cause(self, value: float, highest: float) -> str:
-        if self._model.scale != "db":
+        if self._model.scale.name != "db":
             return "; if it is in decibels, calibrate with --scale db" if -150 < value < -10 else ""
         if 128 <= value < 256 and value - 256 < highest:
             return f"; it looks like {value - 256:g} dBm logged as an unsigned byte: subtract 256"

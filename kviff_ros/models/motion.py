@@ -88,8 +88,21 @@ class Motion:
         """(size, size) of the noise that `dt` seconds add."""
         if self._given.size:
             return self._given * (dt / self.period)
-        per_axis = [[dt]] if self.size == 2 else [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+        if self._step is constant_velocity:
+            position, both, velocity = self._velocity_noise(np.array(dt))
+            per_axis = np.array([[position, both], [both, velocity]])
+        else:
+            per_axis = np.array([[dt]] if self.size == 2 else [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
         return self._noise**2 * np.kron(per_axis, np.eye(2))
+
+    def _velocity_noise(self, dts: Array) -> tuple[Array, Array, Array]:
+        """What unit noise on a damped velocity adds along one axis: the position's variance, its covariance with the
+        velocity, and the velocity's variance. This is an Ornstein-Uhlenbeck process, integrated exactly."""
+        if not self._damping:
+            return dts**3 / 3, dts**2 / 2, dts
+        x = np.maximum(self._damping * dts, _UNDAMPED)
+        once, twice = -np.expm1(-x) / x, -np.expm1(-2 * x) / (2 * x)
+        return dts**3 * (1 - 2 * once + twice) / x**2, (dts * once) ** 2 / 2, dts * twice
 
     def root(self, dt: float) -> Array:
         """The symmetric root of `covariance`."""
@@ -100,15 +113,15 @@ class Motion:
     def transitions(self, dts: Array, mobility: Array | float = 1.0) -> tuple[Array, Array]:
         """For K steps of their own lengths: (K, size, size) matrices F and roots L, so that x ← F x + L ξ.
 
-        A damped velocity is an Ornstein-Uhlenbeck process, integrated exactly. F is the identity for a model that is
-        not linear. `mobility` is the share of the movement that takes place: at 0 a target stays, with no velocity.
+        F is the identity for a model that is not linear. `mobility` is the share of the movement that takes place: at
+        0 a target stays, with no velocity.
         """
         mobility = np.broadcast_to(mobility, dts.shape)
         matrices, roots = np.tile(np.eye(self.size), (len(dts), 1, 1)), np.zeros((len(dts), self.size, self.size))
         if self._step is constant_velocity:
-            x = np.maximum(self._damping * dts, _UNDAMPED)
-            once, twice = -np.expm1(-x) / x, -np.expm1(-2 * x) / (2 * x)
-            position, both, velocity = dts**3 * (1 - 2 * once + twice) / x**2, (dts * once) ** 2 / 2, dts * twice
+            x = np.maximum(self._damping * dts, 1e-12)
+            once = -np.expm1(-x) / x
+            position, both, velocity = self._velocity_noise(dts)
             lead = np.sqrt(position) + 1e-30
             for axis in (0, 1):
                 matrices[:, axis, axis + 2] = dts * once * np.sqrt(mobility)

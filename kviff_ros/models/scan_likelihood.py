@@ -7,7 +7,7 @@ from torch import Tensor
 from kviff_ros.accel.dispatch import twinned
 from kviff_ros.core.scan import Scan
 from kviff_ros.models.gain_map import GainMap
-from kviff_ros.models.measurement import MeasurementModel, scaled_gap
+from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.signal_law import SignalLaw
 
 _CHUNK = 1 << 22  # particles × targets × sensors that torch evaluates at once, which bounds the memory
@@ -28,7 +28,7 @@ class ScanLikelihood:
         self._scale, self._law, self._map = model.scale, model.law, gain_map
         x, y, height, gain, background = model.channels(scan.rows, scan.positions)
         values, sharpness = scan.values, np.sqrt(scan.repeats) / model.noise[scan.rows]
-        self._affine = self._scale == "linear" and gain_map is None
+        self._affine = self._scale.name == "linear" and gain_map is None
         if self._affine:  # The residual is then one multiply-add.
             gain, background = gain * sharpness, (background - values) * sharpness
         columns = [x, y, height, gain, background, values, sharpness, scan.rows]
@@ -36,9 +36,11 @@ class ScanLikelihood:
         self._gain, self._background, self._values, self._sharpness, rows = table[3:]
         # Without heights, the distances take one step less.
         self._sensors, self.positions = table[: 3 if height.any() else 2], table[:2].T
+        self._noise = None if gain_map is None else gain_map.noise
         if gain_map is not None:
             self._layers = gain_map.layers(rows)
-            self._usual = gain_map.noise_factor(around).mean() if around.numel() and gain_map.has_noise else 1.0
+        if self._noise is not None:
+            self._usual = self._noise_factor(around).mean() if around.numel() else 1.0
             self._sharpness = self._sharpness / self._usual
 
     def decay(self, positions: Tensor) -> Tensor:
@@ -56,7 +58,7 @@ class ScanLikelihood:
         """(prediction − reading) / noise in float64, for (..., m) totals."""
         gap = torch.addcmul(self._background, total, self._gain)
         if not self._affine:
-            gap = scaled_gap(self._scale, gap, self._values).mul_(self._sharpness)
+            gap = self._scale.gap(gap, self._values).mul_(self._sharpness)
         return gap.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
 
     def evidence(self, positions: Tensor, strengths: Tensor) -> Tensor:
@@ -65,11 +67,16 @@ class ScanLikelihood:
         Where a map varies the noise, each particle has its own, and the Gaussians' normaliser is one more channel.
         """
         gaps = self.residual(self._total(positions, strengths))
-        if self._map is None or not self._map.noise_varies or not positions.shape[1]:
+        if self._noise is None or not positions.shape[1]:
             return gaps
-        factor = self._map.noise_factor(positions)
-        normaliser = (factor / self._map.least_noise).log_().clamp_(min=0).mul_(2 * gaps.shape[1]).sqrt_()
+        factor = self._noise_factor(positions)
+        normaliser = (factor / self._noise.min()).log_().clamp_(min=0).mul_(2 * gaps.shape[1]).sqrt_()
         return torch.cat([gaps * (self._usual / factor), normaliser], 1)
+
+    def _noise_factor(self, positions: Tensor) -> Tensor:
+        """The (N, 1) geometric mean of the map's factor over the targets at (N, K, 2) positions."""
+        assert self._map is not None and self._noise is not None
+        return self._map.sample(self._noise, positions).log_().mean(1).exp_()
 
     def _total(self, positions: Tensor, strengths: Tensor) -> Tensor:
         rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self.positions)))

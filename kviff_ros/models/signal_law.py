@@ -1,4 +1,4 @@
-"""How a signal falls with distance."""
+"""How a signal falls with distance, and through floors and walls."""
 
 import math
 from dataclasses import dataclass
@@ -12,10 +12,16 @@ _ON_HOST = (np.ndarray, np.generic, float)
 
 @dataclass(frozen=True)
 class SignalLaw:
-    """amplitude / (distance + offset)^exponent, for arrays and tensors alike."""
+    """amplitude / (distance + offset)^exponent, for arrays and tensors alike. In a fit, its fields are tensors.
 
-    exponent: float
-    offset: float
+    Attributes:
+        floor_loss, room_loss: What is lost through each floor, and outside the sensor's room, as natural logarithms.
+    """
+
+    exponent: Any
+    offset: Any
+    floor_loss: Any = 0.0
+    room_loss: Any = 0.0
 
     def received(self, amplitude: Any, distance: Any) -> Any:
         reach = distance + self.offset
@@ -24,4 +30,4 @@ class SignalLaw:
     def log_decay(self, distance: Any) -> Any:
         """The natural logarithm of the share that arrives."""
         reach = distance + self.offset
-        return -self.exponent * np.log(reach) if isinstance(reach, _ON_HOST) else reach.log_().mul_(-self.exponent)
+        return -self.exponent * (np.log(reach) if isinstance(reach, _ON_HOST) else reach.log())

@@ -43,11 +43,11 @@ class Planner:
 
     def __init__(self, parameters: Parameters, model: MeasurementModel, motion: Motion, faults: Faults) -> None:
         self._model, self._motion, self._faults = model, motion, faults
-        usual = _USUAL_FADING * (model.scale == "db"), float(motion.travel(np.array([_USUAL_LENGTH]))[0]) * 2
+        usual = _USUAL_FADING * (model.scale.name == "db"), float(motion.travel(np.array([_USUAL_LENGTH]))[0]) * 2
         share, self._length = parameters.sensors.fading or usual
         self._sensors = len(parameters.sensors.ids) or len(parameters.sensors.x)
         room = MOST_LINKS if parameters.sensors.accept_new or not parameters.sensors.x else self._sensors
-        self._links = Links(room, share * (model.scale != "counts"), self._length, motion.is_linear)
+        self._links = Links(room, share * (model.scale.name != "counts"), self._length, motion.is_linear)
         self.tracks = np.zeros(1, _TRACK)
         self._places = np.zeros((limits.SENSORS, 3))  # Where each sensor last reported from.
 
@@ -72,7 +72,7 @@ class Planner:
         slopes = model.sensitivity(rows, values) * model.law.exponent / ranges.clip(spacing / 2)
         travel, noise = self._motion.travel(turn.dts), model.noise[rows]
         # Counts get an even noise by Anscombe's transform.
-        levels = 2 * np.sqrt(values.clip(0) + 3 / 8) if model.scale == "counts" else values / noise
+        levels = 2 * np.sqrt(values.clip(0) + 3 / 8) if model.scale.name == "counts" else values / noise
         news = self._links.update(
             Heard(slots, turn.dts, turn.born, travel, owners, rows, scan.repeats[used], levels, slopes)
         )
@@ -94,7 +94,7 @@ class Planner:
         offsets, deviations = news.levels - levels, np.sqrt(news.variances)
         heard = model.background[rows], values + offsets * noise, 1 / (deviations * noise)
         readings = self._table(owners, rows, positions, heard, origin, len(slots))
-        some = slice(None if model.scale == "db" else 0)  # Only radio receivers report nothing of a faint signal.
+        some = slice(None if model.scale.name == "db" else 0)  # Only radio receivers report nothing of a faint signal.
         quiet, silent = news.silent_owners[some], news.silent_rows[some]
         unheard = news.silent_weights[some], faintest[quiet], 1 / model.noise[silent]
         silences = self._table(quiet, silent, self._places[silent], unheard, origin, len(slots))
@@ -102,7 +102,7 @@ class Planner:
         draws, ranks = turn.entries["key"] >> 12, turn.entries["id"].argsort().argsort()
         whole = b.Batch(slots, draws, ranks, transition, tags[..., None], readings, silences, None, bounds)
         members, batches = b.split(whole, size)
-        margins = (values - faintest[owners]) / noise + (0.0 if model.scale == "db" else np.inf)
+        margins = (values - faintest[owners]) / noise + (0.0 if model.scale.name == "db" else np.inf)
         columns, calm = np.arange(len(used)) - starts[owners], news.calm * ~scattered
         as_read = np.zeros_like(readings[5])
         as_read[owners, columns, 0] = values

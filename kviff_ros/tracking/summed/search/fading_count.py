@@ -46,7 +46,7 @@ class FadingCount:
     def update(self, scan: Scan, likelihood: ScanLikelihood, area: Area, count: int) -> int | None:
         """The number to go on with, which is within one of `count`; None where this test does not apply."""
         self._scans += 1
-        if self._model.scale != "db" or np.median(self._model.noise[scan.rows]) < _FADING:
+        if self._model.scale.name != "db" or np.median(self._model.noise[scan.rows]) < _FADING:
             return None
         if not self._vague and self._scans % _RETRY:
             return None

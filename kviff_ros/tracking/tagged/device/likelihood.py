@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from kviff_ros.models.measurement import MeasurementModel, scaled_gap
+from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged import batch as b
@@ -30,10 +30,10 @@ class TagLikelihood:
     """Student-t noise about the signal law and the map."""
 
     def __init__(self, parameters: Parameters, model: MeasurementModel, table: MapTable | None) -> None:
-        self._scale, self._law, self.table = model.scale, model.law, table
+        self._scale, self._law, self.table, self._gap = model.scale.name, model.law, table, model.scale.gap
         self._dof = {"gaussian": _GAUSSIAN, "student_t": parameters.sensors.dof}.get(parameters.sensors.tails, _DOF)
         # In dB and with no noise floor, power and distance simply add, which saves an exponential and a logarithm.
-        self._additive = model.scale == "db" and not model.background.any()
+        self._additive = model.scale.name == "db" and not model.background.any()
 
     def fit(self, positions: Tensor, power: Tensor, batch: b.Batch | b.Evidence, iterations: int = 1) -> Fit:
         """Each particle has a Kalman filter for its log power, which is iterated where that is not linear."""
@@ -97,7 +97,7 @@ class TagLikelihood:
 
     def _residuals(self, signal: Tensor, readings: Tensor) -> Tensor:
         *_, background, values, precision, _ = readings
-        return scaled_gap(self._scale, signal + background, values).mul_(precision).clamp_(-1e9, 1e9)
+        return self._gap(signal + background, values).mul_(precision).clamp_(-1e9, 1e9)
 
     def _slopes(self, signal: Tensor, readings: Tensor) -> Tensor:
         """Of the residuals, in the logarithm of the power."""
