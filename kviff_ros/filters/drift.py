@@ -1,12 +1,14 @@
 """Learning a steady error of the motion model from the filter's own corrections."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kviff_ros.accel.constants import FLOOR
 from kviff_ros.accel.dispatch import twinned
+from kviff_ros.filters.devices.transfer import fetch
 
 _KEPT = 0.98  # of the past, at each update: fifty updates show a drift of half the noise, and a change is soon followed
 _SIGNIFICANT = 3.0  # standard deviations of χ², so that a right model is seldom corrected
@@ -24,6 +26,16 @@ class Drift:
         self._sums, self._decay = where.new_zeros(3, len(where)), where.new_tensor([[_KEPT], [_KEPT**2], [_KEPT**2]])
         self._missed, self._noise, _ = self._sums
         self._time = 0.0
+
+    def state(self) -> dict[str, Any]:
+        where, rate, sums = fetch(self._where, self.rate, self._sums)
+        return {"where": where, "rate": rate, "sums": sums, "time": self._time}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._where = self._sums.new_tensor(state["where"])
+        self.rate = self._sums.new_tensor(state["rate"])
+        self._sums.copy_(self._sums.new_tensor(state["sums"]))
+        self._time = state["time"]
 
     def predicted(self, variance: Tensor, dt: float) -> None:
         """Note a prediction over `dt` with the present rate, whose noise had this (d,) variance."""

@@ -1,9 +1,14 @@
 """Particles on a device, and what is learned about their model along the way."""
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from kviff_ros.accel.dispatch import prepare
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.drift import Drift
 from kviff_ros.filters.likelihood import Barrier, Likelihood, Posterior, Residual
 from kviff_ros.filters.settings import Settings
@@ -32,6 +37,27 @@ class Ensemble:
         self.particles = particles
         self._sharp_run = 0
         self._drift = Drift(torch.ones_like(particles[0]) if drifting is None else drifting)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "particles": fetch(self.particles)[0],
+            "device": self.device.type,
+            "generator": self.generator.get_state().cpu().numpy(),
+            "outliers": {"share": self.tails.share, "seen": self.tails.seen},
+            "sharp_run": self._sharp_run,
+            "drift": self._drift.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on exactly as the ensemble of that state would have, or as nearly as other settings allow."""
+        stored, count = state["particles"], self.settings.particles
+        self.replace(torch.tensor(stored[np.arange(count) * len(stored) // count], device=self.device))
+        self._sharp_run = state["sharp_run"]
+        self._drift.restore(state["drift"])
+        if self.tails.seen and state["outliers"]["seen"]:
+            self.tails = replace(self.tails, **state["outliers"])
+        if state["device"] == self.device.type and len(state["generator"]) == len(self.generator.get_state()):
+            self.generator.set_state(torch.tensor(state["generator"], device="cpu"))
 
     def draws(self, d: int, beside: Tensor | None = None) -> Tensor:
         """(N, d) standard normal draws, free of sampling error for `kviff`."""

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from kviff_ros.filters.devices.choice import choose, first_line, is_device_failure
-from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.model import Model, as_array
 from kviff_ros.filters.model_filter import ModelFilter
 from kviff_ros.filters.settings import Settings
@@ -24,7 +23,7 @@ class Filter:
         particles: The size of the ensemble.
         seed: The same seed and readings give the same result on one machine.
         device: "auto", "cpu", "cuda" or "cuda:N". "auto" times the model on each, and takes the faster. If a GPU fails
-            later, the filter warns and goes on on the CPU, from the last mean and covariance.
+            later, the filter warns and goes on on the CPU, from the last update.
         tails: The noise law: "gaussian", "student_t" with `dof`, or "adaptive", which learns the share of outliers.
             "auto" is adaptive for kviff and Gaussian for the others.
         flow_steps, restarts, learn_drift: kviff's steps of the flow, its further starts for a bent posterior or one
@@ -41,7 +40,7 @@ class Filter:
         self._model, self._settings = model, Settings(**settings)
         self.device, self.reason = choose(self._settings.device, self._rehearsal)
         self._filter = self._on(self.device)
-        self._moments = [model.mean, model.covariance]
+        self._backup = self._filter.state()
 
     @property
     def particles(self) -> Tensor:
@@ -78,19 +77,19 @@ class Filter:
         """Use an (m,) reading. A channel that is NaN, infinite or absurdly far off is left out."""
         self._guarded(lambda filter_: filter_.update(reading))
 
-    def _guarded(self, *actions: Callable[[ModelFilter], None]) -> None:
+    def _guarded(self, *actions: Callable[[ModelFilter], object]) -> None:
         try:
             for action in actions:
                 action(self._filter)
             if self.device != "cpu":
-                self._moments = fetch(self.mean, self.covariance)
+                self._backup = self._filter.state()
         except Exception as error:
             if self.device == "cpu" or not is_device_failure(error):
                 raise
             self.device, self.reason = "cpu", f"{self.device} failed: {first_line(error)}"
             warnings.warn(f"{self.reason}; going on on the CPU", RuntimeWarning, stacklevel=3)
             self._filter = self._on("cpu")
-            self._filter.restart(*self._moments)
+            self._filter.restore(self._backup)
             self._guarded(*actions)
 
     def _on(self, device: str) -> ModelFilter:

@@ -39,6 +39,7 @@ class Posterior:
         heavy: The share of the readings that the tails' heavy part accounts for.
         departure: (d,) that state in the prediction's white coordinates, if the update was iterated.
         sharp: The reading moved the prediction too far for its particles to be weighted.
+        kalman: Gives the (N, d) particles after the Kalman step and before the flow, where the update has both.
     """
 
     particles: Tensor
@@ -48,6 +49,7 @@ class Posterior:
     heavy: float
     departure: Tensor | None = None
     sharp: bool = False
+    kalman: Callable[[], Tensor] | None = None
 
 
 def most_probable(log_density: Tensor, *columns: Tensor) -> list[Tensor]:

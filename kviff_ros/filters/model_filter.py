@@ -1,6 +1,7 @@
 """A user's model, filtered on one device."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.ensemble import Ensemble
-from kviff_ros.filters.likelihood import Residual
+from kviff_ros.filters.likelihood import Posterior, Residual
 from kviff_ros.filters.model import Model, as_array, matrix_root
 from kviff_ros.filters.settings import Settings
 
@@ -60,21 +61,34 @@ class ModelFilter:
         draws = self._ensemble.draws(len(mean))
         self._ensemble.replace(self._tensor(mean) + draws @ self._tensor(matrix_root(covariance)))
 
+    def state(self) -> dict[str, Any]:
+        return {"ensemble": self._ensemble.state(), "streaks": self._streaks.copy(), "ess": self.ess, "fit": self.fit}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Raises ValueError for the state of a model of other dimensions."""
+        dimensions = state["ensemble"]["particles"].shape[1], len(state["streaks"])
+        if dimensions != (self.particles.shape[1], len(self._streaks)):
+            raise ValueError("the state is that of a model with {} dimensions and {} channels".format(*dimensions))
+        self._ensemble.restore(state["ensemble"])
+        self._streaks = state["streaks"].copy()
+        self.ess = state["ess"]
+        self.fit = state["fit"]
+
     @torch.no_grad()
     def predict(self) -> None:
         """Move on by one step of `f`."""
         self._ensemble.predict(self.f(self.particles.clone()), self._process_root, 1.0)
 
     @torch.no_grad()
-    def update(self, reading: object) -> None:
-        """Use an (m,) reading. A channel that is NaN, infinite or absurdly far off is left out."""
+    def update(self, reading: object) -> Posterior | None:
+        """Use an (m,) reading. A channel that is NaN, infinite or absurdly far off is left out; None if all are."""
         values = self.checked(reading)
         expected = as_array(self.h(self.particles[:_SAMPLE]))
         if not np.isfinite(expected).all():
             raise ValueError("f or h gives values that are not finite")
         used = np.abs(values - expected.mean(0)) < _WILD * np.sqrt(expected.var(0) + self._noise.diagonal())
         if not used.any():
-            return
+            return None
         residual = self._residual(values, used)
         if self._ensemble.settings.method == "kviff" and self._ensemble.tails.share:
             self._widen(residual, np.abs(self._streaks[used]))
@@ -84,6 +98,7 @@ class ModelFilter:
         self.ess, self.fit = ess.item(), float(best @ best) / len(best)
         side = np.sign(surprise) * (np.abs(surprise) > _SURPRISING)
         self._streaks[used] = np.where(side * self._streaks[used] > 0, self._streaks[used] + side, side)
+        return posterior
 
     def _widen(self, residual: Residual, streaks: np.ndarray) -> None:
         """Heavy tails can lose the track by rejecting every true reading. Outliers do not keep falling on one side,

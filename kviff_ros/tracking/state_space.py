@@ -1,6 +1,9 @@
 """Following a whole state-space model, whose channels are the sensors."""
 
+from typing import Any
+
 import numpy as np
+from torch import Tensor
 from torch.nn.functional import pad
 
 from kviff_ros.core.area import Area
@@ -24,33 +27,50 @@ class StateSpaceEstimator:
     """One step of the model is one `motion.period`. The state's first two dimensions are shown as a target."""
 
     next_id = 0
+    keeps_stages = False
 
     def __init__(self, parameters: Parameters, settings: Settings, channels: int) -> None:
         model = load("state_model", parameters.state_model)
         if not isinstance(model, Model):
             raise InputError(f"state_model must name a kviff_ros.Model, not a {type(model).__name__}")
         self._period, self._channels = parameters.motion.period, channels
-        self._first_covariance = model.covariance
         try:
             self._filter = ModelFilter(model, settings)
             self._filter.update(np.full(channels, np.nan))
         except ValueError as error:
             raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
+        self._first_covariance = model.covariance
 
     def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
         for _ in range(min(round(dt / self._period), _MOST_STEPS)):
             self._filter.predict()
         reading, declared = np.full(self._channels, np.nan), scan.rows < self._channels
         reading[scan.rows[declared]] = scan.values[declared]
-        self._filter.update(reading)
-        whole = pad(self._filter.particles, (0, max(0, _SHOWN - self._filter.particles.shape[1])))[:, None]
+        predicted = self._filter.particles
+        posterior = self._filter.update(reading)
+        whole = _as_target(self._filter.particles)
+        stages = {}
+        if self.keeps_stages:
+            stages["predicted"] = _as_target(predicted)[..., :_SHOWN]
+            if posterior and posterior.kalman:
+                stages["kalman"] = _as_target(posterior.kalman())[..., :_SHOWN]
         state, mean, covariance = fetch(self._filter.mean, *moments(whole[..., :_SHOWN]))
         table = TargetTable.of(
             [0], np.append(mean, [0.0, 0.0, 1.0])[None], np.pad(covariance, [(0, 0), (0, 2), (0, 2)]), scan.time
         )
+        surprise = np.zeros(len(scan.rows))
         return Estimate(
-            scan.time, table, state, self._filter.ess, self._filter.fit, False, whole, np.zeros(len(scan.rows))
+            scan.time, table, state, self._filter.ess, self._filter.fit, False, whole, surprise, stages=stages
         )
+
+    def state(self) -> dict[str, Any]:
+        return self._filter.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        try:
+            self._filter.restore(state)
+        except ValueError as error:
+            raise InputError(f"state_model: {error}") from error
 
     def resume(self, last: Estimate) -> None:
         """An estimate holds the covariance of two dimensions. The others start again with the model's first one."""
@@ -67,3 +87,8 @@ class StateSpaceEstimator:
 
     def move_nearest(self, position: Array, covariance: Array) -> bool:
         return False
+
+
+def _as_target(particles: Tensor) -> Tensor:
+    """(N, d) particles as (N, 1, d), with a y of 0 where d is 1."""
+    return pad(particles, (0, max(0, _SHOWN - particles.shape[1])))[:, None]

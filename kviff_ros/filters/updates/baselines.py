@@ -28,9 +28,12 @@ def baseline_update(
     elif first == "enkf":
         updated = enkf(predicted.T, (residuals * noise.rsqrt()).T, normal(residuals.shape, generator).T)
         particles = likelihood.barred(predicted, updated.T.contiguous())
+    start = particles
     if paper:
         flowed = paper_flow(particles, predicted, weights, settings.step_size, settings.steps, settings.bandwidth)
         particles = likelihood.barred(particles, flowed)
     residual = likelihood.residual(particles.mean(0, keepdim=True))[0]
     share = float(heavy.mean()) if likelihood.tails.seen else 0.0
-    return Posterior(particles, effective_share(weights), residual, centre / (1 + spread).sqrt(), share)
+    surprise = centre / (1 + spread).sqrt()
+    kalman = (lambda: start) if paper and first == "enkf" else None
+    return Posterior(particles, effective_share(weights), residual, surprise, share, kalman=kalman)

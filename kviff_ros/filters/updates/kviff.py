@@ -66,12 +66,15 @@ def _mild_update(
         spread, white = standardised(start)
         moves = flow(white, spread.whiten(predicted), log_weights, settings.flow_steps)
         particles = likelihood.barrier(start, start.addmm(moves, spread.root))
+        stage = None
     elif share >= _MILD and kalman.first_move < _SHARP:
         sample, goal_weights = doubled(kalman, likelihood) if n <= _FEW else (kalman.white, log_weights)
         particles = _flowed(kalman, sample @ kalman.gaussian.array[0, :-1].T, goal_weights, settings.flow_steps)
+        stage = kalman.particles
     else:
         return None
-    return Posterior(particles, ess, most_probable(log_weights, residuals)[0], kalman.surprise, kalman.heavy)
+    (residual,) = most_probable(log_weights, residuals)
+    return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy, kalman=stage)
 
 
 def _sharp_update(
@@ -101,7 +104,8 @@ def _sharp_update(
     else:
         particles = _flowed(kalman, None, log_weights, settings.flow_steps)
     residual, white = best
-    return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy, white[:-1], kalman.first_move >= _SHARP)
+    sharp = kalman.first_move >= _SHARP
+    return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy, white[:-1], sharp, kalman.particles)
 
 
 def _weighted_ensemble(kalman: PosteriorLinearisation, likelihood: Likelihood) -> tuple[Tensor, Tensor, list[Tensor]]:

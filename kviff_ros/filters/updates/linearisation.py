@@ -92,6 +92,10 @@ class PosteriorLinearisation:
         self._made, self._halvings, self._last_cost, self._last = 0, 0, math.inf, self.gaussian
         self._take(self.make_pass(self.sigma, self.gaussian, None, judged))
 
+    def particles(self) -> Tensor:
+        """The (N, d) Kalman ensemble: the predicted particles, moved to the present posterior."""
+        return self.white @ (self.gaussian.inverse[0].T @ self.to_state)
+
     def advance(self, passes: int) -> None:
         """Make more passes. The noise is judged in the last, when the other readings say most about each."""
         for remaining in reversed(range(passes)):

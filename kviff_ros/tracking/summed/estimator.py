@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +56,15 @@ class SummedEstimator:
         self._reacquisition = Reacquisition(parameters, model, self._map)
         self._count, self._kviff = parameters.targets.count, settings.method == "kviff"
         self._gaps: deque[float] = deque(maxlen=_RHYTHM)
+        self.keeps_stages = False
+
+    def state(self) -> dict[str, Any]:
+        return {"tracks": self.tracks.state(), "search": self._reacquisition.state(), "gaps": list(self._gaps)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.tracks.restore(state["tracks"])
+        self._reacquisition.restore(state["search"])
+        self._gaps = deque(state["gaps"], maxlen=_RHYTHM)
 
     @property
     def next_id(self) -> int:
@@ -95,17 +105,21 @@ class SummedEstimator:
         if unplaced or self._reacquisition.due(scan, likelihood, estimate.table, badness, area, dt, paused):
             posterior, jumped = self._search(likelihood, area, dt, posterior, badness)
             estimate, badness = self._estimate(scan, posterior)
+        predicted = self._ensemble.particles
         if tracks.ids:
             self._ensemble.accept(posterior)
             if self._tidy(estimate.table, area):
                 estimate, _ = self._estimate(scan, replace(posterior, particles=self._ensemble.particles))
+        if self.keeps_stages:
+            stages = {"predicted": predicted} | ({"kalman": posterior.kalman()} if posterior.kalman else {})
+            estimate.stages.update({name: self._state_layout.split(one)[..., POSITION] for name, one in stages.items()})
         return replace(estimate, searching=True) if paused or jumped else estimate
 
     def _is_pause(self, dt: float) -> bool:
         """A long silence is none if it is the transmitter's own rhythm."""
         long = dt > max(self._parameters.sensors.timeout, _PAUSE * self.tracks.motion.period)
         paused = long and len(self._gaps) >= _RHYTHM_KNOWN and dt > _OFF_RHYTHM * max(self._gaps)
-        self._gaps.append(dt)
+        self._gaps.append(float(dt))
         return paused
 
     def _propose(self, likelihood: ScanLikelihood, near: Gaussian | None = None) -> Posterior:

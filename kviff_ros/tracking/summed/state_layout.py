@@ -70,6 +70,13 @@ class StateLayout:
         root[: self._motion.size, : self._motion.size] = self._motion.root(dt)
         return root
 
+    def blank(self, count: int) -> Array:
+        """(count, size) targets at rest at the origin, with the strengths that the parameters give."""
+        means = np.zeros((count, self.size))
+        if self._strength_std:
+            means[:, -1] = np.resize(np.log(self._parameters.targets.strength), count)
+        return means
+
     def spread(self, found: bool) -> Array:
         """(size,) standard deviations of a new target, which the parameters gave or a search `found`."""
         motion, given = self._motion, self._parameters.targets.initial_std
@@ -92,8 +99,6 @@ class StateLayout:
         elif len(given) % size or len(given) > size * p.targets.max_count:
             raise InputError(f"targets.initial_state needs {size} values a target, for up to targets.max_count targets")
         given = given.reshape(-1, len(given) // count if count and len(given) else size)
-        start = np.zeros((len(given), self.size))
-        if self._strength_std:
-            start[:, -1] = np.resize(np.log(p.targets.strength), len(given))
+        start = self.blank(len(given))
         start[:, : given.shape[1]] = given
         return start

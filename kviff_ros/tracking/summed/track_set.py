@@ -1,6 +1,6 @@
 """The targets that are being followed: their ids, and one joint ensemble of their states."""
 
-import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +25,6 @@ from kviff_ros.tracking.summed.walls import Walls
 
 _WIDER = 5.0  # than what a scan allows, for a target that was found in it: the update is about to use the scan again
 _NARROWER = 3.0  # than the search's spread, for the start of an iteration, so that it stays in that mode
-_SAME_STEP = 1e-5  # Steps that differ by less than this share are equal but for the rounding of their stamps.
 
 
 class TrackSet:
@@ -35,6 +34,8 @@ class TrackSet:
         self.ensemble = Ensemble(settings)
         self.motion = Motion(parameters, self.ensemble.device)
         self.state_layout = StateLayout(parameters, self.motion, self.ensemble.device)
+        self._count = parameters.targets.count
+        self._most = parameters.targets.count or parameters.targets.max_count
         self.walls: Walls | None = None
         self._noise: tuple[float, Tensor] | None = None
         start = self.state_layout.start
@@ -58,12 +59,38 @@ class TrackSet:
     def predict(self, dt: float) -> None:
         if not self.ids:
             return
-        if self._noise is None or not math.isclose(dt, self._noise[0], rel_tol=_SAME_STEP):
-            self._noise = dt, self._tensor(self.state_layout.noise_root(dt))
+        step = float(f"{dt:.5g}")  # Steps that are equal but for the rounding of their stamps share one upload.
+        if self._noise is None or step != self._noise[0]:
+            self._noise = step, self._tensor(self.state_layout.noise_root(step))
         before = self.ensemble.particles
         self.ensemble.predict(self.state_layout.moved(self.targets, dt).flatten(1), self._noise[1], dt)
         if self.walls is not None:
             self.ensemble.particles = self.walls.predicted(before, self.ensemble.particles)
+
+    def state(self) -> dict[str, Any]:
+        columns = {"motion": self.motion.size, "all": self.state_layout.size}
+        return {"ids": list(self.ids), "ids_used": self.ids_used, "columns": columns, "ensemble": self.ensemble.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Under other parameters, a velocity or a strength that the state lacks is drawn as for a new target.
+
+        Targets of a number that these parameters rule out are not taken on, and so are searched for.
+        """
+        ids, layout, stored = state["ids"], self.state_layout, state["columns"]
+        self.ids_used = max(self.ids_used, state["ids_used"])
+        if not self._count <= len(ids) <= self._most:
+            return
+        self.ids = list(ids)
+        self.ensemble.restore(state["ensemble"])
+        if stored == {"motion": self.motion.size, "all": layout.size}:
+            return
+        old = self.ensemble.particles.unflatten(1, (len(ids), stored["all"]))
+        targets = self._drawn(layout.blank(len(ids)), np.tile(layout.spread(found=True), (len(ids), 1)))
+        shared = min(stored["motion"], self.motion.size)
+        targets[..., :shared] = old[..., :shared]
+        if stored["all"] > stored["motion"] and layout.size > self.motion.size:
+            targets[..., -1] = old[..., -1]
+        self._replace(targets)
 
     def resume(self, last: Estimate) -> None:
         """Draw the targets afresh from an estimate's means and covariances."""
@@ -99,13 +126,11 @@ class TrackSet:
     def rearrange(self, finding: Finding, area: Area) -> None:
         """Take on what a search found: keep the prediction of each target that stayed, and draw the others anew."""
         state_layout, count = self.state_layout, len(finding.slots)
-        targets = self.targets[:, :0]
-        if count:
-            mean, std = np.zeros((count, state_layout.size)), np.tile(state_layout.spread(found=True), (count, 1))
-            mean[:, state_layout.sought] = finding.states[:, : len(state_layout.sought)]
-            widest = np.append(area.size / 4, std[0, -1])
-            std[:, state_layout.sought] = np.minimum(_WIDER * finding.spread, widest)[:, : len(state_layout.sought)]
-            targets = self._drawn(mean, std)
+        mean, std = state_layout.blank(count), np.tile(state_layout.spread(found=True), (count, 1))
+        mean[:, state_layout.sought] = finding.states[:, : len(state_layout.sought)]
+        widest = np.append(area.size / 4, state_layout.spread(found=True)[-1])
+        std[:, state_layout.sought] = np.minimum(_WIDER * finding.spread, widest)[:, : len(state_layout.sought)]
+        targets = self._drawn(mean, std)
         for index in np.flatnonzero(finding.tied):
             targets[:, index] = self.targets[:, finding.slots[index]]
             if finding.strayed[index]:  # It keeps its velocity.
@@ -139,7 +164,8 @@ class TrackSet:
 
     def _drawn(self, mean: Array, std: Array) -> Tensor:
         """(N, K, size) around (K, size) means."""
-        return self.state_layout.split(self.ensemble.draws(mean.size)) * self._tensor(std) + self._tensor(mean)
+        draws = self.ensemble.draws(mean.size) if mean.size else self.ensemble.particles[:, :0]
+        return self.state_layout.split(draws) * self._tensor(std) + self._tensor(mean)
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.as_tensor(values, device=self.ensemble.device)

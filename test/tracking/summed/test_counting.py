@@ -3,29 +3,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-from tracking_support import GRID, IDS, positions, signal, site, track, walk
+from tracking_support import faded, positions, radios, track, walk
 
-from kviff_ros import Readings
 from kviff_ros.tracking.summed.search.count_evidence import DOF, count_evidence, sum_bias
-
-FLOOR = 0.01
-CHEQUER = slice(None, None, 2)  # 13 sensors
-
-
-def radios(**changes):
-    law = {"signal.exponent": 3, "sensors.background": FLOOR, "targets.height": 0.5, "sensors.scale": "db"}
-    told = {"sensors.noise": 4.0, "targets.count": 0, "area": [-4, -4, 4, 4], "filter.particles": 64}
-    return site(**(law | told | changes))
-
-
-def faded(path, seed=0, louder=0.0, sensors=CHEQUER):
-    """Each signal fades by 5 dB, independently, and the receivers add 2 dB of their own."""
-    random, readings = np.random.default_rng(seed), []
-    for step, targets in enumerate(path):
-        each = np.array([signal(one[None], GRID[sensors], exponent=3, height=0.5) for one in targets])
-        power = (each * 10 ** random.normal(louder / 10, 0.5, each.shape)).sum(axis=0) + FLOOR
-        readings.append(Readings(0.1 * step, random.normal(10 * np.log10(power), 2), IDS[sensors]))
-    return readings
 
 
 def counts(parameters, readings):

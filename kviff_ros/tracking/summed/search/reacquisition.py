@@ -1,6 +1,7 @@
 """Track initiation and reacquisition: when to search a scan, for how many targets, and what comes of it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,6 +79,20 @@ class Reacquisition:
         self._idle = self._searches = 0  # Updates since the last search, and searches since the last good fit.
         self._tolerated = 0.0
         self._jumped = -1  # The id of the target that jumped last.
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "random": self._random.bit_generator.state,
+            "schedule": [self._idle, self._searches, self._tolerated, self._jumped],
+            "manager": self._manager.state(),
+            "fading_count": self._fading_count.state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._random.bit_generator.state = state["random"]
+        self._idle, self._searches, self._tolerated, self._jumped = state["schedule"]
+        self._manager.restore(state["manager"])
+        self._fading_count.restore(state["fading_count"])
 
     def due(
         self,

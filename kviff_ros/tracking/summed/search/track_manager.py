@@ -5,7 +5,8 @@ the evidence against it has added up too, so one that is barely heard does not f
 overwhelming decides in a single update.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,16 @@ class TrackManager:
     @property
     def undecided(self) -> bool:
         return self.newcomer is not None or self._for_change > 0 or any(self._against.values())
+
+    def state(self) -> dict[str, Any]:
+        against = [list(pair) for pair in self._against.items()]
+        newcomer = self.newcomer and asdict(self.newcomer)
+        return {"newcomer": newcomer, "against": against, "for_change": self._for_change}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.newcomer = state["newcomer"] and Newcomer(**state["newcomer"])
+        self._against = dict(state["against"])
+        self._for_change = state["for_change"]
 
     def choose(self, table: Table, ids: list[int]) -> int:
         """The row of the arrangement to go on with."""
