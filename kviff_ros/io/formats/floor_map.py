@@ -35,6 +35,8 @@ def read_floor_map(path: Path | str) -> FloorPlan:
         cells = by_shade[shades]
         if opaque is not None and mode != "raw":
             cells[~opaque] = -1
+            if not opaque.all() and not (cells == 0).any():
+                raise InputError(f"{image} is transparent, which counts as unknown, not free; save it on white")
         return FloorPlan(np.ascontiguousarray(cells[::-1]), resolution, (x, y, yaw))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -1,6 +1,7 @@
 """Rooms as GeoJSON: features that each have a name and a Polygon or MultiPolygon."""
 
 import json
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,32 +11,48 @@ from typing import Any
 import numpy as np
 
 from kviff_ros.core import limits
+from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.io.formats.floors import FLOOR_COLUMNS
+from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.io.tables.text import open_text
 from kviff_ros.models.rooms import MOST_ROOMS, Room
 
 MOST_CHARACTERS = 32_000_000
-_NAME_KEYS = ("name", "room", "label", "title", "id")
+_NAME_KEYS = ("name", "room", "label", "title")
+_MERCATOR = re.compile(r"\b(3857|900913|102100)$")  # The codes of Web Mercator.
+_EQUATOR = 6_378_137.0  # The radius of its sphere.
 _NEAR = 1.0  # degrees from site.origin within which coordinates are taken for longitude and latitude
 _TINY = 0.05  # No site is this small in metres, and few are larger in degrees.
 
 
-def read_rooms(path: Path | str, origin: Sequence[float] = (), faults: Faults | None = None) -> list[Room]:
-    """Coordinates are x, y, or longitude, latitude if they lie around `origin`, which is `site.origin`."""
+def read_rooms(
+    path: Path | str, origin: Sequence[float] = (), faults: Faults | None = None, sensors: Array | None = None
+) -> list[Room]:
+    """Coordinates are x, y. If they lie around `origin`, which is `site.origin`, they may be degrees or Web Mercator.
+
+    Args:
+        sensors: The (n, 2) places that the rooms are expected near.
+    """
     with open_text(path) as file:
         text = file.read(MOST_CHARACTERS + 1)
+    faults = faults or Faults()
     try:
-        rooms = []
-        for number, feature in enumerate(_features(text), 1):
-            rooms += (polygons := _rooms_of(feature, number))
-            if faults is not None and not polygons:
-                faults.report("not a room", f"{path}: feature {number} is no polygon; ignored")
+        features, crs = _features(text)
+        rooms = _named_rooms(features, path, faults)
         if not 0 < len(rooms) <= MOST_ROOMS:
-            raise InputError(f"it must hold from 1 to {MOST_ROOMS:,} polygons, not {len(rooms):,}")
-        return _in_metres(rooms, origin)
+            raise InputError(f"it must hold from 1 to {MOST_ROOMS:,} named polygons, not {len(rooms):,}")
+        rooms = _in_metres(rooms, origin, bool(_MERCATOR.search(crs)))
+        if sensors is not None and len(sensors):
+            drawn, placed = Area.around(_corners(rooms)), Area.around(sensors)
+            if (gap := np.hypot(*(drawn.centre - placed.centre))) > drawn.diagonal + placed.diagonal:
+                if crs:
+                    remedy = "export them in EPSG:4326 and set site.origin, or in the sensors' x and y"
+                    raise InputError(f"its crs is {crs:.60}, which puts the rooms far from the sensors; {remedy}")
+                faults.report("rooms far off", f"{path}: the rooms lie {gap:.0f} from the sensors; do they share x, y?")
+        return rooms
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -50,7 +67,8 @@ def write_rooms(rooms: Sequence[Room], path: Path) -> None:
     path.write_text(f'{{"type": "FeatureCollection", "features": [\n{features}\n]}}\n', encoding="utf-8")
 
 
-def _features(text: str) -> list[Any]:
+def _features(text: str) -> tuple[list[Any], str]:
+    """The features, and the name of the coordinate system if the file has one, as GeoJSON did before RFC 7946."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"it is longer than the limit of {MOST_CHARACTERS:,} characters")
     try:
@@ -60,16 +78,31 @@ def _features(text: str) -> list[Any]:
     features = whole.get("features", [whole]) if isinstance(whole, dict) else whole
     if not (isinstance(features, list) and all(isinstance(one, dict) and "geometry" in one for one in features)):
         raise InputError("rooms are a GeoJSON FeatureCollection, in which each feature has a geometry and a name")
-    return features
+    crs = whole.get("crs") if isinstance(whole, dict) else None
+    return features, _property(crs, ("name", "code"), 0) if isinstance(crs, dict) else ""
 
 
-def _rooms_of(feature: dict[str, Any], number: int) -> list[Room]:
+def _named_rooms(features: list[Any], path: Path | str, faults: Faults) -> list[Room]:
+    """An id serves as a name only in a file without names. Beside them, it is the row number of a wall or a desk."""
+    polygons = {
+        number: feature
+        for number, feature in enumerate(features, 1)
+        if isinstance(feature["geometry"], dict) and feature["geometry"].get("type") in ("Polygon", "MultiPolygon")
+    }
+    names = {number: _property(feature, _NAME_KEYS, number) for number, feature in polygons.items()}
+    if not any(names.values()):
+        names = {n: _property(f, ["id"], n) or _property({"properties": f}, ["id"], n) for n, f in polygons.items()}
+    if names and not any(names.values()):
+        raise InputError(f'feature {min(names)} has no name; give it "properties": {{"name": "kitchen"}}')
+    for number in range(1, len(features) + 1):
+        if not names.get(number):
+            problem = "has no name" if number in names else "is no polygon"
+            faults.report("not a room", f"{path}: feature {number} {problem}; left out")
+    return [room for number, name in names.items() if name for room in _rooms_of(polygons[number], name, number)]
+
+
+def _rooms_of(feature: dict[str, Any], name: str, number: int) -> list[Room]:
     geometry = feature["geometry"]
-    if not isinstance(geometry, dict) or geometry.get("type") not in ("Polygon", "MultiPolygon"):
-        return []
-    name = _property(feature, _NAME_KEYS, number) or _property({"properties": feature}, ["id"], number)
-    if not name:
-        raise InputError(f'feature {number} has no name; give it "properties": {{"name": "kitchen"}}')
     floor = _property(feature, FLOOR_COLUMNS["floor"], number)
     coordinates = geometry.get("coordinates")
     try:
@@ -101,13 +134,25 @@ def _ring(points: Any) -> Array:
     return ring
 
 
-def _in_metres(rooms: list[Room], origin: Sequence[float]) -> list[Room]:
-    corners = np.concatenate([ring for room in rooms for ring in room.rings])
-    if origin and _around(corners[:, ::-1], origin):
-        from kviff_ros.io.geodesy import LocalFrame
+def _corners(rooms: list[Room]) -> Array:
+    return np.concatenate([ring for room in rooms for ring in room.rings])
 
-        site = LocalFrame(origin)
-        return [replace(r, rings=[np.column_stack(site.to_xy(*ring.T[::-1])) for ring in r.rings]) for r in rooms]
+
+def _lat_lon(points: Array, mercator: bool) -> Array:
+    if not mercator:
+        return points[:, ::-1]
+    east, north = (points / _EQUATOR).clip(-10, 10).T
+    return np.degrees(np.column_stack([np.arctan(np.sinh(north)), east]))
+
+
+def _in_metres(rooms: list[Room], origin: Sequence[float], mercator: bool) -> list[Room]:
+    corners = _corners(rooms)
+    if origin and _around(_lat_lon(corners, mercator), origin):
+        to_xy = LocalFrame(origin).to_xy
+        return [
+            replace(room, rings=[np.column_stack(to_xy(*_lat_lon(ring, mercator).T)) for ring in room.rings])
+            for room in rooms
+        ]
     if origin and _around(corners, origin):
         raise InputError("GeoJSON has the longitude first, but these coordinates start with the latitude")
     if np.ptp(corners, axis=0).max() < _TINY < np.abs(corners).max():

@@ -13,22 +13,24 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import name_matcher
 from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
+from kviff_ros.io.formats.mistakes import far_sensors
 from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
 from kviff_ros.io.messages.decoding import PER_SENSOR as TOPICS
+from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable
 from kviff_ros.io.tables.table import Table, open_table
 from kviff_ros.parameters.parameters import DECLARATIONS, PER_SENSOR
 
 _PLACES = place_roles("sensor")
 _ROLES = {
-    "id": ("id", "sensor", "sensor id", "sensorid", "receiver", "name"),
+    "id": ("id", "sensor", "sensor id", "sensorid", "receiver", "name", *header.RECEIVER),
     **_PLACES,
     "x": (*_PLACES["x"], "east", "easting"),
     "y": (*_PLACES["y"], "north", "northing"),
     "z": ("z", "sensor z", "height"),
     **FLOOR_COLUMNS,
 }
-_LAYOUT = tuple(f"sensors.{name}" for name in ("x", "y", "z", "floor", "room"))
+LAYOUT = tuple(f"sensors.{name}" for name in ("x", "y", "z", "floor", "room"))
 _OF_A_NEW_SENSOR = {
     "sensors.delay": 0.0,
     "sensors.z": 0.0,
@@ -120,6 +122,10 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
         raise InputError(f"{path} lists the sensor {twice!r:.60} twice, in different spellings")
     ids = list(rows)
     joined = dict(values)
+    if "sensors.x" in layout and "site.origin" not in layout and not listed("area"):
+        message, unit = far_sensors(layout["sensors.ids"], np.column_stack([layout["sensors.x"], layout["sensors.y"]]))
+        if unit:  # It would stretch the area in which targets are looked for.
+            raise InputError(f"{path}: {message}. If it really is there, say where the targets are with --set area=…")
     if old and (lists or layers):
         if not old.keys() & rows.keys():
             raise InputError(
@@ -137,7 +143,7 @@ def join_layout(values: Mapping[str, Any], layout: Mapping[str, Any], path: Path
             joined[name] = tuple(each[old[i]] if i in old else default for i in ids)
         if layers:
             joined["map.gain_db"] = _layers_of(ids, old, layers)
-    for name in _LAYOUT:  # What the file does not say of a sensor stays as it was.
+    for name in LAYOUT:  # What the file does not say of a sensor stays as it was.
         before = dict(zip(old, listed(name), strict=False))
         if name in layout:
             joined[name] = tuple(layout[name][rows[i]] for i in ids)

@@ -2,24 +2,37 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.floor_map import read_floor_map
 from kviff_ros.io.formats.floors import floor_and_file, floor_speller, named_floors
+from kviff_ros.io.formats.mistakes import check_layout, plan_fits
 from kviff_ros.io.formats.rooms import read_rooms
 from kviff_ros.models.rooms import Room
-from kviff_ros.models.site import Site, elevations, floor_names
+from kviff_ros.models.site import Site, elevations, floor_names, sensor_floors
 from kviff_ros.parameters.parameters import Parameters
 
 
 def read_site(parameters: Parameters, faults: Faults | None = None) -> Site:
-    """Raises InputError if a file cannot be read, or does not go with the sensors."""
+    """The site, less any plan that does not fit the sensors. That is reported, as are mistakes in the layout.
+
+    Raises:
+        InputError: A file cannot be read, or does not go with the sensors' floors.
+    """
     faults = faults or Faults()
     floors = floor_names(parameters)
-    files = _plan_files(parameters, floors)
-    plans = tuple(read_floor_map(files[name]) if name in files else None for name in floors)
-    rooms = _rooms(parameters, faults) if parameters.floor.rooms else ()
-    return Site(floors, elevations(parameters, floors)[0], plans, rooms)
+    check_layout(parameters, faults)
+    places = np.column_stack([parameters.sensors.x, parameters.sensors.y])
+    ids = np.array(parameters.sensors.ids or range(len(places)), str)
+    plans = {}
+    for floor, file in _plan_files(parameters, floors).items():
+        own = np.flatnonzero(sensor_floors(parameters, floors)[: len(places)] == floors.index(floor))
+        if plan_fits(plan := read_floor_map(file), file, ids[own].tolist(), places[own], faults):
+            plans[floor] = plan
+    rooms = _rooms(parameters, places, faults) if parameters.floor.rooms else ()
+    return Site(floors, elevations(parameters, floors)[0], tuple(map(plans.get, floors)), rooms)
 
 
 def _plan_files(parameters: Parameters, floors: tuple[str, ...]) -> dict[str, str]:
@@ -38,13 +51,13 @@ def _plan_files(parameters: Parameters, floors: tuple[str, ...]) -> dict[str, st
     return files
 
 
-def _rooms(parameters: Parameters, faults: Faults) -> tuple[Room, ...]:
+def _rooms(parameters: Parameters, sensors: np.ndarray, faults: Faults) -> tuple[Room, ...]:
     """The rooms that are on the site's floors. One that names no floor is on that of a sensor in it."""
     path = parameters.floor.rooms
     floors = named_floors(parameters)
     spelt = floor_speller(floors)
     by_sensor = dict(zip(parameters.sensors.room, parameters.sensors.floor, strict=False))
-    rooms = read_rooms(path, parameters.site.origin, faults)
+    rooms = read_rooms(path, parameters.site.origin, faults, sensors)
     rooms = [replace(room, floor=spelt(room.floor) or by_sensor.get(room.name, "")) for room in rooms]
     drawn = list(dict.fromkeys(room.floor for room in rooms if room.floor))
     if not floors and len(drawn) > 1:

@@ -21,6 +21,7 @@ from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable, is_missing
 from kviff_ros.io.tables.columns import always
 from kviff_ros.io.tables.table import Table, open_table
+from kviff_ros.io.tables.times import SERIAL_DAYS
 
 MOST_TARGETS = 100_000
 _XY = slice(-4, -2)  # A row ends with x, y, the floor and the room.
@@ -68,6 +69,8 @@ def read_truth(
             if not role and len(rows[UNNAMED]) > 1.5 * len(walks[UNNAMED]):
                 raise table.refusal("has several positions for one time, but no column 'target'")
             return {name: _path(each, labels) for name, each in walks.items()}
+        if clocks and not table.column("start").form:
+            _refuse_serial_days(table, np.vstack([each[:, :2] for each in rows.values()]))
         paths = {name: _path(_stops(table, name, each, bool(role)), labels) for name, each in rows.items()}
         return {name: replace(each, stops=each.times.reshape(-1, 2)) for name, each in paths.items()}
 
@@ -145,6 +148,14 @@ def _rows_by_name(
         if np.abs(np.sort(np.median(points, axis=0)) - np.sort(origin)).max() < 1:
             warn_of_degrees(table.path, points, faults)
     return found, list(labels)
+
+
+def _refuse_serial_days(table: Table, stops: Array) -> None:
+    """Stops of a few seconds, at just those seconds that are the days of our time to a spreadsheet, are days."""
+    stops = stops[np.isfinite(stops[:, 0])]
+    if len(stops) and SERIAL_DAYS[0] < stops.min() and stops.max() < SERIAL_DAYS[1] and np.median(np.diff(stops)) < 5:
+        choice = "a spreadsheet's days (start:excel,end:excel) or seconds (start:s,end:s)"
+        raise table.refusal(f"has times such as {stops[0, 0]}: {choice}")
 
 
 def _path(rows: Array, labels: list[str]) -> Path:

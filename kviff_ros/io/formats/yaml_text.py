@@ -9,7 +9,7 @@ import yaml
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
-from kviff_ros.io.tables.text import open_text
+from kviff_ros.io.tables.text import open_text, refuse_companion
 
 MOST_CHARACTERS = 64_000_000  # Twice what the largest map takes.
 _MOST_DEPTH, _MOST_ENTRIES = 20, 100_000
@@ -31,6 +31,7 @@ def read_entries(path: Path | str) -> list[Entry]:
         text = file.read(MOST_CHARACTERS + 1)
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"{path} is longer than the limit of {MOST_CHARACTERS} characters")
+    refuse_companion(path, text)
     reader = _Reader(path, yaml.parse(text.rstrip("\x1a\0"), _LOADER))
     try:
         return reader.read()

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from kviff_ros.core import limits
 
 _MISSING = frozenset(("", "-", "--", "?", "na", "n/a", "#n/a", "<na>", "null", "none", "nil", "nat", "\\n"))
+_MISSING |= {"unknown", "unavailable"}  # As Home Assistant has it.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "∞": "inf", "’": "'"})
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 may be about one, or about a thousand.

@@ -10,7 +10,9 @@ Roles = Mapping[str, tuple[str, ...]]
 """The names that a column of each role may have. The first is the documented one, and wins over the others."""
 
 TIME = ("time", "t", "timestamp", "time stamp", "stamp", "datetime", "date time", "seconds", "date")
-SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id")
+TIME += ("last changed", "last updated")
+RECEIVER = ("gateway", "gateway id", "gatewayid", "node", "node id", "nodeid", "scanner", "anchor", "entity id")
+SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id", *RECEIVER)
 TARGET = ("target", "target id", "targetid", "beacon", "tag", "transmitter")
 ADDRESS = ("mac", "mac address", "device", "device id")
 """Names for a tag's column that a logger may also give to the receiver's."""
@@ -18,6 +20,8 @@ TAG = ("tag", *TARGET, "tag id", "tagid", *ADDRESS)
 MARKS = ("point", "comma")
 SKIPPED = ("", "-", "_")
 
+# These count only in a table that has no other name for the role, beside which they often mean something else.
+_LAST_RESORT = (*RECEIVER, "state", "tagrssi", "tag rssi", "last changed", "last updated")
 _SYNONYMS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms", "μs": "us"}
 _SYNONYMS |= {"usec": "us", "microseconds": "us", "nsec": "ns", "nanoseconds": "ns"}
 _FORMS = (*UNITS, SERIAL, *ORDERS, *MARKS)
@@ -44,8 +48,9 @@ def find_columns(names: Sequence[str], roles: Roles) -> dict[str, list[Column]]:
     for role, spellings in roles.items():
         matches = [column for column in columns if column.name in spellings]
         best = [column for column in matches if column.name == spellings[0]]
+        usual = [column for column in matches if column.name not in _LAST_RESORT]
         if matches:
-            found[role] = best or matches
+            found[role] = best or usual or [min(matches, key=lambda column: spellings.index(column.name))]
     return found
 
 

@@ -1,5 +1,6 @@
 """A table of named columns, read from a text file as people save them."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,8 +16,8 @@ from kviff_ros.io.tables.columns import Cells, Reader, always, read_each, read_n
 from kviff_ros.io.tables.dialect import Start, find_start, lines_of, read_chunks, split_line, split_rows
 from kviff_ros.io.tables.header import Column, Roles
 from kviff_ros.io.tables.rows import Rows
-from kviff_ros.io.tables.text import open_text
-from kviff_ros.io.tables.times import date_order, is_time, may_be_serial, read_time
+from kviff_ros.io.tables.text import open_text, refuse_companion
+from kviff_ros.io.tables.times import SERIAL, date_order, is_local, is_time, may_be_serial, read_time
 
 T = TypeVar("T")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 200_000
@@ -43,15 +44,20 @@ class Table:
 
     Attributes:
         names: Every column's name as written.
+        lacks_zone: Whether the times, once asked for, are dates that do not say their offset from UTC.
     """
 
     def __init__(
         self, path: Path, chunks: Iterator[str], roles: Roles, option: str, columns: str | None, ids: Collection[str]
     ) -> None:
         self.path, self._roles, self._option = path, roles, option
+        self.lacks_zone = False
         sample, rest = _take_sample(chunks)
         if not any(line.strip() for line in sample):
             raise InputError(f"{path} is empty")
+        refuse_companion(path, "".join(sample))
+        if re.match(r'\s*(\[\s*)?(\{\s*"|\[\s*["\d{])', "".join(sample[:5])):
+            raise InputError(f"{path} is JSON; save it as a CSV table, with a header and a row for each record")
         given = [name.strip() for name in split_line(columns, ",")] if columns else []
         start = self._first_row(sample, given) if given else self._header(sample, ids)
         self.names, self._heading = given or start.cells, [] if given else start.cells
@@ -123,6 +129,9 @@ class Table:
         if not form and may_be_serial(sample, mark):
             choice = f"a spreadsheet's days ({role}:excel) or seconds ({role}:s)"
             raise self.refusal(f"has times such as {sample[0]}: {choice}")
+        self.lacks_zone = "utc" not in self.names[column.index].lower() and (
+            form == SERIAL or any(map(is_local, sample[:5]))
+        )
         one = self._settled(column, lambda cells: read_time(text(cells), form, mark))
         return Reader(one, lambda columns: read_times(texts(columns), form, mark))
 

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +26,10 @@ _NOT_TEXT = {
     b"\x89MCAP": "an MCAP bag, which can only hold readings and needs a name that ends in .mcap",
     b"SQLite format 3": "an SQLite bag, which can only hold readings and needs a name that ends in .db3",
     b"#ROSBAG V": "a ROS 1 bag; convert it with rosbags-convert",
+    b"PAR1": "a Parquet file; save it as CSV",
+    b"\x89HDF": "an HDF5 file; save it as CSV",
+    b"MATLAB ": "a MATLAB file; save it as CSV",
+    b"\xfd7zXZ": "compressed with xz; unpack it first",
 }
 
 
@@ -40,6 +45,8 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     with binary:
         start = binary.peek(512)[:512]
+        if Path(path).suffix.lower() in (".rds", ".rda", ".rdata"):  # R compresses them, but unpacking gives no text.
+            raise InputError(f"{path} is an R data file; save it from R with write.csv")
         for magic, what in _NOT_TEXT.items():
             if start.startswith(magic):
                 raise InputError(f"{path} is {what}")
@@ -47,6 +54,12 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
         errors = LEGACY if encoding == "utf-8-sig" else "replace"
         with io.TextIOWrapper(binary, encoding, errors) as text:
             yield text
+
+
+def refuse_companion(path: Path | str, text: str) -> None:
+    """Point to `kviff import` if the text of a file is meant for it."""
+    if re.search(r"^(nodes|floors):\s*(#|\[|$)", text, re.MULTILINE) and "ros__parameters" not in text:
+        raise InputError(f"{path} is for ESPresense Companion; convert it with kviff import {path} --out DIR")
 
 
 def _encoding(start: bytes) -> str:

@@ -6,11 +6,16 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.core.readings import Array
 from kviff_ros.io.tables.cells import Ambiguous, Unreadable, plain_number, read_number
 
 UNITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 ORDERS = ("dmy", "mdy")
 SERIAL = "excel"  # Days since 1899-12-30, as spreadsheets count dates.
+SERIAL_DAYS = (40_000, 55_000)  # From 2009 to 2050.
 
 _ZONE = r"(?: ?(?:Z|UTC|GMT))?(?: ?(?P<sign>[+-])(?P<zone_h>[01]?\d)(?::?(?P<zone_m>[0-5]\d))?)?"
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,18}))?"
@@ -73,13 +78,32 @@ def is_time(text: str) -> bool:
     return True
 
 
+def is_local(text: str) -> bool:
+    """Whether a time is a date that ends with its clock, and so names no zone."""
+    return bool(re.search(r"\d[T_ ]+\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?$", text, re.IGNORECASE))
+
+
+def in_repeated_hour(times: Array) -> NDArray[np.bool_]:
+    """Which local times may have come twice, as summer time ended in Europe, North America or Australasia."""
+    days = (times // 86_400).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    month = months.astype(int) % 12 + 1
+    day = (days - months).astype(int) + 1
+    hour = times % 86_400 // 3600
+    europe = (month == 10) & (day > 24) & (hour >= 1) & (hour <= 3)
+    elsewhere = (day <= 7) & (((month == 11) & (hour == 1)) | ((month == 4) & (hour == 2)))
+    return (europe | elsewhere) & (days.astype(int) % 7 == 3)  # The first Sunday was day 3 of 1970.
+
+
 def may_be_serial(cells: Iterable[str], mark: str) -> bool:
     """Whether times are as likely a spreadsheet's dates as a clock that ran for half a day and then under a second."""
     try:
         times = {float(plain_number(cell, mark)) for cell in cells}
     except ValueError:
         return False
-    within = len(times) > 1 and min(times) > 40_000 and max(times) < 55_000 and max(times) - min(times) < 1
+    within = (
+        len(times) > 1 and min(times) > SERIAL_DAYS[0] and max(times) < SERIAL_DAYS[1] and max(times) - min(times) < 1
+    )
     return within and any(round(time, 4) != time for time in times)
 
 

@@ -17,7 +17,7 @@ from kviff_ros.io.formats.parameter_file import absolute_paths, read_parameter_v
 from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS
 from kviff_ros.parameters.declaration import Declaration
 
-_PATHS = ("sensors.file", *BRIDGE_PATHS, "recording", "save", "save_file")
+_PATHS = ("sensors.file", *BRIDGE_PATHS, "recording", "save", "save_file", "state_folder")
 
 
 @dataclass(frozen=True)

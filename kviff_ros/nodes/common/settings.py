@@ -17,7 +17,7 @@ from kviff_ros.parameters.parameters import DECLARATIONS, PATHS
 _SIM_TIME = Declaration("use_sim_time", bool, False, "ROS declares this one itself.")
 _ARRAYS = {int: Parameter.Type.INTEGER_ARRAY, float: Parameter.Type.DOUBLE_ARRAY, str: Parameter.Type.STRING_ARRAY}
 # Anyone on the domain can set parameters, so those that name code to import or a file never change.
-_START_ONLY = ("state_model", *PATHS, *FOR_EACH_FLOOR, "save_file")
+_START_ONLY = ("state_model", *PATHS, *FOR_EACH_FLOOR, "save_file", "state_folder")
 
 
 def declare(node: Node, arguments: Arguments, own: Sequence[Declaration] = ()) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from itertools import groupby
+from itertools import chain, groupby, pairwise
 from operator import itemgetter
 from pathlib import Path
 
@@ -18,9 +18,14 @@ from kviff_ros.io.formats.readings.rows import ROLES, Samples, is_long, long_row
 from kviff_ros.io.formats.readings.stamps import readings_of, whole_stamps, without_lone_stamps
 from kviff_ros.io.formats.readings.tags import TagColumn
 from kviff_ros.io.sorting import Columns, Spool, gathered, in_order, part
-from kviff_ros.io.tables.table import open_table
+from kviff_ros.io.tables.table import Table, open_table
+from kviff_ros.io.tables.times import in_repeated_hour
 from kviff_ros.parameters.parameters import Parameters
 
+_REPEATED_HOUR = (
+    "has times without a zone in the hour that is repeated when summer time ends. If they are local, both passes of "
+    "that hour are merged; log in UTC, or with an offset"
+)
 Progress = Callable[[int, int], None]
 """Told how many items are done, and how many there are."""
 
@@ -39,7 +44,9 @@ def read_readings(
         with open_table(path, ROLES, "--columns", columns, ids) as table:
             places, tags = sensor_places(table, parameters, faults), TagColumn(table, parameters, faults)
             rows = long_rows(table, ids, places, faults) if is_long(table) else wide_rows(table, ids, faults)
-            for block in tags.respelled(rows):
+            for block in tags.respelled(_without_cut_row(table, rows, faults)):
+                if table.lacks_zone and (twice := int(in_repeated_hour(block.times).sum())):
+                    faults.report("repeated hour", f"{path} {_REPEATED_HOUR}", twice)
                 block = block._replace(times=delays.removed(block.times, block.sensors))
                 restarts.note(block)
                 spool.append(block)
@@ -73,6 +80,28 @@ def origin_of_readings(path: Path, parameters: Parameters, columns: str | None =
                 if places.site is not None:
                     return places.site.origin
     return ()
+
+
+def _without_cut_row(table: Table, blocks: Iterable[Samples], faults: Faults) -> Iterator[Samples]:
+    """A power cut may leave -7 of -72. Such a last value has no line end, and is far louder than any before it."""
+    last_column = is_long(table) and table.column("value").index == len(table.names) - 1
+    loudest = -np.inf
+    for block, following in pairwise(chain(blocks, [None])):
+        assert block is not None
+        values = block.numbers[:, 0]
+        loudest = np.fmax.reduce(values if following else values[:-1], initial=loudest)
+        if not following and last_column and -np.inf < loudest / 3 < values[-1] <= 0 and _ends_in_a_line(table.path):
+            faults.report("cut row", f"{table.path} ends in the middle of a row, at {values[-1]:g}; left out")
+            block = Samples(*part(block, slice(-1)))
+        yield block
+
+
+def _ends_in_a_line(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 65_536, 0))
+        return not file.read().rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
 
 
 def _sorted(

@@ -21,7 +21,7 @@ from kviff_ros.io.tables.table import Table
 ROLES = {
     "time": header.TIME,
     "sensor": header.SENSOR,
-    "value": ("value", "rssi", "rss", "amplitude", "intensity", "reading", "counts"),
+    "value": ("value", "rssi", "rss", "amplitude", "intensity", "reading", "counts", "tagrssi", "tag rssi", "state"),
     **place_roles("sensor"),
     "z": ("z", "sensor z"),
     "tag": header.TAG,
