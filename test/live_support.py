@@ -123,12 +123,12 @@ def chromium():
             yield browser
 
 
-def table(names, positions, time=100.0, covariance=((0.25, 0.0), (0.0, 0.25)), ids=None, rooms=None):
+def table(names, positions, time=100.0, covariance=((0.25, 0.0), (0.0, 0.25)), ids=None, rooms=None, **columns):
     count = len(positions)
     means = np.column_stack([np.reshape(positions, (count, 2)), np.zeros((count, 2)), np.ones(count)])
     covariances = np.zeros((count, 4, 4))
     covariances[:, :2, :2] = covariance
-    made = TargetTable.of(range(count) if ids is None else ids, means, covariances, time, names)
+    made = replace(TargetTable.of(range(count) if ids is None else ids, means, covariances, time, names), **columns)
     return replace(made, rooms=rooms, room_probabilities=np.full(count, 0.75)) if rooms else made
 
 

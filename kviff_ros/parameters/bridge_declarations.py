@@ -13,10 +13,10 @@ MQTT = (
     D("mqtt.host", str, "localhost", "The broker's name or address."),
     D("mqtt.port", int, 0, "The broker's port. 0: 1883, or 8883 with TLS.", 0, 65535),
     D("mqtt.preset", str, "espresense", "Whose topics and JSON keys to read. Those given below replace the preset's.",
-      choices=("espresense", "openmqttgateway", "custom")),
+      choices=("espresense", "openmqttgateway", "chirpstack", "thethingsstack", "custom")),
     D("mqtt.topic", str, "", "The readings' topics, with MQTT's wildcards. A level {sensor} or {tag} gives that name."),
-    D("mqtt.value_key", str, "", "The JSON key of the reading; a.b looks inside a. With none, the payload is a "
-      "number."),
+    D("mqtt.value_key", str, "", "The JSON key of the reading; a.b looks inside a, or inside each element of a "
+      "list a. With none, the payload is a number."),
     D("mqtt.sensor_key", str, "", "The JSON key of the sensor's id, to use instead of {sensor}."),
     D("mqtt.tag_key", str, "", "The JSON key of the tag, to use instead of {tag}. With neither, signals are summed."),
     D("mqtt.username", str, "", "The name to log in with."),
@@ -30,6 +30,8 @@ MQTT = (
     D("mqtt.discovery", bool, False, "Announce each tag of targets.tags to Home Assistant."),
     D("mqtt.discovery_prefix", str, "homeassistant", "Where Home Assistant looks for announcements."),
     D("mqtt.record", str, "", "A CSV file to add the readings to, for kviff calibrate."),
+    D("mqtt.record_limit", float, 0.0, "The most megabytes of the recording. At half of them the file becomes "
+      "NAME.old.csv, in place of the last. 0: no limit.", 0.0, 1e9),
     _TRACKER,
 )
 

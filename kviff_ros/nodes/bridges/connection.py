@@ -22,6 +22,7 @@ RETRY = (1, 3)  # The first and the longest wait, in seconds. Readings are lost 
 _GOODBYE = 2.0  # Seconds that the broker gets, at the end, to hand over what it still holds.
 _BEHIND = 32_768  # bytes: over a hundred readings
 _LONGEST_FIELD = 65_535  # bytes of a name or a password in MQTT
+ONLINE, OFFLINE = "online", "offline"
 
 
 class Message(NamedTuple):
@@ -43,6 +44,7 @@ class Connection:
     """Subscribes to one filter, again after every loss, and queues what comes.
 
     It speaks MQTT 3.1.1, in which a message is marked as retained only if it is older than the subscription.
+    The `will` is a retained topic and its payload once the connection has ended. With None, it only listens.
 
     Attributes:
         address: The broker, for messages.
@@ -53,7 +55,9 @@ class Connection:
         problem: Why not, or "" while the first attempt is under way.
     """
 
-    def __init__(self, values: Mapping[str, Any], topic: str, will: tuple[str, str], now: Callable[[], float]) -> None:
+    def __init__(
+        self, values: Mapping[str, Any], topic: str, will: tuple[str, str] | None, now: Callable[[], float]
+    ) -> None:
         paho, context = require_paho(), _tls(values)
         host, port = _host(values["mqtt.host"]), values["mqtt.port"] or (8883 if context else 1883)
         self.address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
@@ -62,12 +66,16 @@ class Connection:
         self.subscribed, self.problem = False, ""
         self._topic, self._will, self._now = topic, will, now
         self._refused, self._drained = False, threading.Event()
+        self._status = OFFLINE
+        self._status_lock = threading.Lock()
+        self._subscription = 0  # The id of the request for the readings.
         self._client = client = paho.Client(paho.CallbackAPIVersion.VERSION2, f"kviff{secrets.token_hex(8)}")
         if (password := _password(values)) or values["mqtt.username"]:
             client.username_pw_set(values["mqtt.username"], password or None)
         if context:
             client.tls_set_context(context)
-        client.will_set(*will, retain=True)
+        if will:
+            client.will_set(*will, retain=True)
         client.reconnect_delay_set(*RETRY)
         client.on_connect, client.on_connect_fail = self._on_connect, self._on_connect_fail
         client.on_subscribe, client.on_unsubscribe = self._on_subscribe, lambda *_: self._drained.set()
@@ -80,6 +88,12 @@ class Connection:
     def publish(self, topic: str, payload: str, retain: bool = False) -> None:
         self._client.publish(topic, payload, retain=retain)
 
+    def set_status(self, online: bool) -> None:
+        """Keep the will's topic true, in this session and in later ones."""
+        if (status := ONLINE if online else OFFLINE) != self._status:
+            self._status = status
+            self._say_status()
+
     def is_behind(self) -> bool:
         """Whether much has arrived that paho has not read. A broker drops what a slow client does not take."""
         try:
@@ -91,7 +105,7 @@ class Connection:
     def close(self) -> None:
         """Leave, once all that the broker had accepted is in `waiting`. It answers in order, so that comes first."""
         if self.subscribed:
-            self._client.publish(*self._will, retain=True)
+            self.set_status(False)
             self._client.unsubscribe(self._topic)
             self._drained.wait(_GOODBYE)
         self._client.disconnect()
@@ -104,7 +118,15 @@ class Connection:
         if self._refused:
             self.problem = f"{self.address} refused the login ({reason}); check mqtt.username and the password"
         else:
-            client.subscribe(self._topic)
+            if self._will:
+                client.subscribe(self._will[0])
+                self._say_status()
+            self._subscription = client.subscribe(self._topic)[1]
+
+    def _say_status(self) -> None:
+        with self._status_lock:  # Both threads call this, and the newest status has to be sent last.
+            if self._will:
+                self.publish(self._will[0], self._status, retain=True)
 
     def _on_connect_fail(self, *_: Any) -> None:
         error = sys.exc_info()[1]  # paho calls this while it handles the error, and does not pass it on.
@@ -115,7 +137,9 @@ class Connection:
         else:
             self.problem = f"cannot connect to {self.address} ({getattr(error, 'strerror', None) or error})"
 
-    def _on_subscribe(self, _client: Any, _data: Any, _id: int, reasons: list[Any], _properties: Any) -> None:
+    def _on_subscribe(self, _client: Any, _data: Any, request: int, reasons: list[Any], _properties: Any) -> None:
+        if request != self._subscription:  # A broker may refuse the status, and still give the readings.
+            return
         if any(reason.is_failure for reason in reasons):
             self.problem = f"{self.address} does not let this user read {self._topic}"
         else:
@@ -134,7 +158,12 @@ class Connection:
             topic = message.topic
         except UnicodeDecodeError:  # MQTT forbids it, but an error here would end the thread.
             topic = ""
-        if len(self.waiting) < MOST_WAITING:
+        if self._will and topic == self._will[0]:
+            # The will of an earlier connection or of another bridge has come. Only `online` is insisted on, so that two
+            # bridges never argue.
+            if self._status == ONLINE and message.payload != ONLINE.encode():
+                self._say_status()
+        elif len(self.waiting) < MOST_WAITING:
             self.waiting.append(Message(self._now(), topic, message.payload[: LARGEST_PAYLOAD + 1], message.retain))
         else:
             self.dropped += 1

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,26 +10,36 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.tags import TagSelection
 from kviff_ros.io.geodesy import LocalFrame
+from kviff_ros.models.site import floor_names
 from kviff_ros.nodes.bridges import home_assistant
 from kviff_ros.nodes.bridges.connection import Connection
 from kviff_ros.nodes.bridges.topics import Topics, checked
 from kviff_ros.nodes.common.ellipses import ellipses
 from kviff_ros.parameters.parameters import Parameters
 
-ONLINE, OFFLINE = "online", "offline"
+FIRST_WAIT = 10.0  # Seconds of listening before any tag is called away: two of ESPresense's reports.
 
 
 class Estimates:
     """Compares the trackers' targets with what the broker has been told. Positions are never retained there.
+
+    A tag is away if no tracker has it and the bridge has listened for `targets.timeout` without hearing it. Time
+    without a broker, or between two runs, does not count. So neither an outage nor a restart makes a tag leave.
 
     Attributes:
         sent: The estimates published so far.
     """
 
     def __init__(self, values: Mapping[str, Any], site: Parameters, topics: Topics, faults: Faults) -> None:
-        self._topics, self._faults, self.sent = topics, faults, 0
+        self.sent = 0
+        self._topics = topics
+        self._faults = faults
         self._origin = site.site.origin
+        self._timeout = site.targets.timeout
+        self._has_floors = len(floor_names(site)) > 1
+        self._follows = TagSelection(site.targets.tags)
         self._discovery = ""
         if values["mqtt.discovery"]:
             if not site.targets.tags:
@@ -37,45 +47,78 @@ class Estimates:
             self._discovery = checked(values["mqtt.discovery_prefix"].rstrip("/"), "mqtt.discovery_prefix")
         self._told: dict[str, dict[str, Any]] = {}
         self._announced: set[str] = set()
-        self._session, self._status, self._repeated = 0, "", -math.inf
+        self._listened = 0.0  # Seconds with a subscription.
+        self._first_wait = min(FIRST_WAIT, self._timeout)
+        self._deadlines = dict.fromkeys(self._follows.exact, self._first_wait)  # When each tag is away, by `_listened`.
+        self._last_look = math.inf
+        self._session = 0
+        self._repeated = -math.inf
 
-    def publish(self, connection: Connection, tables: Sequence[TargetTable], tracking: bool, now: float) -> None:
-        """Send what has changed, or everything to a broker that may have restarted. `now` is monotonic seconds."""
+    def hear(self, tags: Iterable[str]) -> None:
+        self._deadlines |= dict.fromkeys(tags, self._listened + self._timeout)
+
+    def state(self) -> dict[str, Any]:
+        """For how many more seconds each tag counts as present, and the devices that Home Assistant has."""
+        left = {name: deadline - self._listened for name, deadline in self._deadlines.items()}
+        return {"seconds left": left, "announced": sorted(self._announced)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        announced = set(filter(self._follows, state["announced"])) if self._discovery else set()
+        left = {name: seconds for name, seconds in state["seconds left"].items() if self._follows(name)}
+        left = dict.fromkeys(announced, 0.0) | left
+        self._deadlines |= {name: max(self._first_wait, min(self._timeout, left[name])) for name in left}
+        self._announced = announced
+
+    def publish(self, connection: Connection, tables: Sequence[TargetTable] | None, now: float) -> None:
+        """Send what has changed, or everything to a broker that may have restarted.
+
+        `tables` is None while no tracker works, and `now` is monotonic seconds.
+        """
         if not connection.subscribed:
+            self._last_look = math.inf
+            return
+        self._listened += max(now - self._last_look, 0.0)
+        self._last_look = now
+        if tables is None:
+            self._repeated = -math.inf
             return
         new_session, self._session = connection.sessions != self._session, connection.sessions
-        if (status := ONLINE if tracking else OFFLINE) != self._status or new_session:
-            self._status = status
-            connection.publish(self._topics.status, status, retain=True)
         if again := new_session or bool(self._discovery and now - self._repeated >= home_assistant.REPEAT):
             self._repeated = now
         for name in self._announced if new_session else ():
             self._announce(connection, name)
-        for name in self._update(tables, again):
+        changed = self._update(tables)
+        for name in list(self._told) if again else changed:
             if self._discovery and name not in self._announced:
                 self._add_device(connection, name)
             connection.publish(self._topics.target(name), json.dumps(self._told[name], ensure_ascii=False))
             self.sent += 1
-            if not (self._told[name]["present"] or name in self._announced):
+            if not (self._told[name]["present"] or name in self._announced or name in self._follows.exact):
                 del self._told[name]
 
-    def _update(self, tables: Sequence[TargetTable], again: bool) -> list[str]:
+    def _update(self, tables: Sequence[TargetTable]) -> list[str]:
         """Take in the tables, and return the names that have to be sent."""
         changed: list[str] = []
-        present: set[str] = set()
+        tracked: set[str] = set()
         for table in tables:
             names, times = table.names or [str(number) for number in table.ids], table.times.tolist()
-            present.update(names)
+            tracked.update(names)
             told = (self._told.get(name) for name in names)
             rows = [i for i, last in enumerate(told) if not (last and last["present"] and last["time"] == times[i])]
-            for row, estimate in zip(rows, describe(table, rows, self._origin), strict=True):
+            for row, estimate in zip(rows, describe(table, rows, self._origin) if rows else (), strict=True):
                 self._told[names[row]] = {"tag": names[row], "present": True, **estimate}
                 changed.append(names[row])
-        for name in self._told.keys() - present:
-            if self._told[name]["present"]:
-                self._told[name]["present"] = False
-                changed.append(name)
-        return list(self._told if again else dict.fromkeys(changed))
+        expected = self._deadlines.keys() | {name for name, last in self._told.items() if last["present"]}
+        self._deadlines = {name: deadline for name, deadline in self._deadlines.items() if deadline > self._listened}
+        for name in expected - tracked - self._deadlines.keys():
+            self._told[name] = (self._told.get(name) or {"tag": name, **self._unknown()}) | {"present": False}
+            changed.append(name)
+        return list(dict.fromkeys(changed))
+
+    def _unknown(self) -> dict[str, None]:
+        """The keys of an estimate, for a tag that has had none."""
+        table = TargetTable.of([0], np.zeros((1, 5)), np.zeros((1, 4, 4)), 0.0)
+        return dict.fromkeys([*describe(table, [0], self._origin)[0], *["floor"] * self._has_floors])
 
     def _add_device(self, connection: Connection, name: str) -> None:
         if len(self._announced) < home_assistant.MOST_DEVICES:
@@ -86,7 +129,7 @@ class Estimates:
             self._faults.report("not announced", f"Home Assistant has been given {limit} tags; narrow targets.tags")
 
     def _announce(self, connection: Connection, name: str) -> None:
-        for topic, payload in home_assistant.announcements(name, self._topics, self._discovery):
+        for topic, payload in home_assistant.announcements(name, self._topics, self._discovery, self._has_floors):
             connection.publish(topic, payload, retain=True)
 
 
@@ -100,6 +143,13 @@ def describe(table: TargetTable, rows: list[int], origin: Sequence[float]) -> li
         columns["lat"], columns["lon"] = LocalFrame(origin).to_lat_lon(x, y)
     probabilities = table.room_probabilities
     columns["room_probability"] = np.full(len(rows), np.nan) if probabilities is None else probabilities[rows]
+    columns["inside"] = np.broadcast_to(table.inside, len(table))[rows]
+    outside = columns["inside"] < 0.5
+    columns["room_probability"][outside] = np.nan
     plain = {key: [v if math.isfinite(v) else None for v in column.tolist()] for key, column in columns.items()}
-    plain["room"] = [table.rooms[row] if table.rooms else None for row in rows]
+    plain["room"] = [
+        table.rooms[row] if table.rooms and not out else None for row, out in zip(rows, outside, strict=True)
+    ]
+    if table.floors is not None:
+        plain["floor"] = [table.floors[row] for row in rows]
     return [dict(zip(plain, row, strict=True)) for row in zip(*plain.values(), strict=True)]

@@ -1,5 +1,6 @@
 """kviff_mqtt: a broker's readings as clouds on `amplitudes`, and the trackers' targets as JSON on the broker."""
 
+import math
 import time
 from contextlib import ExitStack, closing
 from functools import partial
@@ -12,13 +13,14 @@ from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.io.messages.stamps import NANOSECONDS
-from kviff_ros.nodes.bridges.connection import Connection
-from kviff_ros.nodes.bridges.estimates import OFFLINE, Estimates
+from kviff_ros.nodes.bridges.connection import OFFLINE, Connection
+from kviff_ros.nodes.bridges.estimates import Estimates
 from kviff_ros.nodes.bridges.payloads import Payloads, Reading
 from kviff_ros.nodes.bridges.recorder import Recorder
 from kviff_ros.nodes.bridges.topics import Topics
@@ -26,15 +28,20 @@ from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
 from kviff_ros.nodes.common.messages import readings_cloud
+from kviff_ros.nodes.common.state import StateFile
 from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.tracker import diagnostics
 from kviff_ros.parameters.bridge_declarations import MQTT
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
-_BATCH = 0.05  # Seconds of readings that share a cloud and its stamp: 7 cm at a walk.
+# Seconds of readings that share a cloud and its stamp. Each cloud wakes the tracker for an update. A tag is carried
+# 0.3 m in this time, a small part of its error; summed readings are sharp, and must not mix two scans.
+_TAG_BATCH = 0.2
+_SUMMED_BATCH = 0.05
 _MOST_POINTS = 500  # A cloud then fits one UDP datagram, unless its names are long.
 _DEPTH = 1000  # clouds
 _RECENT = 5.0  # Seconds for which a fault keeps the level at WARN.
+HUNG = 10.0  # Seconds without a word from a tracker before it counts as stopped. It reports once a second.
 QUIET = 15.0  # Seconds without a reading before that is a fault: three of ESPresense's reports.
 
 
@@ -46,25 +53,34 @@ class MqttNode(BaseNode):
         super().__init__("kviff_mqtt", arguments, context)
         values = settings.declare(self, arguments, MQTT)
         site = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
-        self._frame, self._timeout = site.global_frame_id, site.targets.timeout
+        self._frame = site.global_frame_id
+        self._timeout = site.targets.timeout
         self._log = diagnostics.FaultLog(self)
         self._faults = Faults(self._log)
         self._topics = Topics(values["mqtt.prefix"])
-        self._payloads = Payloads(values, TagSelection(site.targets.tags), self._faults)
+        self._payloads = Payloads(values, TagSelection(site.targets.tags), self._faults, site.sensors.ids)
+        self._batch = _TAG_BATCH if self._payloads.tagged else _SUMMED_BATCH
         self._estimates = Estimates(values, site, self._topics, self._faults)
         self._broker = Connection(values, self._payloads.subscription, (self._topics.status, OFFLINE), self._now)
-        self._sources = [f"{self.resolve(name, 'tracker')}/targets" for name in values["tracker"]]
+        self._trackers = [self.resolve(name, "tracker") for name in values["tracker"]]
         self._recorder: Recorder | None = None
         if path := values["mqtt.record"]:
-            self._recorder = self._opened.enter_context(closing(Recorder(path, self._payloads.tagged, self._faults)))
-        self._targets: dict[str, tuple[float, PointCloud2]] = {}
+            recorder = Recorder(path, self._payloads.tagged, self._faults, values["mqtt.record_limit"])
+            self._recorder = self._opened.enter_context(closing(recorder))
+        self._state = StateFile(site.state_folder, settings.full_name(self), self._faults)
+        self._opened.callback(self._state.close)
+        self._state.load(self._estimates.restore)
+        self._targets: dict[str, tuple[float, PointCloud2 | TargetTable]] = {}  # A cloud is decoded when it is needed.
+        self._last_word = dict.fromkeys(self._trackers, -math.inf)
+        self._failing: dict[str, bool] = {}
         self._messages = self._readings = self._sessions = self._behind = 0
         self._last_reading, self._problem = time.monotonic(), ""
         self._amplitudes = self.create_publisher(PointCloud2, "amplitudes", _DEPTH)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        for topic in self._sources:
-            self.create_subscription(PointCloud2, topic, partial(self._on_targets, topic), 1)
-        self.create_steady_timer(_BATCH, self._forward)
+        for name in self._trackers:
+            self.create_subscription(PointCloud2, f"{name}/targets", partial(self._on_targets, name), 1)
+        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
+        self.create_steady_timer(self._batch, self._forward)
         self.create_steady_timer(values["mqtt.period"], self._answer)
         self.create_steady_timer(diagnostics.PERIOD, self._report)
         self._broker.open()
@@ -73,6 +89,7 @@ class MqttNode(BaseNode):
     def finish(self) -> None:
         self._broker.close()
         self._forward()
+        self._state.close(self._estimates.state)
         for kind, count in (self._faults.counts + self._payloads.passed_over.counts).items():
             self.get_logger().info(f"{kind}: {count}")
         if self._recorder:
@@ -96,10 +113,11 @@ class MqttNode(BaseNode):
         if not readings:
             return
         self._readings, self._last_reading = self._readings + len(readings), time.monotonic()
+        self._estimates.hear(reading.tag for reading in readings if reading.tag)
         if self._recorder:
             self._recorder.add(readings)
         # After a hold-up, the readings that waited keep their own times.
-        for _, group in groupby(readings, lambda reading: (reading.time - readings[0].time) // (2 * _BATCH)):
+        for _, group in groupby(readings, lambda reading: (reading.time - readings[0].time) // (2 * self._batch)):
             batch = list(group)
             for start in range(0, len(batch), _MOST_POINTS):
                 times, sensors, tags, values = zip(*batch[start : start + _MOST_POINTS], strict=True)
@@ -115,21 +133,43 @@ class MqttNode(BaseNode):
             self._sessions, self._last_reading = broker.sessions, time.monotonic()
             self.get_logger().info(f"connected to {broker.address}, reading {self._payloads.subscription}")
 
-    def _on_targets(self, topic: str, message: PointCloud2) -> None:
-        self._targets[topic] = time.monotonic(), message
+    def _on_targets(self, tracker: str, message: PointCloud2) -> None:
+        self._last_word[tracker] = time.monotonic()
+        self._targets[tracker] = time.monotonic(), message
+
+    def _on_diagnostics(self, message: DiagnosticArray) -> None:
+        for status in message.status:
+            tracker = "/" + status.name.removesuffix(": tracking")
+            if tracker in self._last_word:
+                self._last_word[tracker] = time.monotonic()
+                self._failing[tracker] = status.level == DiagnosticStatus.ERROR
+
+    def _tracking(self) -> bool:
+        """Whether any tracker works: it is there, it has spoken lately, and its updates do not fail."""
+        spoken = (name for name, when in self._last_word.items() if time.monotonic() - when < HUNG)
+        return any(self.count_publishers(f"{name}/targets") and not self._failing.get(name) for name in spoken)
 
     def _answer(self) -> None:
-        now, tables = time.monotonic(), []
-        for topic, (arrived, message) in list(self._targets.items()):
+        now = time.monotonic()
+        tables = []
+        for tracker, (arrived, targets) in list(self._targets.items()):
             try:
-                tables += [decode_targets(message)] if now - arrived < self._timeout else []
+                table = targets if isinstance(targets, TargetTable) else decode_targets(targets)
             except InputError as error:
-                self._faults.report("bad message", f"{topic}: {error}")
-                del self._targets[topic]
-        self._estimates.publish(self._broker, tables, any(map(self.count_publishers, self._sources)), now)
+                self._faults.report("bad message", f"{tracker}/targets: {error}")
+                del self._targets[tracker]
+                continue
+            self._targets[tracker] = arrived, table
+            if now - arrived < self._timeout + diagnostics.PERIOD:  # With no news, a tracker repeats itself this often.
+                tables.append(table)
+        tracking = self._tracking()
+        self._broker.set_status(tracking)
+        self._estimates.publish(self._broker, tables if tracking else None, now)
 
     def _report(self) -> None:
         self._log_connection()
+        self._broker.set_status(self._tracking())  # `mqtt.period` may be long.
+        self._state.save_if_due(self._estimates.state)
         self._behind = self._behind + 1 if self._broker.is_behind() else 0
         if self._behind > 1:  # Once may be a burst.
             self._faults.report(

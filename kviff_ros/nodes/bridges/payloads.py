@@ -4,17 +4,20 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.names import address_of, name_matcher
 from kviff_ros.core.tags import TagSelection
+from kviff_ros.nodes.bridges.shared_ids import SharedIds
 from kviff_ros.nodes.bridges.topics import checked
 
 LARGEST_PAYLOAD = 65_536  # bytes. A reading takes about 200, so this holds a gateway's list of some hundreds.
+_MOST_NAMED = 16  # receivers without a position
 _SENSOR, _TAG = "{sensor}", "{tag}"
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -32,6 +35,8 @@ class Dialect:
 
     Attributes:
         own_beacons: How the tags begin under which the receivers hear each other.
+        class_ids: A regular expression for the tags that several devices may have.
+        address_key: The key of the address that tells those apart.
     """
 
     topic: str = ""
@@ -39,6 +44,8 @@ class Dialect:
     sensor_key: str = ""
     tag_key: str = ""
     own_beacons: tuple[str, ...] = ()
+    class_ids: str = "(?!)"
+    address_key: str = ""
 
     @property
     def tagged(self) -> bool:
@@ -47,10 +54,23 @@ class Dialect:
 
 PRESETS = {
     # reportDevice in ESPresense's src/main.cpp. Deeper topics hold a device's other reports.
-    "espresense": Dialect("espresense/devices/{tag}/{sensor}", "rssi", own_beacons=("node:",)),
+    # The class ids are those that src/BleFingerprint.cpp makes without any part that is unique to the device.
+    "espresense": Dialect(
+        "espresense/devices/{tag}/{sensor}",
+        "rssi",
+        own_beacons=("node:",),
+        class_ids="(apple|name|ad|sd|md|exp|smarttag|msft):.*",
+        address_key="mac",
+    ),
     # buildTopicFromId in OpenMQTTGateway's main.cpp. The last level is the address without its colons or, with
     # pubuuid4topic, an iBeacon's UUID, which outlasts a phone's changing address.
-    "openmqttgateway": Dialect("+/{sensor}/BTtoMQTT/{tag}", "rssi"),
+    "openmqttgateway": Dialect("+/{sensor}/BTtoMQTT/{tag}", "rssi", class_ids="[0-9a-fA-F-]{32,36}", address_key="id"),
+    # ChirpStack 4's event_topic in config.rs, and UplinkEvent in integration.proto. The tag is the DevEUI.
+    "chirpstack": Dialect("application/+/device/{tag}/event/up", "rxInfo.rssi", "rxInfo.gatewayId"),
+    # UplinkTopic in The Things Stack's topics/v3.go, and RxMetadata in metadata.proto. The tag is the device's id.
+    "thethingsstack": Dialect(
+        "v3/+/devices/{tag}/up", "uplink_message.rx_metadata.rssi", "uplink_message.rx_metadata.gateway_ids.gateway_id"
+    ),
     "custom": Dialect(),
 }
 
@@ -66,19 +86,26 @@ class _Malformed(ValueError):
 
 
 class Payloads:
-    """Turns messages into readings.
+    """Turns messages into readings, with names as `follows` and the layout's `sensors` spell them.
 
     Attributes:
         subscription: The topic filter that brings them.
         passed_over: Counts what a healthy network sends too, and so is no fault.
     """
 
-    def __init__(self, values: Mapping[str, Any], follows: TagSelection, faults: Faults) -> None:
+    def __init__(
+        self, values: Mapping[str, Any], follows: TagSelection, faults: Faults, sensors: Sequence[str] = ()
+    ) -> None:
         self._dialect = dialect_of(values)
         self._levels = _levels(self._dialect)
         self._follows, self._faults, self.passed_over = follows, faults, Faults()
         self.subscription = "/".join("+" if level in (_SENSOR, _TAG) else level for level in self._levels)
         self.tagged = self._dialect.tagged
+        self._sensors = frozenset(sensors)
+        self._spelled = name_matcher(sensors)
+        self._unplaced: set[str] = set()
+        self._class_ids = re.compile(self._dialect.class_ids)
+        self._shared_ids = SharedIds(faults)
 
     def read(self, time: float, topic: str, payload: bytes, retained: bool) -> list[Reading]:
         """The readings of one message. No count names a tag that is not followed."""
@@ -95,7 +122,7 @@ class Payloads:
             self._faults.report("malformed payload", f"{self._place(levels)} is not JSON")
             return []
         readings = []
-        for entry in content if isinstance(content, list) and content else [content]:
+        for entry in _entries(content, self._dialect.value_key):
             try:
                 readings += self._entry(time, levels, entry)
             except _Malformed as error:
@@ -110,16 +137,43 @@ class Payloads:
             self.passed_over.report("messages without a value", f"they have no {dialect.value_key or 'number'}")
             return []
         sensor = _name(_inside(entry, dialect.sensor_key) if dialect.sensor_key else levels.get(_SENSOR), "sensor")
+        number = _number(value, dialect.value_key)
         tag = None
         if self.tagged:
             tag = _name(_inside(entry, dialect.tag_key) if dialect.tag_key else levels.get(_TAG), "tag")
-            if not self._follows(tag):
-                self.passed_over.report("readings of other tags", "targets.tags does not list them")
+            tag = self._followed(tag, entry, sensor, time)
+            if tag is None:
                 return []
-            if tag.startswith(dialect.own_beacons) and not self._follows.listed(tag):
-                self.passed_over.report("readings of receivers", "the receivers hear each other")
-                return []
-        return [Reading(time, sensor, tag, _number(value, dialect.value_key))]
+        return [Reading(time, self._placed(sensor), tag, number)]
+
+    def _followed(self, tag: str, entry: Any, sensor: str, time: float) -> str | None:
+        """What to call the device, or None if its reading is left out."""
+        follows = self._follows
+        if self._class_ids.fullmatch(tag) and (address := address_of(str(_inside(entry, self._dialect.address_key)))):
+            if f"{tag}@{address}" in follows.exact:
+                return f"{tag}@{address}"
+            if follows(tag):
+                if (own := self._shared_ids.name(tag, address, sensor, time)) is None:
+                    self.passed_over.report("readings of a second address", f"another device may be {tag!r:.60}")
+                    return None
+                tag = _name(own, "tag")
+        if not follows(tag):
+            self.passed_over.report("readings of other tags", "targets.tags does not list them")
+            return None
+        if tag.startswith(self._dialect.own_beacons) and not follows.listed(tag):
+            self.passed_over.report("readings of receivers", "the receivers hear each other")
+            return None
+        return follows.spelled(tag) if follows.exact else tag
+
+    def _placed(self, sensor: str) -> str:
+        """A receiver that the layout lacks is named, and still recorded: its position may be given later."""
+        sensor = self._spelled(sensor)
+        if self._sensors and sensor not in self._sensors:
+            if len(self._unplaced) < _MOST_NAMED:
+                self._unplaced.add(sensor)
+            names = ", ".join(f"{name!r:.60}" for name in sorted(self._unplaced))
+            self._faults.report("receiver without a position", f"the sensors file has no row for {names}")
+        return sensor
 
     def _place(self, levels: dict[str, str]) -> str:
         return f"a message from {levels[_SENSOR]!r:.60}" if _SENSOR in levels else f"a message on {self.subscription}"
@@ -137,6 +191,21 @@ def _levels(dialect: Dialect) -> list[str]:
     if (dialect.sensor_key or dialect.tag_key) and not dialect.value_key:
         raise InputError("a payload that names its sensor or its tag needs mqtt.value_key too")
     return levels
+
+
+def _entries(content: Any, key: str) -> list[Any]:
+    """The message once for each element of a list on the way to the key, with that element in the list's place.
+
+    So a list of gateways gives a reading each, and all of them can see the tag that stands outside the list.
+    """
+    entries = []
+    for element in content if isinstance(content, list) and content else [content]:
+        step = key.partition(".")[0]
+        if isinstance(element, dict) and key not in element and step in element:
+            entries += [element | {step: inner} for inner in _entries(element[step], key[len(step) + 1 :])]
+        else:
+            entries.append(element)
+    return entries
 
 
 def _inside(entry: Any, key: str) -> Any:

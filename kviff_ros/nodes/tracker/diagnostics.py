@@ -53,6 +53,7 @@ class Diagnostics:
         self._timings: dict[str, deque[float]] = {name: deque(maxlen=_SAMPLES) for name in ("step", "latency")}
         self._latest: Estimate | None = None
         self._stall = ""
+        self._updated = -math.inf
 
     def received(self, count: int) -> None:
         now = time.monotonic()
@@ -63,6 +64,7 @@ class Diagnostics:
 
     def updated(self, estimate: Estimate, step: float) -> None:
         self._updates += 1
+        self._updated = time.monotonic()
         self._latest = estimate
         self._timings["step"].append(step)
 
@@ -93,6 +95,8 @@ class Diagnostics:
                 problems.append(f"{what} sensors: {', '.join(sensors[:8])}{' and more' if sensors[8:] else ''}")
         recent = time.monotonic() - _RECENT
         faults = [kind for kind, when in self._log.last_seen.items() if when > recent and kind != self._stall]
+        if self._log.last_seen.get("failed update", -math.inf) > self._updated:  # It lasts until one succeeds.
+            faults = list(dict.fromkeys([*faults, "failed update"]))
 
         values: dict[str, object] = {"device": status.device, "device reason": status.reason, "kernel": status.kernel}
         values |= {**self._figures(), **others}

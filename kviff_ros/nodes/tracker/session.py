@@ -42,6 +42,9 @@ class Session:
         self._health = diagnostics.Diagnostics(node)
         self._topics = input_topics(node, parameters)
         floor_topic = parameters.floor.topic and node.resolve(parameters.floor.topic, "floor.topic")
+        self._pose_topic = parameters.topics.initial_pose and node.resolve(
+            parameters.topics.initial_pose, "topics.initial_pose"
+        )
         self.tracker = Tracker(parameters, self._health.faults)
         self.learning = Learning(self.tracker, given)
         self._guard = guard = Guard(self._health.faults, self._start_again)
@@ -63,8 +66,9 @@ class Session:
     def activate(self) -> None:
         node, qos = self._node, QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
         self._inputs = Inputs(node, self._topics, self.tracker.parameters, self._health.faults, self._guard(self._work))
-        move = self._guard(self._move)
-        self._pose_tool = node.create_subscription(PoseWithCovarianceStamped, "initialpose", move, qos)
+        if self._pose_topic:
+            move = self._guard(self._move)
+            self._pose_tool = node.create_subscription(PoseWithCovarianceStamped, self._pose_topic, move, qos)
         self._health.received(0)
         self._report_timer.reset()
         self._outputs.resume()
@@ -73,7 +77,8 @@ class Session:
         if self._inputs is not None:
             self._inputs.close()
             self._inputs = None
-            self._node.destroy_subscription(self._pose_tool)
+            if self._pose_topic:
+                self._node.destroy_subscription(self._pose_tool)
             self._window_timer.cancel()
             self._report_timer.cancel()
             self._outputs.pause(Header(frame_id=self._frame))

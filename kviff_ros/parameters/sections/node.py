@@ -23,6 +23,9 @@ class TopicsSection:
     float64: tuple[str, ...] = declared(
         (), "A Float64 topic per sensor, in layout order. An empty name skips a sensor.", longest=limits.SENSORS
     )
+    initial_pose: str = declared(
+        "initialpose", "The topic whose poses move the nearest target. AMCL reads the same one. Empty: none."
+    )
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,13 @@ class NodeSection:
         1e6,
     )
     publish_rate: float = declared(
-        20.0, "Messages a second with all live tags. Summed targets are published at each update.", 1e-2, 1e3
+        20.0, "The most messages a second with all live tags. Summed targets are published at each update.", 1e-2, 1e3
     )
     save_file: str = declared(
         "",
         "The parameter file that the service ~/save writes. Empty: kviff/NODE.yaml in $ROS_HOME, or else in ~/.ros.",
+    )
+    state_folder: str = declared(
+        "", "Where the tracks and what was learnt are kept from one run to the next. Empty: nowhere."
     )
     topics: TopicsSection = TopicsSection()

@@ -27,6 +27,7 @@ class Bridge:
 
         def found():
             reports = (r.status[0] for r in self._reports if r.status[0].name.startswith(self.graph.name("")[1:]))
+            reports = (status for status in reports if status.name.endswith(": bridge"))
             values = ({"message": s.message, **{entry.key: entry.value for entry in s.values}} for s in reports)
             return next(filter(condition, values), None)
 

@@ -6,11 +6,14 @@ import threading
 import time
 
 import jinja2
+import numpy as np
 import pytest
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from live_support import TrackerTopics, espresense
+from ros_support import TagRig
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.nodes.bridges import home_assistant
+from kviff_ros.nodes.bridges import estimates, home_assistant
 from kviff_ros.nodes.bridges import node as bridge_node
 
 
@@ -57,6 +60,7 @@ def test_estimates_go_back_once_each_and_a_tag_that_has_gone_says_so(graph, brok
     assert client.estimates("keys") == [
         {"tag": "keys", "present": True, "time": 100.0, "x": 1.0, "y": 2.0, "radius": pytest.approx(4.8955, abs=1e-4)}
         | {"var_x": 4.0, "cov_xy": 0.0, "var_y": 1.0, "vx": 0.0, "vy": 0.0, "room": "hall", "room_probability": 0.75}
+        | {"inside": 1.0}
     ]
     tracker.targets([], [])
     graph.until(lambda: len(client.estimates("cat")) == 3)
@@ -143,26 +147,133 @@ def test_silence_is_explained(broker, start_bridge, monkeypatch):
     assert "stranger" not in f"{values} {bridge.said()}"
 
 
+def retained_status(graph, broker):
+    late = broker.client("kviff/status")
+    graph.until(lambda: late.messages)
+    return late.on("kviff/status")[0]
+
+
+def test_a_stray_offline_is_corrected(graph, broker, start_bridge, monkeypatch):
+    monkeypatch.setattr(bridge_node, "HUNG", 1000.0)
+    client = broker.start().client()
+    start_bridge(broker).connected()
+    TrackerTopics(graph).targets([], [])
+    graph.until(lambda: client.on("kviff/status")[-1:] == ["online"])
+
+    def will(paho):
+        paho.will_set("kviff/status", "offline", retain=True)
+
+    def drop_a_link():
+        old = broker.client(prepare=will).paho
+        old.loop_stop()
+        old.socket().close()
+
+    for mishap in (drop_a_link, lambda: start_bridge(broker, {"tracker": ["none"]}).connected().node.finish()):
+        client.messages.clear()
+        mishap()
+        graph.until(lambda: client.on("kviff/status")[-2:] == ["offline", "online"])
+        assert retained_status(graph, broker) == "online"
+
+
+def test_a_tracker_that_hangs_or_fails_is_offline(graph, broker, start_bridge, monkeypatch):
+    client = broker.start().client()
+    start_bridge(broker).connected()
+    tracker, reports = TrackerTopics(graph), graph.publisher(DiagnosticArray, "/diagnostics")
+
+    def until_status(expected, level=None):
+        status = DiagnosticStatus(name=f"{graph.name(tracker.name)[1:]}: tracking", level=level or DiagnosticStatus.OK)
+        reports.publish(DiagnosticArray(status=[status] if level else []))
+        graph.until(lambda: client.on("kviff/status")[-1:] == [expected])
+
+    until_status("online", DiagnosticStatus.WARN)
+    until_status("offline", DiagnosticStatus.ERROR)
+    until_status("online", DiagnosticStatus.OK)
+    monkeypatch.setattr(bridge_node, "HUNG", 0.2)
+    until_status("offline")
+
+
+def test_a_tracker_whose_updates_fail_stays_offline_until_one_succeeds(graph, broker, start_bridge, monkeypatch):
+    monkeypatch.setattr(bridge_node.diagnostics, "_RECENT", 0.0)
+    client, rig = broker.start().client(), TagRig(graph)
+    start_bridge(broker).connected()
+    graph.until(lambda: client.on("kviff/status")[-1:] == ["online"])
+    with monkeypatch.context() as patch:
+        patch.setattr(rig.node._session.tracker, "feed", lambda _: 1 / 0)
+        client.hear("keys", "s0", -60)
+        graph.until(lambda: client.on("kviff/status")[-1] == "offline")
+        assert rig.diagnosed()["level"] == DiagnosticStatus.ERROR
+    client.hear("keys", "s0", -60)
+    graph.until(lambda: client.on("kviff/status")[-1] == "online")
+
+
+def test_a_listed_tag_that_is_away_says_so_and_no_other_does(graph, broker, start_bridge, monkeypatch, tmp_path):
+    monkeypatch.setattr(estimates, "FIRST_WAIT", 0.2)
+    monkeypatch.setattr(bridge_node, "HUNG", 1000.0)
+    client, site = broker.start().client(), {"targets.tags": ["keys", "cat"], "state_folder": tmp_path / "state"}
+    bridge, tracker = start_bridge(broker, site).connected(), TrackerTopics(graph)
+    client.hear("keys", "hall", -70)
+    bridge.readings(1)
+    tracker.targets(["keys"], [(1, 2)])
+    graph.until(lambda: client.estimates("cat") and client.estimates("keys"))
+    assert client.estimates("cat") == [dict.fromkeys(client.estimates("keys")[0]) | {"tag": "cat", "present": False}]
+
+    tracker.targets(["cat"], [(1, 2)])  # A tracker that has started afresh, and has not heard the keys yet.
+    graph.until(lambda: client.estimates("cat")[-1]["present"])
+    bridge.node.finish()
+    start_bridge(broker, site).connected()
+    graph.until(lambda: tracker.targets([], []) or not client.estimates("cat")[-1]["present"])
+    client.publish("kviff/end", "")
+    graph.until(lambda: client.on("kviff/end"))
+    assert all(estimate["present"] for estimate in client.estimates("keys"))
+
+
+def test_time_without_a_broker_makes_no_tag_leave(graph, broker, start_bridge, monkeypatch):
+    monkeypatch.setattr(bridge_node, "HUNG", 1000.0)
+    client = broker.start().client()
+    bridge, tracker = start_bridge(broker, {"targets.timeout": 2.0}).connected(), TrackerTopics(graph)
+    client.hear("keys", "hall", -70)
+    bridge.readings(1)
+    broker.stop()
+    tracker.targets([], [])
+    graph.listener.spin_until(lambda: False, 2.1)
+    client, back = broker.start().client(), time.monotonic()
+    graph.until(lambda: client.estimates("keys"))
+    assert not client.estimates("keys")[0]["present"]
+    assert time.monotonic() - back > 0.5  # It has listened for the rest of the timeout first.
+
+
 def test_home_assistant_gets_a_device_whose_templates_read_the_estimates(graph, broker, start_bridge, monkeypatch):
     monkeypatch.setattr(home_assistant, "REPEAT", 0.1)
+    monkeypatch.setattr(estimates, "FIRST_WAIT", 0.0)
     client = broker.start().client()
-    start_bridge(broker, {"mqtt.discovery": True, "targets.tags": ["a/*"]}).connected()
-    (tracker := TrackerTopics(graph)).targets(["a/b"], [(1.234, 2)], rooms=["hall"])
-    graph.until(lambda: client.estimates("a%2Fb"))
-    tracker.targets([], [])
-    graph.until(lambda: sum(not estimate["present"] for estimate in client.estimates("a%2Fb")) > 1)
+    start_bridge(broker, {"mqtt.discovery": True, "targets.tags": ["a/b"], "floor.names": ["down", "up"]}).connected()
+    tracker, shown = TrackerTopics(graph), []
+
+    def show(condition, *targets, **columns):
+        tracker.targets(*targets, **columns)
+        graph.until(lambda: client.estimates("a%2Fb") and condition(client.estimates("a%2Fb")[-1]))
+        shown.append(client.estimates("a%2Fb")[-1])
+
+    show(lambda e: not e["present"], [], [])
+    for second, inside in enumerate((0.9, 0.2)):
+        columns = {"time": float(second), "rooms": ["hall"], "floors": ["up"], "inside": np.array([inside])}
+        show(lambda e, inside=inside: e["inside"] == inside, ["a/b"], [(1.234, 2)], **columns)
+    show(lambda e: not e["present"], [], [])
+    assert [(e["room"], e["floor"]) for e in shown] == [(None, None), ("hall", "up"), (None, "up"), (None, "up")]
+
     late = broker.client("homeassistant/#")
-    graph.until(lambda: len(late.messages) == 5)
+    graph.until(lambda: len(late.messages) == 7)
     assert all(re.fullmatch(r"homeassistant/\w+/kviff/\w+/config", m.topic, re.A) for m in late.messages)
     entities = [json.loads(message.payload) for message in late.messages]
-    assert len({entity["unique_id"] for entity in entities}) == 5
-
-    def states(index):
-        messages = {e["name"]: (e["value_template"], client.on(e["state_topic"])[index]) for e in entities}
-        return {name: jinja2.Template(t).render(value_json=json.loads(m)) for name, (t, m) in messages.items()}
-
-    assert states(0) == {"Presence": "ON", "Room": "hall", "X": "1.23", "Y": "2.0", "Uncertainty": "1.22"}
-    assert states(-1) == {"Presence": "OFF", "Room": "not_home", "X": "None", "Y": "None", "Uncertainty": "None"}
+    assert len({entity["unique_id"] for entity in entities}) == 7
+    assert {entity["state_topic"] for entity in entities} == {"kviff/targets/a%2Fb"}
+    templates = {e["name"]: jinja2.Template(e["value_template"], undefined=jinja2.StrictUndefined) for e in entities}
+    states = [{name: template.render(value_json=e) for name, template in templates.items()} for e in shown]
+    away = {None: "not_home", "Presence": "OFF", "Room": "not_home", "Floor": "not_home"}
+    place = {"X": "1.23", "Y": "2.0", "Uncertainty": "1.22"}
+    assert states[1] == {None: "home", "Presence": "ON", "Room": "hall", "Floor": "up"} | place
+    assert states[2] == away | place
+    assert states[0] == states[3] == away | dict.fromkeys(place, "None")
 
 
 @pytest.mark.parametrize(

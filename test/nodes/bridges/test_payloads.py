@@ -18,10 +18,10 @@ KEYED = {"preset": "custom", "topic": "up/#", "value_key": "rx.rssi", "sensor_ke
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 
 
-def reader(faults=None, tags=(), **changes):
+def reader(faults=None, tags=(), sensors=(), **changes):
     values = {declaration.name: declaration.default for declaration in MQTT}
     values |= {f"mqtt.{name}": value for name, value in changes.items()}
-    return Payloads(values, TagSelection(tags), faults or Faults())
+    return Payloads(values, TagSelection(tags), faults or Faults(), sensors)
 
 
 def read(topic, payload, /, retained=False, **options):
@@ -42,6 +42,34 @@ def read(topic, payload, /, retained=False, **options):
             "home/OMG_hall/BTtoMQTT/E78F135624CE",
             {"id": "E7:8F:13:56:24:CE", "name": "Tile", "rssi": -80, "txpower": 12},
             [("OMG_hall", "E78F135624CE", -80.0)],
+        ),
+        (
+            {"preset": "chirpstack"},
+            "application/+/device/+/event/up",
+            "application/7/device/00000000000000a1/event/up",
+            {"fCnt": 3, "rxInfo": [{"gatewayId": "barn", "rssi": -72, "snr": 9.5}, {"gatewayId": "g", "rssi": -99}]},
+            [("barn", "00000000000000a1", -72.0), ("g", "00000000000000a1", -99.0)],
+        ),
+        (
+            {"preset": "thethingsstack"},
+            "v3/+/devices/+/up",
+            "v3/farm@ttn/devices/cow-7/up",
+            {"uplink_message": {"rx_metadata": [{"gateway_ids": {"gateway_id": g}, "rssi": -35} for g in "ab"]}},
+            [("a", "cow-7", -35.0), ("b", "cow-7", -35.0)],
+        ),
+        (
+            KEYED,
+            "up/#",
+            "up",
+            {"dev": {"eui": "a"}, "rx": [{"gateway": "g", "rssi": -1}, {"gateway": "h", "rssi": -2}]},
+            [("g", "a", -1.0), ("h", "a", -2.0)],
+        ),
+        (
+            {"sensors": ["Küche", "hall"], "tags": ["AA:BB:CC:00:11:22"]},
+            "espresense/devices/+/+",
+            "espresense/devices/aabbcc001122/k_che",
+            {"rssi": -70},
+            [("Küche", "AA:BB:CC:00:11:22", -70.0)],
         ),
         ({"tag_key": "mac"}, "espresense/devices/+/+", HALL, espresense("keys", -7), [("hall", "e78f135624ce", -7.0)]),
         ({"preset": "custom", "topic": "+/{sensor}/dB"}, "+/+/dB", "mic/007/dB", "63.5", [("007", None, 63.5)]),
@@ -92,6 +120,48 @@ def test_what_a_healthy_network_also_sends_is_left_out_and_counted():
     receiver = "espresense/devices/node:attic/hall"
     assert read(receiver, {"rssi": -70}) == ([], {"readings of receivers": 1})
     assert read(receiver, {"rssi": -70}, tags=["node:*"]) == ([("hall", "node:attic", -70.0)], {})
+
+
+def test_every_receiver_without_a_position_is_named_and_its_readings_are_kept():
+    payloads = reader(faults := Faults(), sensors=["hall"])
+    heard = [payloads.read(1.0, f"espresense/devices/keys/{s}", b'{"rssi": -7}', False) for s in ("b", "hall", "a")]
+    assert [reading.sensor for (reading,) in heard] == ["b", "hall", "a"]
+    assert faults.messages == {"receiver without a position": "the sensors file has no row for 'a', 'b'"}
+
+
+FIRST, SECOND = "c0ffee000001", "c0ffee000002"
+UUID = "1de4b189-115e-45f6-b44e-509352269977"
+
+
+def names_by_address(reports, tag, **options):
+    """Three receivers hear each (time, address). Returns what each device was called, and the faults' messages."""
+    payloads, names = reader(faults := Faults(), **options), {FIRST: [], SECOND: []}
+    for time, address in reports:
+        for sensor in "abc":
+            topic = f"home/{sensor}/BTtoMQTT/{tag}" if "preset" in options else f"espresense/devices/{tag}/{sensor}"
+            payload = json.dumps({"mac": address, "id": address, "rssi": -70}).encode()
+            names[address] += [reading.tag for reading in payloads.read(time, topic, payload, False)]
+    return [list(dict.fromkeys(heard)) for heard in names.values()], faults.messages
+
+
+@pytest.mark.parametrize("period", [0.01, 5.0, 65.0])
+@pytest.mark.parametrize(
+    ("tag", "options"), [("apple:findmy", {}), ("name:tile", {}), (UUID, {"preset": "openmqttgateway"})]
+)
+def test_two_devices_with_one_id_are_named_and_never_share_a_track(tag, options, period):
+    reports = [(n * period, address) for n in range(8) for address in (FIRST, SECOND)]
+    names, messages = names_by_address(reports, tag, **options)
+    assert names == [[tag, f"{tag}@{FIRST}"], [f"{tag}@{SECOND}"]]
+    assert tag in messages["shared id"]
+    names, _ = names_by_address(reports, tag, tags=[f"{tag}@{SECOND}"], **options)
+    assert names == [[], [f"{tag}@{SECOND}"]]
+
+
+def test_a_device_that_changes_its_address_keeps_its_id():
+    reports = [(0, FIRST), (5, SECOND), (6, FIRST), *((time, SECOND) for time in range(10, 60, 5))]
+    assert names_by_address(reports, "name:watch", tags=["name:watch"]) == ([["name:watch"]] * 2, {})
+    at_once = [(time, address) for time in range(9) for address in (FIRST, SECOND)]  # As an enrolled phone may.
+    assert names_by_address(at_once, "irk:0a1b") == ([["irk:0a1b"]] * 2, {})
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,17 @@ TAGS = ["keys", "007", "=1+1", "-x", "NA", 'a,"b"', "a;b", "#1", "Küche", "irk:
 SITE = Parameters({"sensors.ids": ["007", "hall"], "sensors.x": [0, 4], "sensors.y": [0, 0], "sensors.scale": "db"})
 
 
+HEADING = "time,sensor,tag,value\n"
+
+
+def row(second):
+    return f"{second}.000000,hall,keys,-75.0\n"
+
+
+def heard_at(second):
+    return [Reading(float(second), "hall", "keys", -75.0)]
+
+
 def record(path, readings, tagged=True):
     recorder = Recorder(str(path), tagged, faults := Faults())
     recorder.add(readings)
@@ -30,12 +41,46 @@ def test_two_runs_add_up_to_one_recording_that_reads_back_as_it_was_heard(tmp_pa
     assert not faults.counts
 
 
-def test_a_row_is_in_the_file_before_it_is_closed_and_after_a_cut_one(tmp_path):
-    (path := tmp_path / "heard.csv").write_text("time,sensor,value\n1.0,ha")
-    recorder = Recorder(str(path), False, Faults())
-    recorder.add([Reading(2.0, "hall", None, 3.5)])
-    assert path.read_text() == "time,sensor,value\n1.0,ha\n2.000000,hall,3.5\n"
-    recorder.close()
+@pytest.mark.parametrize(
+    ("before", "kept", "counts"),
+    [
+        (HEADING + row(1) + "2.000000,hall,keys,-7", row(1), {"cut row": 1}),
+        (HEADING + row(1) + "\0" * 9000, row(1), {"cut row": 1}),
+        ("time,sen", "", {"cut row": 1}),
+        ("\0" * 9000, "", {"cut row": 1}),
+        (row(1) + row(2), row(1) + row(2), {}),
+        ("", "", {}),
+    ],
+    ids=["half a value", "unwritten blocks", "half a heading", "nothing written", "no heading", "empty"],
+)
+@pytest.mark.parametrize("running", [False, True])
+def test_a_cut_file_goes_on_with_whole_rows_only(tmp_path, before, kept, counts, running):
+    path, faults = tmp_path / "heard.csv", Faults()
+    recorder = Recorder(str(path), True, faults)
+    path.write_text(before)
+    (recorder if running else Recorder(str(path), True, faults)).add(heard_at(3))
+    assert (path.read_text(), faults.counts) == (HEADING + kept + row(3), counts)
+
+
+def test_the_rows_follow_a_file_that_is_renamed_or_deleted(tmp_path):
+    recorder = Recorder(str(path := tmp_path / "heard.csv"), True, Faults())
+    recorder.add(heard_at(1))
+    path.rename(rotated := tmp_path / "heard.csv.1")
+    recorder.add(heard_at(2))
+    assert (rotated.read_text(), path.read_text()) == (HEADING + row(1), HEADING + row(2))
+    path.unlink()
+    recorder.add(heard_at(3))
+    assert path.read_text() == HEADING + row(3)
+
+
+def test_a_limit_keeps_the_newest_rows_in_two_recordings(tmp_path):
+    recorder = Recorder(str(path := tmp_path / "heard.csv"), True, Faults(), megabytes=0.001)
+    for second in range(100, 300):
+        recorder.add(heard_at(second))
+        assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= 1000
+    kept = "".join(file.read_text().removeprefix(HEADING) for file in (tmp_path / "heard.old.csv", path))
+    assert len(kept) > 400
+    assert kept == "".join(map(row, range(300 - kept.count("\n"), 300)))
 
 
 def test_another_file_is_refused_and_kept(tmp_path):
