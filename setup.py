@@ -61,6 +61,7 @@ setup(
         (f"share/{NAME}", ["package.xml"]),
         (f"share/{NAME}/launch", glob("launch/*.launch.py")),
         (f"share/{NAME}/config", glob("config/*")),
+        (f"share/{NAME}/systemd", glob("systemd/*")),
         # ROS looks for executables here. pip ignores the usual setup.cfg that moves them, so these lead to bin/.
         (f"lib/{NAME}", [f"resource/shims/kviff_{node}" for node in NODES]),
     ],

@@ -1,11 +1,15 @@
 """The executables: start a node, spin it, and leave cleanly on Ctrl-C or SIGTERM."""
 
+import ctypes
 import gc
 import importlib
 import os
 import signal
 import sys
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from types import FrameType
 from typing import Any
 
@@ -24,7 +28,11 @@ _MODULES = {
     "web": "web.node",
 }
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_SIGNAL_CHECK = 0.25  # Seconds. Python runs a signal handler only once ROS's wait has returned.
+# `node_process` sets these: the id of the process that the node must not outlive, and a pipe for its heartbeat.
+PARENT_VARIABLE = "KVIFF_PARENT"
+HEARTBEAT_VARIABLE = "KVIFF_HEARTBEAT"
+HEARTBEAT = 1.0  # seconds
+_PR_SET_PDEATHSIG = 1  # From linux/prctl.h.
 
 
 def tracker() -> int:
@@ -65,6 +73,19 @@ class Stop:
             os._exit(0)
         self.requested = True
 
+    def wake_with(self, wake: Callable[[], None]) -> None:
+        """Python runs a signal's handler only once ROS's wait has returned, so have a thread end that wait."""
+
+        def watch() -> None:
+            os.read(signals, 1)
+            with suppress(Exception):  # The executor may have noticed by itself, and be gone.
+                wake()
+
+        signals, sender = os.pipe()
+        os.set_blocking(sender, False)
+        signal.set_wakeup_fd(sender)
+        threading.Thread(target=watch, daemon=True).start()
+
 
 def require_ros() -> None:
     try:
@@ -80,6 +101,7 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     if {"-h", "--help"} & set(sys.argv[1:]):
         sys.stdout.write(_help(name, summary, declarations))
         return 0
+    _end_with_parent()
     stop = Stop()
     stop.at_once = True  # The imports take seconds, and leave nothing to clean up.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside torch's.
@@ -97,6 +119,15 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     return 0
 
 
+def _end_with_parent() -> None:
+    """Have Linux kill this process when its parent ends, even if the parent is killed and this one hangs."""
+    parent = os.environ.pop(PARENT_VARIABLE, "")
+    if parent and sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+        if os.getppid() != int(parent):  # It has ended already.
+            os._exit(0)
+
+
 def _spin(node_class: Any, stop: Stop) -> None:
     import rclpy
     from rclpy.executors import SingleThreadedExecutor
@@ -105,6 +136,8 @@ def _spin(node_class: Any, stop: Stop) -> None:
     from kviff_ros.nodes.common.arguments import Arguments
 
     arguments = Arguments.split(sys.argv[1:])
+    heartbeat = os.environ.pop(HEARTBEAT_VARIABLE, "")
+    last_beat = -HEARTBEAT
     try:
         rclpy.init(args=arguments.ros, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
@@ -115,15 +148,29 @@ def _spin(node_class: Any, stop: Stop) -> None:
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         gc.freeze()  # A full collection over all that torch imports would hold up a frame for 0.1 s.
+        stop.wake_with(executor.wake)
         try:
             while not (stop.requested or node.finished):
-                executor.spin_once(timeout_sec=_SIGNAL_CHECK)
+                if heartbeat and time.monotonic() - last_beat >= HEARTBEAT:
+                    last_beat = time.monotonic()
+                    if not _beat(int(heartbeat)):
+                        break
+                executor.spin_once(timeout_sec=HEARTBEAT)
             node.finish()
         finally:
             executor.shutdown()
             node.destroy_node()
     finally:
         rclpy.shutdown()
+
+
+def _beat(pipe: int) -> bool:
+    """Say that the executor still turns. Returns whether the supervisor is still there."""
+    try:
+        os.write(pipe, b".")
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return True
 
 
 def _help(name: str, summary: str, declarations: Sequence[Declaration]) -> str:

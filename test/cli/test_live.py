@@ -27,6 +27,7 @@ SPEED = 8  # The beacon was carried at about 0.35 m/s, so this is a jog.
 @pytest.fixture
 def broker(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     for name in ("ROS_DOMAIN_ID", "KVIFF_MQTT_PASSWORD"):
         monkeypatch.delenv(name, raising=False)
     with Broker(tmp_path).start() as broker:

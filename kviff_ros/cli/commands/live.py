@@ -43,6 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--record", metavar="FILE", type=Path, help="add the readings to this CSV file, for kviff calibrate"
     )
+    parser.add_argument("--record-limit", metavar="MB", help="keep only about this much of the newest readings")
+    parser.add_argument(
+        "--state",
+        metavar="DIR",
+        help="where the tracks and what was learnt are kept across restarts; '' keeps nothing "
+        "(default: kviff in $XDG_STATE_HOME, or else in ~/.local/state)",
+    )
     options.add_set(parser)
 
 
@@ -54,10 +61,17 @@ def run(arguments: argparse.Namespace) -> int:
     from kviff_ros.nodes.running.live import broker_values, run_live
 
     require_paho()
-    flags = {"mqtt.preset": arguments.preset, "mqtt.record": arguments.record}
+    flags = {
+        "mqtt.preset": arguments.preset,
+        "mqtt.record": arguments.record,
+        "mqtt.record_limit": arguments.record_limit,
+    }
     changes: dict[str, Any] = {"web.open": True} if sys.stdout.isatty() else {}
     changes |= {name: str(value) for name, value in flags.items() if value}
     changes |= {} if arguments.mqtt is None else broker_values(arguments.mqtt)
+    if arguments.state:
+        Path(arguments.state).expanduser().mkdir(0o700, parents=True, exist_ok=True)  # A mistake is named at once.
+    changes |= {} if arguments.state is None else {"state_folder": arguments.state}
     changes |= options.overrides(arguments, (*MQTT, *WEB))
     faults = Faults(lambda kind, message: say(f"{kind}: {message}"))
     return run_live(arguments.params, changes, arguments.web, faults, arguments.node)

@@ -1,13 +1,12 @@
 """From a broker to the picture: what `kviff live` and live.launch.py share, and the command's three processes."""
 
 import difflib
+import fcntl
 import os
 import re
-import signal
 import tempfile
-import time
 from collections.abc import Mapping
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -18,14 +17,14 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values, write_parameters
 from kviff_ros.nodes.bridges.payloads import dialect_of
-from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
+from kviff_ros.nodes.running.processes import private_domain, ros_arguments
+from kviff_ros.nodes.running.supervisor import SupervisedNode, supervise
 from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS, MQTT, PASSWORD_VARIABLE, WEB
 from kviff_ros.parameters.parameters import DECLARATIONS
 
 _OWN = {"mqtt": MQTT, "web": WEB}
-_SHARED = ("global_frame_id", "area", "site.", "sensors.", "targets.tags", "targets.timeout", "floor.rooms")
+_SHARED = ("global_frame_id", "area", "site.", "sensors.", "targets.tags", "targets.timeout", "floor.", "state_folder")
 _ON_A_SCALE = ("sensors.scale", "signal.")  # With none of these, readings are what MQTT's receivers send: dB.
-_LOOK = 0.2  # Seconds between two looks at the processes.
 
 
 def broker_values(address: str) -> dict[str, Any]:
@@ -75,7 +74,12 @@ def write_node_files(
         raise InputError("MQTT's readings say nothing of where the sensors are; give a sensors file with id,x,y")
     tracker = {name: value for name, value in site.items() if name in named or value != DECLARATIONS[name].default}
     tracker |= {"autostart": True, "topics.clouds": list(dict.fromkeys(("amplitudes", *site.topics.clouds)))}
-    own = {name: _own_values(name, namespace, params, changes) for name in _OWN}
+    if "state_folder" not in named:
+        tracker["state_folder"] = str(_default_state_folder())
+    elif site.state_folder:
+        base = params.parent if params and "state_folder" not in changes else Path()
+        tracker["state_folder"] = str((base / os.path.expanduser(site.state_folder)).absolute())
+    own = {name: own_values(name, namespace, params, changes) for name in _OWN}
     if site.targets.mode == "auto" and dialect_of(own["mqtt"]).tagged:  # It then need not prepare for summed signals.
         tracker["targets.mode"] = "tagged"
     files = {name: folder / f"{name}.yaml" for name in (*_OWN, "tracker")}
@@ -88,30 +92,33 @@ def write_node_files(
 
 
 def run_live(params: Path | None, changes: Mapping[str, Any], web: bool, faults: Faults, node: str | None) -> int:
-    """Run the nodes until Ctrl-C, or until one of them ends. Only a ROS_DOMAIN_ID shows them to other nodes."""
+    """Run the nodes until Ctrl-C, and start again any that ends. Only a ROS_DOMAIN_ID shows them to other nodes."""
     with nullcontext() if os.environ.get("ROS_DOMAIN_ID") else private_domain(), ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kviff-")))
+        held = os.open(folder, os.O_RDONLY)
+        stack.callback(os.close, held)
+        fcntl.flock(held, fcntl.LOCK_SH)  # systemd clears old files out of /tmp, unless their folder is locked.
         files = write_node_files(folder, params, changes, faults, node=node)
         print(f"Starting the nodes in ROS domain {os.environ['ROS_DOMAIN_ID']}. Ctrl-C stops them.", flush=True)
         environment = {"RCUTILS_CONSOLE_OUTPUT_FORMAT": "{name}: {message}", **os.environ}
-        nodes = {}
+        nodes = []
         for name in files if web else ("mqtt", "tracker"):
             arguments = ros_arguments({}, "--params-file", str(files[name]))
-            nodes[name] = stack.enter_context(node_process(name, arguments, env=environment))
+            later = ros_arguments({"web.open": False}) if name == "web" else []
+            nodes.append(SupervisedNode(name, arguments, later, dict(environment), faults))
             environment.pop(PASSWORD_VARIABLE, None)  # The bridge is the first, and alone needs it.
-        with suppress(KeyboardInterrupt):
-            while all(process.poll() is None for process in nodes.values()):
-                time.sleep(_LOOK)
-        ended = {name: process.poll() for name, process in nodes.items()}
-        for process in nodes.values():  # All at once: the bridge need not wait while the tracker finishes an update.
-            process.send_signal(signal.SIGINT)
-    for name in filter(ended.get, ended):
-        if ended[name] != -signal.SIGINT:
-            raise InputError(f"kviff_{name} ended with status {ended[name]}; its own message is above")
+        supervise(nodes)
     return 0
 
 
-def _own_values(node: str, namespace: str, params: Path | None, changes: Mapping[str, Any]) -> dict[str, Any]:
+def _default_state_folder() -> Path:
+    """As the XDG Base Directory Specification has it, which ignores a relative path."""
+    home = Path(os.environ.get("XDG_STATE_HOME", ""))
+    return (home if home.is_absolute() else Path(os.path.expanduser("~/.local/state"))) / "kviff"
+
+
+def own_values(node: str, namespace: str, params: Path | None, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Every `mqtt.*` or `web.*` parameter, from the defaults, the file and the changes."""
     own = {declaration.name: declaration for declaration in _OWN[node] if declaration.name.startswith(f"{node}.")}
     section = f"{namespace.strip('/')}/kviff_{node}"
     sources = [(read_parameter_values(params, section, _OWN[node]), params.parent)] if params else []

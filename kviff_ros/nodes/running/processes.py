@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.nodes.main import PARENT_VARIABLE
 
 _WAYS_OUT = (
     "ROS_STATIC_PEERS",
@@ -46,7 +47,11 @@ def ros_arguments(parameters: Mapping[str, Any], *others: str) -> list[str]:
 
 @contextmanager
 def node_process(name: str, arguments: Sequence[str], **options: Any) -> Iterator["subprocess.Popen[Any]"]:
-    """Run kviff_<name> under this Python, wherever its executables were installed, and stop it at the end."""
+    """Run kviff_<name> under this Python, wherever its executables were installed, and stop it at the end.
+
+    On Linux it is killed if the calling thread ends first.
+    """
+    options["env"] = {**options.get("env", os.environ), PARENT_VARIABLE: str(os.getpid())}
     program = f"from kviff_ros.nodes.main import {name}; raise SystemExit({name}())"
     with subprocess.Popen([sys.executable, "-c", program, *arguments], stdin=subprocess.DEVNULL, **options) as process:
         try:

@@ -1,7 +1,9 @@
 """What kviff live and live.launch.py give each node."""
 
+import argparse
 import itertools
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import sys
 import pytest
 from live_support import ROOT, TIMEOUT, Broker
 
+from kviff_ros.cli.commands import live
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.parameter_file import read_parameter_values
@@ -19,6 +22,7 @@ from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 @pytest.fixture
 def values_for(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "home"))
     (tmp_path / "site").mkdir()
     (tmp_path / "site/sensors.csv").write_text("id,x,y\n007,0,0\non,5,0\n")
 
@@ -82,6 +86,29 @@ hall/kviff_mqtt:
     assert (values["web"]["web.port"], values["tracker"]["signal.exponent"]) == (1, 1.0)
 
 
+def test_the_state_is_kept_in_the_users_folder_unless_another_is_given(values_for, tmp_path):
+    def folders(text, changes):
+        values = values_for(text, {"sensors.file": "site/sensors.csv"} | changes)
+        return {values[name].get("state_folder") for name in ("mqtt", "tracker")}
+
+    in_file = "/**:\n  ros__parameters: {state_folder: kept}\n"
+    assert folders("", {}) == {str(tmp_path / "home/kviff")}
+    assert folders(in_file, {}) == {str(tmp_path / "site/kept")}
+    assert folders(in_file, {"state_folder": "here"}) == {str(tmp_path / "here")}
+    assert folders(in_file, {"state_folder": ""}) == {""}
+
+
+def test_systemd_accepts_the_unit_and_kviff_its_command(tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    text = (ROOT / "systemd/kviff.service").read_text("utf-8")
+    (unit := tmp_path / "kviff.service").write_text(text.replace("/opt/kviff/bin/kviff", sys.executable))
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert (verified.returncode, "kviff" in verified.stderr) == (0, False), verified.stderr
+    live.add_arguments(parser := argparse.ArgumentParser())
+    assert parser.parse_args(re.search("ExecStart=.* live (.*)", text)[1].split()).state == "${STATE_DIRECTORY}"
+
+
 def test_the_manuals_dialect_is_read(values_for):
     text = re.search(r"```yaml\n(.*?)```", (ROOT / "docs/live.md").read_text("utf-8"), re.S)[1]
     values = values_for(text, {"sensors.file": "site/sensors.csv"})
@@ -114,7 +141,7 @@ def test_the_launch_file_leads_from_the_broker_and_back(graph, tmp_path):
     (tmp_path / "params.yaml").write_text("/**:\n  ros__parameters: {web.port: 0}\n")
     client = (broker := graph.enter_context(Broker(tmp_path).start())).client()
     arguments = ["sensors:=sensors.csv", "params_file:=params.yaml", f"mqtt:=127.0.0.1:{broker.port}", "web:=true"]
-    arguments += ["record:=heard.csv", "namespace:=hall"]
+    arguments += ["record:=heard.csv", "namespace:=hall", "state:=state"]
     command = [sys.executable, "-c", LAUNCH, ROOT / "launch/live.launch.py", *arguments]
     process = graph.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=tmp_path))
     graph.callback(process.send_signal, signal.SIGINT)
