@@ -1,9 +1,12 @@
-"""What the benchmarks of the running nodes share: a tracker process, its diagnostics, and its use of the machine."""
+"""What the benchmarks of the running nodes share: a tracker or all of `kviff live`, and their use of the machine."""
 
 import os
 import platform
+import signal
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -14,6 +17,9 @@ from kviff_ros.io.formats.parameter_file import write_parameters
 from kviff_ros.nodes.running.listener import Listener
 from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
 from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "test"))
+from live_support import Broker, espresense, free_port, nodes_of, until
 
 
 class LiveTracker:
@@ -35,12 +41,10 @@ class LiveTracker:
         self.listener.spin_until(lambda: False, seconds)
 
     def cpu_seconds(self) -> float:
-        user, system = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds(self.process.pid)
 
     def megabytes(self) -> float:
-        """Resident memory."""
-        return int(Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+        return megabytes(self.process.pid)
 
     def _connected(self) -> bool:
         found = self.diagnostics.get(PUBLISHERS_ON + "/amplitudes") == "1"
@@ -54,6 +58,53 @@ class LiveTracker:
 def live_tracker(values: Mapping) -> Iterator[LiveTracker]:
     with private_domain(), ExitStack() as stack:
         yield LiveTracker(stack, values)
+
+
+class LiveCommand:
+    """`kviff live --web` on a Mosquitto of its own, given only the (m, 2) places of the receivers."""
+
+    def __init__(self, stack: ExitStack, sensors: Sequence, arguments: Sequence[str]) -> None:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        (folder / "sensors.csv").write_text("id,x,y\n" + "".join(f"r{n},{x},{y}\n" for n, (x, y) in enumerate(sensors)))
+        self.broker = stack.enter_context(Broker(folder).start())
+        self.client = self.broker.client(prepare=lambda client: client.reconnect_delay_set(0.1, 0.1))
+        self.sent = 0
+        port = free_port()
+        self.url = f"http://127.0.0.1:{port}/"
+        self._command = [sys.executable, "-m", "kviff_ros.cli.main", "live", "--sensors", folder / "sensors.csv"]
+        self._command += ["--mqtt", f"127.0.0.1:{self.broker.port}", "--state", folder / "state", "--web"]
+        self._command += ["--set", f"web.port={port}", "--set", "web.open=false", *arguments]
+        self._stack = stack
+        self.start()
+        until(lambda: self.client.on("kviff/status")[-1:] == ["online"])
+
+    def start(self) -> None:
+        self._process = self._stack.enter_context(subprocess.Popen(self._command))
+        self._stack.callback(self._process.send_signal, signal.SIGINT)
+
+    def processes(self) -> dict[str, int]:
+        return {"command": self._process.pid, **nodes_of(self._process.pid)}
+
+    def send(self, tag: str, sensor: int, rssi: float) -> None:
+        self.client.paho.publish(f"espresense/devices/{tag}/r{sensor}", espresense(tag, rssi))
+        self.sent += 1
+
+
+@contextmanager
+def live_command(sensors: Sequence, *arguments: str) -> Iterator[LiveCommand]:
+    with private_domain(), ExitStack() as stack:
+        yield LiveCommand(stack, sensors, arguments)
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of a process, and of its children that have ended."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+
+def megabytes(pid: int) -> float:
+    """Resident memory."""
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
 def machine() -> str:

@@ -4,7 +4,6 @@ python benchmarks/mqtt_and_page.py    # About 40 s.
 """
 
 import argparse
-import os
 import sys
 import tempfile
 import threading
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import results
-from live import machine
+from live import cpu_seconds, machine
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
@@ -24,7 +23,7 @@ from kviff_ros.nodes.running.listener import Listener
 from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
 
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "test"))
-from live_support import Broker, chromium, espresense, free_port, table
+from live_support import Broker, chromium, espresense, free_port, listens, table, until
 
 RECEIVERS = 6
 FRAME_GAPS = """(seconds) => new Promise((done) => {
@@ -32,12 +31,6 @@ FRAME_GAPS = """(seconds) => new Promise((done) => {
     ? requestAnimationFrame(note) : done(times.slice(1).map((time, index) => time - times[index])));
   requestAnimationFrame(note);
 })"""
-
-
-def cpu_seconds(pid: int) -> float:
-    return sum(map(int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13])) / os.sysconf(
-        "SC_CLK_TCK"
-    )
 
 
 def bridge_row(listener: Listener, tags: int, seconds: int) -> list[str]:
@@ -89,11 +82,11 @@ def page_row(listener: Listener, tags: int, seconds: int) -> list[str]:
     values = {"web.port": port, "area": [0, 0, 60, 60]}
     with node_process("web", ros_arguments(values, "--log-level", "warn")), chromium() as browser:
         (walker := threading.Thread(target=walk, daemon=True)).start()
-        listener.spin_until(targets.get_subscription_count, 60.0)
-        time.sleep(2.0)  # The trails grow.
+        until(lambda: listens(port))
         page = browser.new_page(viewport={"width": 1280, "height": 800})
         page.goto(f"http://127.0.0.1:{port}/")
         page.wait_for_selector("#targets li")
+        time.sleep(2.0)  # The trails grow.
         gaps = page.evaluate(FRAME_GAPS, seconds)
         done.set()
         walker.join()

@@ -1,175 +1,175 @@
-"""The simulator and the tracker at ten times the usual rate, with faults injected at random between them.
+"""`kviff live` with 1,000 tags, while its broker is restarted and each of its nodes is killed or stopped in turn.
 
-One fault is injected at a time. The tracker has recovered when it answers a later frame with an OMAT below 0.1, and the
-time to recover runs from the first clean frame to that answer. The status is 1 after a crash or a non-finite output.
+    python benchmarks/soak.py    # 30 minutes.
+
+Every 5 s, each tag is reported by its six nearest receivers. Such a round is lost if no estimate answers it on the
+broker. One tag in a hundred leaves for good, so that true "away" messages are counted beside the false ones.
 """
 
 import argparse
-import random
+import itertools
+import json
+import os
+import signal
 import time
-from collections import OrderedDict, defaultdict
-from contextlib import ExitStack
-from dataclasses import replace
+from collections import defaultdict
+from contextlib import suppress
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import results
-from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
-from live import LiveTracker, live_tracker, machine
-from sensor_msgs.msg import PointCloud2
-from soak_faults import FAULTS, PAUSES
-from std_srvs.srv import Trigger
+from live import LiveCommand, live_command, machine, megabytes
 from tqdm import tqdm
-from visualization_msgs.msg import MarkerArray
 
-from kviff_ros.evaluation.scores import omat
-from kviff_ros.io.messages.cloud import decode_cloud
-from kviff_ros.io.messages.stamps import to_seconds
-from kviff_ros.nodes.common.messages import positions_of, readings_cloud
-from kviff_ros.nodes.running.processes import node_process, ros_arguments
-from kviff_ros.scenarios import SCENARIOS
-
-SCENARIO = "multi_target_bias"  # Its pull keeps the targets among the sensors, however long the run.
-RATE, STEPS = 100.0, 3000
-FOUND = 0.1
-GIVE_UP = 20.0  # Seconds after which a fault counts as not recovered from.
-RESTART, POSE = "simulator stopped and restarted", "NaN in initialpose"
-
-
-def seconds(message) -> float:
-    return round(to_seconds(message.header.stamp.sec, message.header.stamp.nanosec), 6)
+PERIOD = 5.0
+NEAREST = 6
+TIMEOUT = 30.0  # `targets.timeout`. It is shorter than the longest outage, which must not make the tags leave.
+SENSORS = np.array([(x, y) for x in range(0, 61, 15) for y in range(0, 61, 15)], float)
+FAULTS = {
+    "Broker restarted": ("broker", 2.0),
+    "Bridge killed": ("mqtt", signal.SIGKILL),
+    "Tracker killed": ("tracker", signal.SIGKILL),
+    "Page killed": ("web", signal.SIGKILL),
+    "Broker down for 40 s": ("broker", 40.0),
+    "Tracker hung": ("tracker", signal.SIGSTOP),
+    "Command killed, and run again": ("command", signal.SIGKILL),
+}
 
 
 class Soak:
-    """Passes the simulator's frames on to the tracker, some of them spoilt, and judges the answers."""
+    """The receivers and whoever reads the estimates. Half of the tags rest, and the others walk in circles."""
 
-    def __init__(self, live: LiveTracker, seed: int) -> None:
-        self.live, self.seed, self.random = live, seed, random.Random(seed)
-        self.simulator = ExitStack()
-        self.frames = self.answers = self.good = self.non_finite = 0
-        self.spoil, self.left, self.shift = None, 0, 0.0
-        self.truth, self.sent = {}, OrderedDict()
-        self.clean_since = self.recovered = None
-        node = live.node
-        node.create_subscription(PoseArray, "truth", lambda m: self.truth.update({seconds(m): positions_of(m)}), 1000)
-        node.create_subscription(PointCloud2, "clean", self.on_frame, 1000)
-        node.create_subscription(PoseArray, "kviff_tracker/poses", self.on_poses, 1000)
-        node.create_subscription(PointCloud2, "kviff_tracker/particles", lambda _: None, 10, raw=True)
-        node.create_subscription(MarkerArray, "kviff_tracker/markers", lambda _: None, 10, raw=True)
-        self.reset, self.last_stamp = node.create_client(Trigger, "kviff_tracker/reset"), float("inf")
-        self.pose_tool = node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
+    def __init__(self, live: LiveCommand, tags: int, seed: int) -> None:
+        self.live = live
+        self.random = np.random.default_rng(seed)
+        self.centres = self.random.uniform(8, 52, (tags, 2))
+        self.phases = self.random.uniform(0, 2 * np.pi, tags)
+        self.leavers = tags // 100  # The first so many.
+        self.have_left = False
+        self.started = time.time()
+        self.turn = 0
+        self.last_round = np.zeros(tags)
+        self.answered = np.zeros(tags)  # The time of the newest reading in each tag's newest estimate.
+        self.lost = 0
+        self.false_away = 0
+        self.truly_away: set[int] = set()
+        self.errors: list[float] = []
+        live.client.paho.on_message = self.on_message
 
-    def restart_simulator(self) -> None:
-        self.simulator.close()
-        self.live.wait(0.5)  # Its last frames are still queued here.
-        parameters = {"scenario": SCENARIO, "seed": self.seed, "rate": RATE, "steps": STEPS, "loop": True}
-        arguments = ros_arguments(parameters, "-r", "amplitudes:=clean", "--log-level", "warn")
-        self.simulator.enter_context(node_process("simulator", arguments))
-        self.shift = 0.0
+    def place(self, tag: int, now: float) -> np.ndarray:
+        angle = self.phases[tag] + (tag % 2) * (now - self.started) / 8
+        return self.centres[tag] + 5 * np.array([np.cos(angle), np.sin(angle)])
 
-    def inject(self, name: str) -> float | None:
-        """Inject a fault, and return the seconds to recover from it."""
-        if name == RESTART:
-            self.restart_simulator()
-        elif name == POSE:
-            message = PoseWithCovarianceStamped()
-            message.pose.pose.position.x = float("nan")
-            self.pose_tool.publish(message)
-        elif name in PAUSES:
-            self.shift += PAUSES[name]
+    def play(self, seconds: float, done=lambda: False) -> float | None:
+        """Send the rounds that fall due. Returns the seconds until `done`, if that came in time."""
+        began, tags = time.time(), len(self.centres)
+        while (now := time.time()) < began + seconds:
+            while self.started + self.turn * PERIOD / tags <= now:
+                tag = self.turn % tags
+                self.turn += 1
+                if not (self.have_left and tag < self.leavers):
+                    self.report(tag, now)
+            if done():
+                return now - began
+            time.sleep(0.05)
+        return None
+
+    def report(self, tag: int, now: float) -> None:
+        self.lost += NEAREST * (self.answered[tag] < self.last_round[tag])
+        self.last_round[tag] = now
+        distances = np.linalg.norm(SENSORS - self.place(tag, now), axis=1)
+        for sensor in np.argsort(distances)[:NEAREST]:
+            self.live.send(f"tag{tag}", sensor, -59 - 22 * np.log10(distances[sensor] + 0.5) + self.random.normal(0, 3))
+
+    def on_message(self, _client, _data, message) -> None:
+        if message.topic == "kviff/status":
+            return
+        estimate = json.loads(message.payload)
+        tag = int(estimate["tag"].removeprefix("tag"))
+        if estimate["present"]:
+            self.answered[tag] = estimate["time"]
+            self.errors.append(np.hypot(*self.place(tag, estimate["time"]) - (estimate["x"], estimate["y"])))
+        elif self.have_left and tag < self.leavers:
+            self.truly_away.add(tag)
         else:
-            self.left, make = FAULTS[name]
-            self.spoil = make(self.random)
-        self.clean_since = self.recovered = None
-        if self.live.listener.spin_until(lambda: self.clean_since, 60.0):
-            self.live.listener.spin_until(lambda: self.recovered, GIVE_UP)
-        return self.recovered and self.recovered - self.clean_since
+            self.false_away += 1
 
-    def on_frame(self, cloud: PointCloud2) -> None:
-        now, original = time.monotonic(), seconds(cloud)
-        readings = decode_cloud(cloud, original)
-        if original - self.last_stamp > 1.0:  # A new round. The simulator cannot see the tracker behind this relay.
-            self.reset.call_async(Trigger.Request())
-            self.truth = {stamp: places for stamp, places in self.truth.items() if stamp >= original}
-        self.last_stamp, readings = original, replace(readings, time=round(original + self.shift, 6))
-        self.frames += 1
-        if self.left:
-            self.left -= 1
-            clouds = self.spoil(readings)
+    def back_since(self, moment: float) -> bool:
+        return bool((self.answered[self.leavers :] > moment).all())
+
+    def page_answers(self) -> bool:
+        with suppress(OSError), build_opener(ProxyHandler({})).open(self.live.url + "state.json", timeout=1) as page:
+            return json.load(page)["count"] >= len(self.centres) - self.leavers
+        return False
+
+    def inject(self, victim: str, how: float, seconds: float) -> tuple[float | None, int]:
+        """Returns the seconds until every tag is tracked again, and the readings lost within `seconds`."""
+        ends, lost = time.time() + seconds, self.lost
+        if victim == "broker":
+            self.live.broker.stop()
+            self.play(how)
+            self.live.broker.start()
         else:
-            self.clean_since = self.clean_since or now
-            clouds = [readings_cloud(readings, "map")]
-        # A flood's copies have later stamps, and this frame's truth. An earlier stamp is a frame that was held back.
-        for stamp in {readings.time, *(stamp for stamp in map(seconds, clouds) if stamp > readings.time)}:
-            self.sent[stamp] = now, original
-            self.sent.move_to_end(stamp)
-        while len(self.sent) > STEPS:
-            self.sent.popitem(last=False)
-        for cloud in clouds:
-            self.live.amplitudes.publish(cloud)
+            os.kill(self.live.processes()[victim], how)
+            if victim == "command":
+                self.live.start()
+        moment = time.time()
+        back = self.play(ends - moment, self.page_answers if victim == "web" else lambda: self.back_since(moment))
+        self.play(ends - time.time())
+        return back, self.lost - lost
 
-    def on_poses(self, message: PoseArray) -> None:
-        positions = positions_of(message)
-        self.answers += 1
-        self.non_finite += not np.isfinite(positions).all()
-        sent, original = self.sent.get(seconds(message), (0.0, None))
-        if original in self.truth and np.isfinite(positions).all() and omat(positions, self.truth[original]) < FOUND:
-            self.good += 1
-            if self.clean_since and sent >= self.clean_since and not self.recovered:
-                self.recovered = time.monotonic()
+    def figures(self) -> tuple[str, str]:
+        """The median error over two rounds, and each process's memory."""
+        self.errors = []
+        self.play(2 * PERIOD)
+        sizes = (f"{name} {megabytes(pid):.0f}" for name, pid in sorted(self.live.processes().items()))
+        return f"{np.median(self.errors):.1f} m", ", ".join(sizes)
 
 
-def recovery_row(name: str, times: list[float | None]) -> tuple[object, ...]:
-    known = [1000 * value for value in times if value is not None] or [float("nan")]
-    return name, len(times), times.count(None), f"{np.median(known):.0f} ms", f"{max(known):.0f} ms"
+def fault_row(name: str, outcomes: list[tuple[float | None, int]]) -> tuple[object, ...]:
+    times = [seconds for seconds, _ in outcomes if seconds is not None] or [np.nan]
+    missed = sum(seconds is None for seconds, _ in outcomes)
+    back = f"{np.median(times):.0f} s, at most {max(times):.0f} s" + f"; {missed} times not in time" * bool(missed)
+    return name, len(outcomes), back, f"{np.mean([lost for _, lost in outcomes]):,.0f}"
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--minutes", type=float, default=30.0)
+    parser.add_argument("--tags", type=int, default=1000)
+    parser.add_argument("--spacing", type=float, default=80.0, help="seconds from one fault to the next")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    duration, recoveries, memory = 60 * arguments.minutes, defaultdict(list), []
+    outcomes = defaultdict(list)
+    count = int(np.ceil(60 * arguments.minutes / arguments.spacing))
 
-    parameters = SCENARIOS[SCENARIO].simulate(arguments.seed).parameters
-    with live_tracker(parameters) as live, tqdm(total=round(duration), unit="s", disable=None) as bar:
-        soak, names, due = Soak(live, arguments.seed), [*FAULTS, *PAUSES, POSE, RESTART], []
-        with soak.simulator:
-            soak.restart_simulator()
-            if not live.listener.spin_until(lambda: soak.answers >= 200, 120.0):
-                raise SystemExit("the tracker does not answer")
-            started = time.monotonic()
-            while (elapsed := time.monotonic() - started) < duration and live.process.poll() is None:
-                memory.append(live.megabytes())
-                due = due or soak.random.sample(names, len(names))  # Every kind once, in a random order.
-                recoveries[due[-1]].append(soak.inject(due.pop()))
-                live.wait(soak.random.uniform(0.5, 3.0))
-                bar.update(round(elapsed) - bar.n)
-        crashed = live.process.poll() is not None
-        memory += [] if crashed else [live.megabytes()]
-        timings = ", ".join(live.diagnostics[f"{name} median (ms)"] + " ms" for name in ("step", "latency"))
-        failed, dropped = (int(live.diagnostics.get(kind, 0)) for kind in ("failed update", "dropped messages"))
+    with live_command(SENSORS, "--set", f"targets.timeout={TIMEOUT}") as live:
+        soak = Soak(live, arguments.tags, arguments.seed)
+        if soak.play(120, lambda: soak.back_since(0.0)) is None:
+            raise SystemExit("the tags are not tracked")
+        soak.play(2 * PERIOD)
+        soak.lost = 0
+        first = soak.figures()
+        calm_loss = soak.lost
+        soak.have_left = True
+        for name in tqdm(itertools.islice(itertools.cycle(FAULTS), count), total=count, unit="fault", disable=None):
+            outcomes[name].append(soak.inject(*FAULTS[name], arguments.spacing))
+        last = soak.figures()
+        minutes = (time.time() - soak.started) / 60
 
-    rows = [recovery_row(name, recoveries[name]) for name in names if name in recoveries]
-    rows.append(recovery_row("all", [value for times in recoveries.values() for value in times]))
-    heading = ("Fault", "Injected", f"Not recovered in {GIVE_UP:g} s", "Median recovery", "Longest")
-    results.record("soak_faults", results.table(heading, rows))
-    figures = [
-        ("Frames simulated", soak.frames),
-        ("Updates", soak.answers),
-        (f"Updates with an OMAT below {FOUND}", f"{soak.good / soak.answers:.1%}"),
-        ("Messages dropped as overdue", dropped),
-        ("Median step and latency, last 1,000 updates", timings),
-        ("Crashes", int(crashed)),
-        ("Updates that raised an error", failed),
-        ("Non-finite outputs", soak.non_finite),
-        (
-            "Memory at the start, middle and end",
-            ", ".join(f"{memory[i]:.0f} MB" for i in (0, len(memory) // 2, -1)),
-        ),
+    heading = ("Fault", "Times", "Until all tags are back", "Readings lost each time")
+    faults = results.table(heading, [fault_row(name, found) for name, found in outcomes.items()])
+    totals = [
+        ("Readings lost", f"{soak.lost:,} of {live.sent:,}; {calm_loss:,} in 10 s without a fault"),
+        ('False "away" messages', soak.false_away),
+        ("Tags that left, and were reported away", f"{len(soak.truly_away)} of {soak.leavers}"),
+        ("Median error, at the start and the end", f"{first[0]}; {last[0]}"),
+        ("Resident MB at the start", first[1]),
+        ("Resident MB at the end", last[1]),
     ]
-    setting = f"`{SCENARIO}` at {RATE:g} Hz for {elapsed / 60:.1f} minutes on {machine()}."
-    results.record("soak", f"{setting}\n\n{results.table(('Measure', 'Value'), figures)}")
-    return int(crashed or failed > 0 or soak.non_finite > 0)
+    setting = f"{arguments.tags:,} tags for {minutes:.0f} minutes on {machine()}."
+    results.record("soak", f"{setting}\n\n{faults}\n\n{results.table(('In all', ''), totals)}")
+    return int(soak.false_away > 0 or any(back is None for found in outcomes.values() for back, _ in found))
 
 
 if __name__ == "__main__":

@@ -2,13 +2,14 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
 import subprocess
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -43,6 +44,21 @@ def until(condition):
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as server:
         return server.getsockname()[1]
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def nodes_of(pid):
+    """The ids of a command's nodes, by their names."""
+    nodes = {}
+    for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+        with suppress(OSError):
+            if found := re.search(r"nodes.main import (\w+)", Path(f"/proc/{child}/cmdline").read_text()):
+                nodes[found[1]] = int(child)
+    return nodes
 
 
 class Broker(ExitStack):
