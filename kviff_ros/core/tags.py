@@ -3,7 +3,13 @@
 import re
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from kviff_ros.core import limits
+from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import SEPARATORS, address_of, name_matcher
 
 
@@ -45,6 +51,41 @@ class TagSelection:
         if not self._lists:
             return self.in_shard(name)
         return self.listed(name) and self.in_shard(self.spelled(name))
+
+    def numbered(self, tags: Sequence[Any], faults: Faults) -> tuple[list[str], NDArray[np.intp]]:
+        """The distinct tags of some readings as they are followed, and each reading's index among them.
+
+        It is −1 for a reading whose tag is missing or is not followed. Those are reported.
+        """
+        given = list(dict.fromkeys(tags))
+        owners = np.fromiter(map(dict(zip(given, range(len(given)), strict=True)).get, tags), np.intp, len(tags))
+        counts = np.bincount(owners)
+        names = given if set(map(type, given)) == {str} else list(map(tag_text, given))
+        if self.exact and (listed := list(map(self.spelled, names))) != names:
+            names = listed
+        lengths = np.fromiter(map(len, names), np.intp, len(names))
+        chosen = (lengths > 0) & (lengths <= limits.ID_LENGTH)
+        if not chosen.all():
+            message = f"a tag needs 1 to {limits.ID_LENGTH} characters, unlike {given[chosen.argmin()]!r:.60}; left out"
+            faults.report("no tag", message, int(counts[~chosen].sum()))
+        if not self.takes_all:
+            other = chosen & ~np.fromiter(map(self, names), bool, len(names))
+            chosen &= ~other
+            if other.any():  # Those who are not followed stay out of the log too, so no name is given.
+                message = "readings of tags outside targets.tags or targets.shard"
+                faults.report("other tag", message, int(counts[other].sum()))
+        index = np.arange(len(names))
+        if names is not given:  # 7 and "7" are one tag, and so are two spellings of a listed one.
+            distinct, index = np.unique(np.array(names, object), return_inverse=True)
+            names = distinct.tolist()
+        return names, np.where(chosen, index, -1)[owners]
+
+
+def tag_text(tag: Any) -> str:
+    """A tag as text. None and NaN, which say that there is none, give the empty one."""
+    if isinstance(tag, float | np.floating):
+        return "" if not np.isfinite(tag) else str(int(tag) if tag == int(tag) else tag)
+    return tag.decode(errors="replace") if isinstance(tag, bytes) else "" if tag is None else str(tag)
 
 
 def stable_hash(name: str) -> int:

@@ -15,7 +15,7 @@ class Fillers:
 
     def __init__(self, scale: str) -> None:
         self._applies = scale == "db"
-        self._counts, self._near = np.zeros((2, len(_USUAL)))
+        self.counts = np.zeros((2, len(_USUAL)))  # How often each has come, and how often a reading near it.
 
     def find(self, values: Array) -> NDArray[np.bool_]:
         """Which of these readings are fillers, by all that have been seen so far."""
@@ -23,7 +23,7 @@ class Fillers:
             return np.zeros(len(values), bool)
         gaps = np.abs(values - _USUAL[:, None])
         exact = gaps == 0
-        counts = np.count_nonzero(exact, axis=1)
-        self._counts += counts
-        self._near += np.count_nonzero(gaps <= _NEAR, axis=1) - counts
-        return exact[self._near <= _RARE * self._counts].any(axis=0)
+        itself, near = self.counts
+        itself += np.count_nonzero(exact, axis=1)
+        near += np.count_nonzero((gaps <= _NEAR) & ~exact, axis=1)
+        return exact[near <= _RARE * itself].any(axis=0)

@@ -1,151 +1,137 @@
-"""From readings to scans, for summed signals and for tags."""
+"""The one stream from readings to scans, for summed signals and for tags."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Generic
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.scan import Scan
+from kviff_ros.core.tags import TagSelection
 from kviff_ros.intake.reading_gate import ReadingGate
 from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.intake.tag_window import TagWindow, merged_by_tag
-from kviff_ros.intake.timestamp_gate import Item, Stamped, TimestampGate
-from kviff_ros.intake.window import Window
+from kviff_ros.intake.timestamp_gate import Jump, TimestampGate
+from kviff_ros.intake.window import Window, merged, rounds
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT = np.dtype(np.float64)
-_TAG_SLACK = 5.0  # Seconds that a tag's reading may be late. Each tag keeps its own time, so that harms no other.
+_SLACK = 0.5  # The seconds, at least, by which a stamp may be behind the newest.
+_TAG_SLACK = 5.0  # The same for tags. Each keeps its own time, so a late reading harms no other.
 
 
-@dataclass(frozen=True)
-class Jump:
-    """Time began again (`restart`), or the stamps before this `time` were too late."""
+class Intake:
+    """Message → stamp gate → window → names → reading gate → sensors' health → scan.
 
-    restart: bool
-    time: float
-
-
-class Intake(Generic[Item]):
-    """Gates and windows. Its methods are generators: each scan is to be used before the next is asked for."""
-
-    _LEAST_SLACK = 0.5  # seconds by which a stamp may be behind the newest
+    `feed` and `flush` are generators: each scan is to be used before the next is asked for.
+    """
 
     def __init__(
-        self, parameters: Parameters, registry: SensorRegistry, model: MeasurementModel, faults: Faults
+        self, parameters: Parameters, tagged: bool, registry: SensorRegistry, model: MeasurementModel, faults: Faults
     ) -> None:
-        self._parameters, self._registry, self._faults = parameters, registry, faults
-        slack = max(self._LEAST_SLACK, 2 * parameters.sensors.window, 3 * parameters.motion.period)
-        self._timestamp_gate: TimestampGate[Item] = TimestampGate(slack, faults)
-        self.reading_gate = ReadingGate(parameters, registry, model, faults)
-        self.monitor = SensorMonitor(registry, parameters.sensors.timeout, faults)
-        self._window: Any = self._new_window()
+        p = self._parameters = parameters
+        self._tagged, self._registry, self._faults = tagged, registry, faults
+        slack = max(_TAG_SLACK if tagged else _SLACK, 2 * p.sensors.window, 3 * p.motion.period)
+        self._timestamp_gate = TimestampGate(slack, p.targets.timeout / 2 if tagged else math.inf, faults)
+        self._window = Window(p.sensors.window)
+        self._selection = TagSelection(p.targets.tags, p.targets.shard)
+        self.reading_gate = ReadingGate(p, registry, model, faults)
+        self.monitor = SensorMonitor(registry, p.sensors.timeout, faults)
 
     @property
     def waiting(self) -> bool:
-        return bool(self._window) or self._timestamp_gate.waiting
+        return bool(self._window.messages) or self._timestamp_gate.waiting
 
     def absorbs(self, readings: Readings) -> bool:
-        """Take in readings at once if that needs no check and closes no window, and say whether they were."""
-        return False
+        """Take in a tag's single reading at once if it needs no check and closes no window, and say whether it was.
+
+        A log in which each row has its own stamp makes a message of every reading.
+        """
+        values, ids, tags, time = readings.values, readings.ids, readings.tags, readings.time
+        plain = type(values) is np.ndarray and values.shape == (1,) and values.dtype == _FLOAT and type(time) is float
+        if not (self._tagged and plain and type(ids) is tuple and type(tags) is tuple and readings.positions is None):
+            return False
+        named = len(ids) == len(tags) == 1 and type(ids[0]) is type(tags[0]) is str
+        if not (named and self._window.has_room(time) and self._timestamp_gate.follows(time)):
+            return False
+        self._window.add(readings)
+        return True
 
     def feed(self, readings: Readings) -> Iterator[Scan | Jump]:
-        if (item := self._accepted(readings)) is not None:
-            yield from self._gather(self._timestamp_gate.admit(item))
+        if (accepted := self._accepted(readings)) is not None:
+            yield from self._gather(self._timestamp_gate.admit(accepted))
 
     def flush(self, quiet: bool) -> Iterator[Scan | Jump]:
         if quiet:
             yield from self._gather(self._timestamp_gate.release())
         yield from self._close()
 
-    def _gather(self, admitted: list[Stamped[Item]]) -> Iterator[Scan | Jump]:
-        for stamped in admitted:
-            jumped = stamped.restart or stamped.rewound
-            if jumped or self._window.ends_before(stamped.scan.time):
+    def state(self) -> dict[str, Any]:
+        return {name: part.state() for name, part in self._parts().items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name, part in self._parts().items():
+            part.restore(state[name])
+
+    def _parts(self) -> dict[str, Any]:
+        gates = {"stamps": self._timestamp_gate, "readings": self.reading_gate}
+        return {"sensors": self._registry, "window": self._window, "health": self.monitor, **gates}
+
+    def _accepted(self, readings: Readings) -> Readings | None:
+        """The message with its sensors named, if it can be used."""
+        if self._tagged and readings.tags is None:
+            message = "readings without tags came while tags are tracked; left out"
+            self._faults.report("no tag", message, np.size(readings.values))
+            return None
+        checked = self._registry.checked(readings)
+        if checked is None or (self._tagged and checked.ids is not None):
+            return checked  # Thousands of these are matched at once, when the window closes.
+        if not self._tagged and checked.tags is not None:
+            checked = replace(checked, tags=None)
+        return self._registry.identified(checked)
+
+    def _gather(self, admitted: list[Readings | Jump]) -> Iterator[Scan | Jump]:
+        for item in admitted:
+            if isinstance(item, Jump):
                 yield from self._close()
-            if stamped.restart:
-                self.monitor = SensorMonitor(self._registry, self._parameters.sensors.timeout, self._faults)
-            if jumped:
-                yield Jump(stamped.restart, stamped.scan.time)
-            if self._add(stamped.scan):
+                if item.restart:
+                    self.monitor = SensorMonitor(self._registry, self._parameters.sensors.timeout, self._faults)
+                yield item
+                continue
+            if self._window.ends_before(item.time):
+                yield from self._close()
+            self._window.add(item)
+            if self._window.is_complete(() if self._tagged else self.monitor.expected()):
                 yield from self._close()
 
     def _close(self) -> Iterator[Scan]:
-        if self._window and len((scan := self._emptied()).rows):
-            yield scan
-
-    def _new_window(self) -> Any:
-        raise NotImplementedError
-
-    def _accepted(self, readings: Readings) -> Item | None:
-        """What the timestamp gate is to judge, if anything."""
-        raise NotImplementedError
-
-    def _add(self, item: Item) -> bool:
-        """Put it in the window, and say whether that is now complete."""
-        raise NotImplementedError
-
-    def _emptied(self) -> Scan:
-        raise NotImplementedError
-
-
-class SummedIntake(Intake[Scan]):
-    def _new_window(self) -> Window:
-        return Window(self._parameters.sensors.window)
-
-    def _accepted(self, readings: Readings) -> Scan | None:
-        return self._registry.match(readings)
-
-    def _add(self, item: Scan) -> bool:
-        scan = self.reading_gate.clean(item)
-        self.monitor.hear(scan)
-        self._window.add(scan)
-        return bool(self._window.holds(self.monitor.expected()))
-
-    def _emptied(self) -> Scan:
-        scan = self.monitor.without_stuck(self._window.close())
-        ids = [self._registry.ids[row] for row in scan.rows]
-        # In order of id, so that the order of the layout or of a message changes nothing.
-        return scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__), np.intp))
-
-
-class TaggedIntake(Intake[Readings]):
-    """A message costs next to nothing until its window closes. Then all are matched and gated as one array."""
-
-    _LEAST_SLACK = _TAG_SLACK
-
-    def absorbs(self, readings: Readings) -> bool:
-        """A log in which each row has its own stamp makes a message of every reading."""
-        values, ids, tags, time = readings.values, readings.ids, readings.tags, readings.time
-        plain = type(values) is np.ndarray and values.shape == (1,) and values.dtype == _FLOAT and type(time) is float
-        if not (plain and type(ids) is type(tags) is tuple and readings.positions is None):
-            return False
-        if not (len(ids) == len(tags) == 1 and type(ids[0]) is type(tags[0]) is str and self._window.has_room(time)):  # type: ignore
-            return False
-        return self._timestamp_gate.follows(time) and not self._window.add(readings)
-
-    def _new_window(self) -> TagWindow:
-        return TagWindow(self._parameters, self._registry, self._faults)
-
-    def _accepted(self, readings: Readings) -> Readings | None:
-        if readings.tags is None:
-            self._faults.report(
-                "no tag", "readings without tags came while tags are tracked; left out", np.size(readings.values)
-            )
-            return None
-        return self._registry.checked(readings)
-
-    def _add(self, item: Readings) -> bool:
-        return bool(self._window.add(item))
-
-    def _emptied(self) -> Scan:
-        scan, times = self._window.close()
-        if not len(scan.rows):
-            return scan  # type: ignore[no-any-return]
+        if not self._window.messages:
+            return
+        readings, times = self._window.close()
+        scan, known = self._registry.locate(readings)
+        times = times[known]
+        if readings.tags is not None:
+            names, owners = self._selection.numbered(readings.tags, self._faults)
+            followed = owners[known] >= 0
+            scan = replace(scan, owners=owners[known], tags=names).only(followed)
+            times = times[followed]
+        if not len(times):
+            return
         scan = self.reading_gate.clean(scan)
         self.monitor.hear(scan)
-        return merged_by_tag(scan, times)
+        usable = self.monitor.unstuck(scan)
+        if not usable.any():
+            return
+        scan, times = scan.only(usable), times[usable]
+        if scan.owners is None:
+            scan = merged(scan, times)
+            ids = [self._registry.ids[row] for row in scan.rows]
+            # In order of id, so that the order of the layout or of a message changes nothing.
+            yield scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__), np.intp))
+        else:
+            for part in rounds(scan.owners, times, self._parameters.sensors.window):
+                yield merged(scan.only(part), times[part])

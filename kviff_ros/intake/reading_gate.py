@@ -1,6 +1,7 @@
 """Leaving out readings that cannot be right, whatever the targets do."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,13 @@ class ReadingGate:
     @property
     def area(self) -> Area | None:
         return self._extent.area
+
+    def state(self) -> dict[str, Any]:
+        return {"fillers": self._fillers.counts.copy(), **self._extent.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._fillers.counts[:] = state["fillers"]
+        self._extent.restore(state)
 
     def clean(self, scan: Scan) -> Scan:
         scan = self._without(scan, ~np.isfinite(scan.values), "not a number", "is not a finite number")

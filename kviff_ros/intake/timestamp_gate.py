@@ -2,94 +2,112 @@
 
 import math
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any
+
+import numpy as np
 
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.core.scan import Scan
+from kviff_ros.intake.window import stored, unstored
 
-_PAUSE = 30.0  # seconds; a longer step forward waits for a second reading to confirm it
+_PAUSE = 30.0  # A step forward of more seconds than this waits for a second reading to confirm it.
 _CREDIBLE = 30 * 86400.0  # A lone step forward up to this long is believed once the input has gone quiet.
 
 
-Item = TypeVar("Item", Scan, Readings)
+@dataclass(frozen=True)
+class Jump:
+    """The stamps go on from `time`, and the step to it is no time that passed. With `restart`, a new run begins."""
 
-
-@dataclass
-class Stamped(Generic[Item]):
-    """What to use. `restart`: time began again before it. `rewound`: the stamp before it was too late."""
-
-    scan: Item
+    time: float
     restart: bool = False
-    rewound: bool = False
 
 
-class TimestampGate(Generic[Item]):
-    """A stamp far from the others is held until the next one shows whether the clock jumped or the stamp is wrong."""
+class TimestampGate:
+    """A stamp far from the others is held until the next one shows whether the clock jumped or the stamp is wrong.
 
-    def __init__(self, slack: float, faults: Faults) -> None:
-        self._slack, self._faults = slack, faults
+    Args:
+        slack: The seconds by which a stamp may be behind the newest.
+        outage: After `restore`, a first step longer than this is time that the tracker was off.
+    """
+
+    def __init__(self, slack: float, outage: float, faults: Faults) -> None:
+        self._slack, self._outage, self._faults = slack, outage, faults
         self._newest = self._before = math.nan  # The two newest distinct stamps.
-        self._held: Item | None = None
+        self._held: Readings | None = None
+        self._restored = False
 
     @property
     def waiting(self) -> bool:
         """Whether `release` has something to give."""
         return self._held is not None and 0 < self._held.time - self._newest < _CREDIBLE
 
-    def admit(self, scan: Item) -> list[Stamped[Item]]:
-        if not abs(scan.time) < 1e15:
-            self._faults.report("bad stamp", f"the stamp {scan.time} is no time; left out")
+    def admit(self, readings: Readings) -> list[Readings | Jump]:
+        """What to use, in order."""
+        time = readings.time
+        if not abs(time) < 1e15:
+            self._faults.report("bad stamp", f"the stamp {time} is no time; left out")
             return []
-        admitted: list[Stamped[Item]] = []
-        if self._held is not None:
-            if not self._in_step(scan.time) and -self._slack <= scan.time - self._held.time < _CREDIBLE:
-                admitted = self._jump()
-            else:
-                self._drop()
-        if self._in_step(scan.time):
-            admitted.append(self._advance(scan))
-            return admitted
-        if self._before - self._slack <= scan.time < self._newest and not admitted:
+        restored, self._restored = self._restored, False
+        # A computer without a clock of its own may come back from a power cut with an earlier time.
+        if restored and (time - self._newest > self._outage or time - self._newest < -self._slack):
+            self._drop()
+            self._before = self._newest if time > self._newest else math.nan
+            self._newest = time
+            return [Jump(time), readings]
+        admitted: list[Readings | Jump] = []
+        if self._held is not None and not self._in_step(time) and -self._slack <= time - self._held.time < _CREDIBLE:
+            admitted = self._believe_held()
+        self._drop()
+        if self._in_step(time):
+            self._advance(time)
+            return [*admitted, readings]
+        if self._before - self._slack <= time < self._newest and not admitted:
             self._faults.report("bad stamp", f"the stamp {self._newest:.3f} was ahead of the readings around it")
-            self._newest, self._before = scan.time, math.nan
-            return [Stamped(scan, rewound=True)]
-        self._held = scan
+            self._newest, self._before = time, math.nan
+            return [Jump(time), readings]
+        self._held = readings
         return admitted
 
     def follows(self, time: float) -> bool:
         """Admit a stamp that plainly follows the last, and say whether it did."""
-        if self._held is not None or not 0 <= time - self._newest <= self._slack:
+        if self._held is not None or self._restored or not 0 <= time - self._newest <= self._slack:
             return False
-        if time > self._newest:
-            self._newest, self._before = time, self._newest
+        self._advance(time)
         return True
 
-    def release(self) -> list[Stamped[Item]]:
+    def release(self) -> list[Readings | Jump]:
         """No reading has followed: take a held one as the end of a pause, if it can be that."""
-        return self._jump() if self.waiting else []
+        return self._believe_held() if self.waiting else []
+
+    def state(self) -> dict[str, Any]:
+        return {"stamps": np.array([self._newest, self._before]), "held": stored([self._held] if self._held else [])}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._newest, self._before = state["stamps"].tolist()
+        self._held = next(iter(unstored(state["held"])), None)
+        self._restored = True
 
     def _in_step(self, time: float) -> bool:
         last_step = self._newest - self._before
         ahead = max(_PAUSE, 20 * self._slack, 3 * last_step if last_step < 3600 else 0.0)
         return math.isnan(self._newest) or -self._slack <= time - self._newest <= ahead
 
-    def _advance(self, scan: Item) -> Stamped[Item]:
-        if not scan.time <= self._newest:
-            self._newest, self._before = scan.time, self._newest
-        return Stamped(scan)
+    def _advance(self, time: float) -> None:
+        if not time <= self._newest:
+            self._newest, self._before = time, self._newest
 
-    def _jump(self) -> list[Stamped[Item]]:
-        scan, self._held = self._held, None
-        assert scan is not None
-        if scan.time > self._newest:
-            return [self._advance(scan)]
-        self._faults.report("time jumped back", f"from {self._newest:.3f} to {scan.time:.3f}; starting again")
-        self._newest, self._before = scan.time, math.nan
-        return [Stamped(scan, restart=True)]
+    def _believe_held(self) -> list[Readings | Jump]:
+        held, self._held = self._held, None
+        assert held is not None
+        if held.time > self._newest:
+            self._advance(held.time)
+            return [held]
+        self._faults.report("time jumped back", f"from {self._newest:.3f} to {held.time:.3f}; starting again")
+        self._newest, self._before = held.time, math.nan
+        return [Jump(held.time, restart=True), held]
 
     def _drop(self) -> None:
-        scan, self._held = self._held, None
-        assert scan is not None
-        message = f"the stamp {scan.time:.3f} is far from the others, which are at {self._newest:.3f}; left out"
-        self._faults.report("bad stamp", message, len(scan.values))
+        held, self._held = self._held, None
+        if held is not None:
+            message = f"the stamp {held.time:.3f} is far from the others, which are at {self._newest:.3f}; left out"
+            self._faults.report("bad stamp", message, len(held.values))

@@ -1,55 +1,173 @@
 """Gathering readings that trickle in into one update."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
 import numpy as np
-from numpy.typing import NDArray
 
+from kviff_ros.core import limits
+from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
+from kviff_ros.core.tags import tag_text
 
-_MOST_PARTS = 1024  # Parts are merged past this many, so a stream with one stamp cannot fill the memory.
+_MARGIN = 1e-3  # The share of a window that keeps rounding from merging scans exactly one window apart.
+_BATCH = 512  # Readings of tags that are worth an update of their own, if several sensors give them in one message.
+_MOST_MESSAGES = 200_000  # This and the next keep a stream with one stamp from filling the memory.
+_MOST_READINGS = 2_000_000
 
 
 class Window:
-    """The readings since the last update. Several of one sensor are averaged."""
+    """The messages since the last update, which all name their sensors. They cost next to nothing until it closes.
+
+    A window starts with its first message. Those of tags lie on a fixed grid of time instead, so that other tags do
+    not decide which of a tag's readings form an update.
+
+    Attributes:
+        messages: In order of arrival.
+    """
 
     def __init__(self, length: float) -> None:
+        self.messages: list[Readings] = []
         self._length = length
-        self._parts: list[Scan] = []
-        self._rows: set[int] = set()
-        self._start = 0.0
-
-    def __bool__(self) -> bool:
-        return bool(self._parts)
+        self._end = 0.0
+        self._count = 0
+        self._sensors: set[Any] = set()  # Those that have given a summed reading.
+        self._last_tags: set[str] | None = None  # The tags of the last window, if that was one small message.
 
     def ends_before(self, time: float) -> bool:
-        # The margin keeps rounding from merging scans that are exactly one window apart.
-        return bool(self._parts) and time - self._start > self._length * 0.999
+        return bool(self.messages) and time > self._end
 
-    def holds(self, rows: NDArray[np.intp]) -> bool:
-        return len(self._rows) >= len(rows) and self._rows.issuperset(rows.tolist())
+    def has_room(self, time: float) -> bool:
+        """Whether the window is open, and would stay so with one more message of this time."""
+        return 0 < len(self.messages) < _MOST_MESSAGES and time <= self._end
 
-    def add(self, scan: Scan) -> None:
-        if not self._parts:
-            self._start = scan.time
-        self._parts.append(scan)
-        self._rows.update(scan.rows.tolist())
-        if len(self._parts) > _MOST_PARTS:
-            self._parts = [_merged(self._parts)]
+    def add(self, readings: Readings) -> None:
+        if not self.messages:
+            start = readings.time
+            if readings.tags is not None and self._length > 1e-9:
+                start = math.floor(start / self._length + _MARGIN) * self._length
+            self._end = start + (1 - _MARGIN) * self._length
+        self.messages.append(readings)
+        self._count += len(readings.values)
+        if readings.tags is None:
+            self._sensors.update(readings.ids)  # type: ignore[arg-type]
 
-    def close(self) -> Scan:
-        """Empty the window into one scan of its usable readings, stamped with the newest of them."""
-        parts, self._parts, self._rows = self._parts, [], set()
-        return _merged(parts)
+    def is_complete(self, expected: Sequence[str]) -> bool:
+        """Whether the `expected` sensors have all given a summed reading, or a message of tags is a scan by itself."""
+        last = self.messages[-1]
+        if self._count > _MOST_READINGS or len(self.messages) > _MOST_MESSAGES:
+            return True
+        if last.tags is None:
+            return self._sensors.issuperset(expected)
+        assert last.ids is not None
+        if len(last.ids) < 3 or len({*last.ids[:_BATCH], *last.ids[-_BATCH:]}) == 1:
+            return False  # It is one receiver's report, and the others' are about to come.
+        if len(last.ids) >= _BATCH:
+            return True
+        return len(self.messages) == 1 and self._last_tags in (None, set(map(tag_text, set(last.tags))))
+
+    def close(self) -> tuple[Readings, Array]:
+        """Empty the window into one message, and each reading's stamp."""
+        messages, self.messages = self.messages, []
+        alone = len(messages) == 1 and self._count < _BATCH and messages[0].tags is not None
+        self._last_tags = set(map(tag_text, set(messages[0].tags))) if alone else set()  # type: ignore[arg-type]
+        self._count = 0
+        self._sensors = set()
+        times = np.repeat([one.time for one in messages], [len(one.values) for one in messages])
+        return _joined(messages), times
+
+    def state(self) -> dict[str, Any]:
+        last_tags = None if self._last_tags is None else sorted(self._last_tags)
+        return {"messages": stored(self.messages), "last_tags": last_tags}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._last_tags = None if state["last_tags"] is None else set(state["last_tags"])
+        for readings in unstored(state["messages"]):
+            self.add(readings)
 
 
-def _merged(parts: list[Scan]) -> Scan:
-    usable = [part.only(np.isfinite(part.values)) for part in parts]
-    if len(parts) == 1 and len(set(parts[0].rows.tolist())) == len(parts[0].rows):
-        return usable[0]
-    time = max((part.time for part in usable if len(part.rows)), default=parts[0].time)
-    rows, where = np.unique(np.concatenate([part.rows for part in usable]), return_inverse=True)
-    columns = np.vstack([np.column_stack([part.values, part.positions]) for part in usable])
-    repeats = np.concatenate([part.repeats for part in usable])
-    total = np.bincount(where, repeats, len(rows)).astype(np.float64)
-    means = np.zeros((len(rows), 4))
-    np.add.at(means, where, columns * (repeats / total[where])[:, None])
-    return Scan(time, rows, means[:, 0], means[:, 1:], total)
+def merged(scan: Scan, times: Array) -> Scan:
+    """Readings and their stamps in order of tag and sensor, with several of one tag at one sensor averaged."""
+    keys = scan.rows if scan.owners is None else scan.owners * limits.SENSORS + scan.rows
+    order = keys.argsort(kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    repeats = np.diff(starts, append=len(order))
+    result = replace(scan.only(order[starts]), time=float(times.max()), repeats=repeats.astype(float))
+    if len(starts) < len(order):
+        # Counting from the first of each keeps the mean of equal values exact.
+        columns = np.column_stack([scan.values, scan.positions])[order]
+        departures = columns - np.repeat(columns[starts], repeats, axis=0)
+        means = columns[starts] + np.add.reduceat(departures, starts) / repeats[:, None]
+        result = replace(result, values=means[:, 0].copy(), positions=means[:, 1:].copy())
+    if result.owners is None:
+        return result
+    leads = np.diff(result.owners, prepend=-1) > 0
+    tags = np.array(scan.tags, object)[result.owners[leads]].tolist()
+    return replace(result, owners=leads.cumsum() - 1, tags=tags, times=np.maximum.reduceat(times[order], starts[leads]))
+
+
+def rounds(owners: np.ndarray, times: Array, length: float) -> list[np.ndarray]:
+    """The indices of a window's readings of tags as updates, oldest first.
+
+    Readings that arrive late fall into a later window. Of one tag, only those within `length` may form an update.
+    """
+    if np.ptp(times) <= length:
+        return [np.arange(len(times))]
+    newest = np.full(owners.max() + 1, -np.inf)
+    np.maximum.at(newest, owners, times)
+    age = np.floor((newest[owners] - times) / max(length, 1e-9))
+    order = np.lexsort((age, owners))
+    steps = np.cumsum(np.diff(age[order], prepend=0) != 0)
+    rank = steps - steps[np.searchsorted(owners[order], owners[order])]  # It is 0 for each tag's newest readings.
+    oldest_first = np.argsort(-rank, kind="stable")
+    return np.split(order[oldest_first], np.flatnonzero(np.diff(rank[oldest_first])) + 1)
+
+
+def stored(messages: list[Readings]) -> dict[str, Any] | None:
+    """Messages that name their sensors, as part of a state."""
+    if not messages:
+        return None
+    whole = _joined(messages)
+    assert whole.ids is not None
+    return {
+        "times": np.array([one.time for one in messages]),
+        "sizes": np.array([len(one.values) for one in messages]),
+        "values": whole.values.copy(),
+        "positions": _positions(whole),
+        "ids": [int(name) if isinstance(name, int | np.integer) else str(name) for name in whole.ids],
+        "tags": None if whole.tags is None else list(map(tag_text, whole.tags)),
+    }
+
+
+def unstored(state: dict[str, Any] | None) -> list[Readings]:
+    if state is None:
+        return []
+    messages = []
+    for time, end, size in zip(state["times"].tolist(), state["sizes"].cumsum(), state["sizes"], strict=True):
+        part = np.arange(end - size, end)
+        ids = tuple(state["ids"][index] for index in part)
+        tags = None if state["tags"] is None else tuple(state["tags"][index] for index in part)
+        messages.append(Readings(time, state["values"][part], ids, state["positions"][part], tags))
+    return messages
+
+
+def _joined(messages: list[Readings]) -> Readings:
+    if len(messages) == 1:
+        return messages[0]
+    parts: list[Any] = messages
+    values = np.concatenate([one.values for one in parts])
+    ids = tuple(chain.from_iterable([one.ids for one in parts]))
+    tags = None if parts[0].tags is None else tuple(chain.from_iterable([one.tags for one in parts]))
+    placed = any(one.positions is not None for one in parts)
+    return Readings(parts[-1].time, values, ids, np.concatenate(list(map(_positions, parts))) if placed else None, tags)
+
+
+def _positions(readings: Readings) -> Array:
+    """(m, 3), with NaN for what the message does not give."""
+    positions = np.full((len(readings.values), 3), np.nan)
+    if readings.positions is not None:
+        positions[:, : readings.positions.shape[1]] = readings.positions
+    return positions

@@ -40,7 +40,14 @@ class MeasurementModel:
         )
         self.gain, self.background = _by_row(sensors.gain) * parameters.signal.amplitude, _by_row(sensors.background)
         self.shift = np.zeros((limits.SENSORS, 2))
+        self._calibrated_gain = self.gain.copy()
         self.retune(parameters)
+
+    def correct(self, log_gain: Array, shift: Array) -> None:
+        """Set how the first S sensors differ from the calibration: in (S,) log gain, and in (S, 2) position."""
+        count = len(log_gain)
+        self.gain[:count] = self._calibrated_gain[:count] * np.exp(log_gain)
+        self.shift[:count] = shift
 
     def retune(self, parameters: Parameters) -> None:
         self.noise = _by_row((1.0,) if self.scale.poisson else parameters.sensors.noise)

@@ -7,13 +7,14 @@ import numpy as np
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate
+from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.filters.devices.choice import choose, is_device_failure
+from kviff_ros.filters.devices.choice import choose
 from kviff_ros.models.signal_law import SignalLaw
+from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
-
-__all__ = ["choose_device", "is_device_failure", "rehearsal"]
+from kviff_ros.tracking.pipeline import Pipeline
 
 _SENSORS = 12  # in a rehearsal, where the parameters list none: a usual indoor site
 _TAGS = 256  # in a rehearsal, where the parameters list none: a busy building, and still quick to time
@@ -51,8 +52,6 @@ def choose_device(parameters: Parameters) -> tuple[str, str]:
 
 def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[], list[Estimate]]:
     """A function that makes one more update, of a made-up site with as much work in it as the parameters ask for."""
-    from kviff_ros.tracking.tracker import Tracker  # It is the Tracker that asks for a device.
-
     random, sensors, tags = np.random.default_rng(seed), _sensor_count(parameters), _tag_count(parameters)
     side = int(np.ceil(np.sqrt(sensors)))
     layout = _SPACING * np.column_stack(np.divmod(np.arange(sensors), side))
@@ -62,8 +61,9 @@ def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[]
     start: dict[str, object] = {"targets.mode": "tagged"} if tags else {"targets.count": len(places)}
     if len(places) > 1 and not tags:
         start["targets.initial_state"] = places.ravel()
-    tracker = Tracker(Parameters({**site, **_work(parameters), **start, "filter.device": device}))
-    signal, period = tracker.parameters.signal, tracker.parameters.motion.period
+    made_up, faults = Parameters({**site, **_work(parameters), **start}), Faults()
+    pipeline = Pipeline(made_up, bool(tags), Site(), (device, "it is being timed"), faults)
+    signal, period = made_up.signal, made_up.motion.period
     distances = np.linalg.norm(places[:, None] - layout, axis=2)
     means: Array = SignalLaw(signal.exponent, signal.offset).received(signal.amplitude, distances)
     if tags:
@@ -75,10 +75,11 @@ def rehearsal(parameters: Parameters, device: str, seed: int = 0) -> Callable[[]
     heard_by, steps = tuple(ids.tolist()), count(1)
 
     def step() -> list[Estimate]:
-        values = means + random.normal(0, tracker.parameters.sensors.noise[0], len(means))
-        estimates = tracker.feed(Readings(period * next(steps), values, heard_by, tags=names)) + tracker.flush()
-        if tracker.faults.counts["device failed"]:
-            raise RuntimeError(tracker.status().reason)
+        values = means + random.normal(0, made_up.sensors.noise[0], len(means))
+        estimates = pipeline.use(pipeline.intake.feed(Readings(period * next(steps), values, heard_by, tags=names)))
+        estimates += pipeline.use(pipeline.intake.flush(quiet=True))
+        if faults.counts["device failed"]:
+            raise RuntimeError(pipeline.reason)
         return estimates
 
     return step

@@ -1,19 +1,23 @@
 """What the Tracker asks of an estimator."""
 
-from typing import Protocol
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import Estimate
+from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.settings import Settings
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 
 
 class Estimator(Protocol):
     """Turns scans into estimates. It runs in torch's inference mode, and sees only readings that passed the gates."""
+
+    keeps_stages: bool
 
     @property
     def next_id(self) -> int:
@@ -31,8 +35,48 @@ class Estimator(Protocol):
     def set_floor(self, plan: FloorPlan) -> None:
         """Keep to this plan's free space from now on."""
 
-    def resume(self, last: Estimate) -> None:
-        """Go on from another estimator's targets. Its device may be lost, so `last.ensemble` is not to be read."""
+    def state(self) -> dict[str, Any]:
+        """A copy of all that the next update depends on, as arrays and JSON values."""
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go on from a state of this kind, perhaps of another device or calibration. Raises InputError if it cannot."""
+
+
+def estimator_for(parameters: Parameters, tagged: bool, site: Site) -> str:
+    """Which estimator runs: "state_model", "tags" or "summed".
+
+    The tags' estimator alone models fading and floors, so it also takes one untagged target that has either.
+
+    Raises:
+        InputError: Summed targets or a state model are given several floors.
+    """
+    p, storeyed = parameters, len(site.floors) > 1
+    alone = p.targets.count == 1 and not p.state_model and p.filter.method != "kviff_paper"
+    if tagged or (alone and (p.sensors.fading or storeyed)):
+        return "tags"
+    if storeyed:
+        raise InputError(
+            f"the site has {len(site.floors)} floors, but only tags or a single target can change floor: summed "
+            "targets, kviff_paper and a state_model stay on one. Give one floor's sensors, or targets.mode tagged"
+        )
+    return "state_model" if p.state_model else "summed"
+
+
+def state_bridge(estimator: Any, last: Any) -> Any:
+    if hasattr(estimator, "state"):
+        return estimator.state()
+    if (tracks := estimator.all_tracks()) is None:
+        return None
+    columns = ("ids", "positions", "covariances", "strengths", "times")
+    return {"names": tracks.table.names, **{name: getattr(tracks.table, name).copy() for name in columns}}
+
+
+def restore_bridge(estimator: Any, state: Any) -> None:
+    if hasattr(estimator, "restore"):
+        estimator.restore(state)
+    elif state is not None:
+        table = TargetTable(**state, velocities=state["positions"], velocity_covariances=state["covariances"])
+        estimator.resume(SimpleNamespace(table=table))
 
 
 def settings_of(parameters: Parameters, device: str = "cpu") -> Settings:

@@ -1,7 +1,7 @@
 """Readings in, estimates out."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,22 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.updates.kernel import kernel_path
-from kviff_ros.intake.gathering import Jump
+from kviff_ros.intake.timestamp_gate import Jump
 from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
-from kviff_ros.tracking.device import is_device_failure
+from kviff_ros.tracking.device import choose_device
 from kviff_ros.tracking.pipeline import Pipeline
+
+STATE_VERSION = 1  # It goes up when a part of the state changes its meaning, and `restore` then converts older ones.
 
 
 @dataclass(frozen=True)
 class Status:
-    """Where the filter runs and why, which path its kernel sum takes, and the ids of the sensors in trouble."""
+    """Where the filter runs and why, which path its kernel sum takes, and the ids of the sensors in trouble.
+
+    `estimator` is "tags", "summed" or "state_model".
+    """
 
     device: str
     kernel: str
@@ -32,6 +37,7 @@ class Status:
     faulty: tuple[str, ...]
     relearnt: tuple[str, ...]
     reason: str
+    estimator: str
 
 
 class Tracker:
@@ -47,12 +53,15 @@ class Tracker:
     def __init__(self, parameters: Parameters, faults: Faults | None = None) -> None:
         self.parameters, self.faults = _checked(parameters), faults or Faults()
         torch.set_num_threads(parameters.filter.threads)
-        self.site = read_site(parameters)
-        self.floor = self.site.plans[0]
+        self.site = read_site(parameters, self.faults)
         self.keeps_stages = False
-        self._undecided = parameters.targets.mode == "auto" and not parameters.state_model
-        self._pipeline = Pipeline(parameters, parameters.targets.mode == "tagged", self.floor, self.faults)
+        self._pipeline = self._new_pipeline(parameters, parameters.targets.mode == "tagged")
         self._ready: list[Estimate] = []
+
+    @property
+    def floor(self) -> FloorPlan | None:
+        """The plan of the lowest floor."""
+        return self.site.plans[0]
 
     @property
     def tagged(self) -> bool:
@@ -87,8 +96,7 @@ class Tracker:
         if not (np.abs(position) < 1e12).all() or not (np.abs(covariance) < 1e24).all():
             self.faults.report("bad pose", f"the pose {position} or its covariance is not finite; ignored")
             return False
-        with torch.inference_mode():
-            moved = self._pipeline.estimator.move_nearest(position, covariance)
+        moved = self._pipeline.move_nearest(position, covariance)
         if not moved:
             self.faults.report("bad pose", "there is no target to move; ignored")
         return moved
@@ -105,25 +113,79 @@ class Tracker:
 
     def adopt(self, parameters: Parameters) -> None:
         """Go on under a new calibration, with the tracks and the floor plan kept. On InputError nothing has changed."""
-        successor = Pipeline(_checked(parameters), self.tagged, self.floor, self.faults)
+        successor = self._new_pipeline(_checked(parameters), self.tagged)
         self._ready = self.flush()
-        successor.take_over(self._pipeline)
+        successor.take_over(self._pipeline.tracks())
         self._pipeline, self.parameters = successor, parameters
 
+    def state(self) -> dict[str, Any]:
+        """A copy of the tracks, the waiting readings and all that has been learnt, for `restore`.
+
+        It is a nested dict of JSON values and of arrays of numbers or text, which later releases can read. It holds
+        the tags' names and positions, and neither the parameters nor the counts of faults.
+        """
+        return {"version": STATE_VERSION, "site": self._identity(), "tagged": self.tagged, **self._pipeline.state()}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from a `state` as if there had been no stop. The time since does not count as any tag's silence.
+
+        Raises:
+            InputError: The state is of another site, of a later release, or damaged. Nothing has changed then.
+        """
+        try:
+            if state["version"] != STATE_VERSION:
+                raise InputError(
+                    f"the state has version {state['version']!r:.20}, and this release reads {STATE_VERSION}"
+                )
+            for name, own in self._identity().items():
+                if not np.array_equal(state["site"][name], own):
+                    raise InputError(f"the state is of another site: its {name} differ")
+            if state["tagged"] != self.tagged and not self._undecided:
+                raise InputError(
+                    f"the state is of {'tags' if state['tagged'] else 'summed targets'}, unlike this tracker"
+                )
+            successor = self._new_pipeline(self.parameters, bool(state["tagged"]))
+            successor.restore(dict(state))
+        except InputError:
+            raise
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
+            raise InputError(f"the state is damaged ({type(error).__name__}: {error!s:.200})") from error
+        self._pipeline = successor
+        self._ready = []
+
     def set_floor(self, plan: FloorPlan) -> None:
-        self._pipeline.set_floor(plan)
-        self.floor = plan
+        site = replace(self.site, plans=(plan, *self.site.plans[1:]))
+        self._pipeline.set_floor(site, plan)
+        self.site = site
 
     def learnt(self) -> dict[str, Any]:
         """The parameters that tracking has changed, to be put over `parameters`."""
-        return self._pipeline.relearner.values(self.parameters)
+        return self._pipeline.feedback.learnt()
 
     def status(self) -> Status:
         pipeline, monitor = self._pipeline, self._pipeline.intake.monitor
-        kernel = "grid" if pipeline.batched else kernel_path(torch.device(pipeline.device))
-        relearnt = pipeline.relearner.names()
-        faulty = tuple(dict.fromkeys(monitor.faulty() + relearnt))
-        return Status(pipeline.device, kernel, monitor.silent(), faulty, relearnt, pipeline.reason)
+        kernel = "grid" if pipeline.kind == "tags" else kernel_path(torch.device(pipeline.device))
+        blamed = pipeline.feedback.relearner.blamed()
+        faulty = tuple(dict.fromkeys(monitor.faulty() + blamed))
+        relearnt = blamed if self.parameters.sensors.relearn else ()
+        return Status(pipeline.device, kernel, monitor.silent(), faulty, relearnt, pipeline.reason, pipeline.kind)
+
+    @property
+    def _undecided(self) -> bool:
+        return self.parameters.targets.mode == "auto" and not self.parameters.state_model
+
+    def _identity(self) -> dict[str, Any]:
+        """What makes a site this one. Its calibration may change."""
+        sensors = self.parameters.sensors
+        return {
+            "sensors": list(sensors.ids),
+            "positions": np.array([sensors.x, sensors.y], float),
+            "floors": list(self.site.floors),
+        }
+
+    def _new_pipeline(self, parameters: Parameters, tagged: bool) -> Pipeline:
+        device = choose_device(parameters.updated({"targets.mode": "tagged"}) if tagged else parameters)
+        return Pipeline(parameters, tagged, self.site, device, self.faults)
 
     def _meet_tags(self, readings: Readings) -> None:
         if not self._undecided:
@@ -131,7 +193,7 @@ class Tracker:
             self.faults.report("ignored tags", f"the readings have tags, but {reason}", np.size(readings.values))
             return
         try:
-            successor = Pipeline(self.parameters, True, self.floor, self.faults)
+            successor = self._new_pipeline(self.parameters, True)
         except InputError as error:
             self.faults.report("ignored tags", str(error), np.size(readings.values))
             return
@@ -140,23 +202,7 @@ class Tracker:
 
     def _used(self, events: Iterable[Scan | Jump]) -> list[Estimate]:
         estimates, self._ready = self._ready, []
-        for event in events:
-            if isinstance(event, Jump):
-                self._pipeline.jump(event)
-            else:
-                estimates.append(self._updated(event))
-        return estimates
-
-    def _updated(self, scan: Scan) -> Estimate:
-        try:
-            return self._pipeline.update(scan)
-        except Exception as error:
-            if self._pipeline.device == "cpu" or not is_device_failure(error):
-                raise
-            reason = f"{self._pipeline.device} failed: {str(error).strip().splitlines()[0]:.200}"
-        self.faults.report("device failed", f"{reason}; going on with the tracks on the CPU")
-        self._pipeline.fall_back(reason)
-        return self._pipeline.update(scan)
+        return estimates + self._pipeline.use(events, self.keeps_stages)
 
 
 def _checked(p: Parameters) -> Parameters:

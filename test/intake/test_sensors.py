@@ -24,7 +24,7 @@ TARGETS = np.array([[0.3, -1.2], [2.0, 2.0]])
 def residual(parameters, values, targets=TARGETS, strengths=(1.0, 2.0)):
     layout, at = SensorRegistry(parameters, Faults()), torch.as_tensor(targets)[None]
     mapped = GainMap(parameters, at.device) if parameters["map.shape"] else None
-    likelihood = ScanLikelihood(MeasurementModel(parameters), layout.match(Readings(0.0, values)), mapped, at)
+    likelihood = ScanLikelihood(MeasurementModel(parameters), layout.locate(Readings(0.0, values))[0], mapped, at)
     strengths = torch.tensor([strengths], dtype=torch.float64)
     searched = likelihood.residual(likelihood.total(at, strengths))
     if mapped is None:  # The filter's own residuals take a shorter way.
@@ -70,7 +70,7 @@ def test_where_a_map_varies_the_noise_the_likelihood_is_still_the_gaussians():
     parameters, values = site(sensors__noise=0.5, **grid), signal(TARGETS[:1])
     layout, at = SensorRegistry(parameters, Faults()), torch.tensor([[[0.25, 0.5]], [[1.0, 0.5]]], dtype=torch.float64)
     likelihood = ScanLikelihood(
-        MeasurementModel(parameters), layout.match(Readings(0.0, values)), GainMap(parameters, at.device), at
+        MeasurementModel(parameters), layout.locate(Readings(0.0, values))[0], GainMap(parameters, at.device), at
     )
     found = -likelihood.evidence(at, torch.ones(2, 1).double()).square().sum(1) / 2
     exact = [stats.norm.logpdf(values, signal(at[n].numpy()), std).sum() for n, std in enumerate((0.75, 1.5))]
@@ -127,7 +127,9 @@ def test_a_sensor_that_is_not_in_the_layout_joins_only_if_allowed(accept, used):
 
 def test_sensors_on_one_mast_are_told_apart_by_height():
     mast = site(sensors__ids=("low", "high"), sensors__x=(1, 1), sensors__y=(2, 2), sensors__z=(1, 5))
-    frame = SensorRegistry(mast, Faults()).match(Readings(0.0, np.ones(2), None, np.array([[1.0, 2, 5], [1, 2, 1]])))
+    frame, _ = SensorRegistry(mast, Faults()).locate(
+        Readings(0.0, np.ones(2), None, np.array([[1.0, 2, 5], [1, 2, 1]]))
+    )
     assert frame.rows.tolist() == [1, 0]
 
 

@@ -14,10 +14,11 @@ from tracking_support import errors, paper_run, positions, track
 from kviff_ros import InputError, Tracker
 from kviff_ros.evaluation.trial import run_trial
 from kviff_ros.filters.devices import choice
+from kviff_ros.filters.devices.choice import is_device_failure
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.scenarios import SCENARIOS
 from kviff_ros.tracking import device
-from kviff_ros.tracking.device import choose_device, is_device_failure
+from kviff_ros.tracking.device import choose_device
 
 MAPPED = {
     "map.origin": (-5, -5),

@@ -1,5 +1,7 @@
 """How far the site reaches, as the parameters and the sensors' positions tell."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,6 +26,15 @@ def far_off(positions: Array) -> NDArray[np.bool_]:
     return bad | (np.hypot(*(positions[:, :2] - centre).T) > max(_FAR * usual, _NEVER_FAR))
 
 
+def place_size(positions: Array, sensors: int | None = None) -> float:
+    """How far apart two positions must be to count as two places: a third of the sensors' usual spacing.
+
+    It is 0 where the (n, 2 or 3) positions do not tell. They may be only the corners of an area with so many `sensors`.
+    """
+    known = positions[~far_off(positions), :2]
+    return float(np.hypot(*np.ptp(known, axis=0)) / np.sqrt(sensors or len(known)) / 3) if len(known) else 0.0
+
+
 class Extent:
     """Keeps the `area`: the one given, or else one that grows with the places that sensors report from."""
 
@@ -35,6 +46,15 @@ class Extent:
         self.area: Area | None = Area.around(self._places) if len(self._places) else None
         if self._fixed:
             self.area = Area(*np.reshape(parameters.area, (2, 2)))
+
+    def state(self) -> dict[str, Any]:
+        return {"places": self._places.copy(), "trusted": self._trusted}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._places = np.array(state["places"], float).reshape(-1, 2)
+        self._trusted = self._fixed or bool(state["trusted"])
+        if len(self._places) and not self._fixed:
+            self.area = Area.around(self._places)
 
     def strays(self, positions: Array) -> NDArray[np.bool_]:
         """Which of (m, 3) positions cannot be on this site. The rest are taken into it."""

@@ -1,7 +1,9 @@
 """Which sensors there are, and which of them a reading belongs to."""
 
-from collections.abc import Hashable
-from itertools import repeat
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress, repeat
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -47,30 +49,42 @@ class SensorRegistry:
         # Where sensors differ, one that is known only by a new position may be any of them, so it cannot be used.
         self._takes_unnamed = self._takes_named or not (parameters.map.shape or max(map(len, lists)) > 1)
 
+    def state(self) -> dict[str, Any]:
+        joined = self.ids[self.declared :]
+        return {"joined": joined, "heard": self._heard[: len(self.ids)].copy(), "messages": self._messages}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in state["joined"]:
+            self._join(str(name))
+        self._heard[: len(self.ids)] = state["heard"]
+        self._messages = int(state["messages"])
+
     def checked(self, readings: Readings) -> Readings | None:
-        """The readings as numbers and arrays of numbers; None, with a report, if their parts disagree."""
-        values, positions = _numbers(readings.values), readings.positions
-        values = values if values.ndim == 1 else values.reshape(-1)
-        if isinstance(readings.time, float) and values is readings.values and positions is None:
-            clean = readings
-        else:
-            time, positions = _numbers(readings.time).ravel(), None if positions is None else _numbers(positions)
-            clean = Readings(time.item() if len(time) == 1 else np.nan, values, readings.ids, positions, readings.tags)
-        if problem := self._malformed(clean, len(values)):
+        """The readings as numbers, arrays of numbers and tuples of names; None, with a report, if they disagree."""
+        values = _numbers(readings.values).reshape(-1)
+        positions = None if readings.positions is None else _numbers(readings.positions)
+        time = readings.time
+        if not isinstance(time, float):
+            times = _numbers(time)
+            time = times.item() if times.size == 1 else np.nan
+        if problem := self._malformed(readings, len(values), positions):
             self._faults.report("wrong length", problem)
             return None
-        return clean
+        return Readings(float(time), values, _names(readings.ids), positions, _names(readings.tags))
 
-    def match(self, readings: Readings) -> Scan | None:
-        """The readings of known sensors. The rest are reported and left out."""
-        clean = self.checked(readings)
-        if clean is None:
-            return None
-        scan, known = self.locate(clean)
-        return scan if known.any() else None
+    def identified(self, readings: Readings) -> Readings | None:
+        """Checked readings of known sensors, each with the layout's own id. The rest are reported and left out."""
+        if readings.ids is None and readings.positions is None:
+            return replace(readings, ids=tuple(self.ids[: self.declared]))
+        if readings.ids is not None and all(type(name) is str and name in self._rows for name in readings.ids):
+            return readings
+        scan, known = self.locate(readings)
+        ids = tuple(self.ids[row] for row in scan.rows)
+        tags = None if readings.tags is None else tuple(compress(readings.tags, known))
+        return Readings(scan.time, scan.values, ids, scan.positions, tags) if ids else None
 
     def locate(self, readings: Readings) -> tuple[Scan, NDArray[np.bool_]]:
-        """The same for readings that have been checked, and which of them it holds."""
+        """Checked readings of known sensors as a scan, and which of them it holds. The rest are reported."""
         values = readings.values
         self._messages += 1
         given = np.full((len(values), 3), np.nan)
@@ -78,6 +92,7 @@ class SensorRegistry:
             given[:, : np.shape(readings.positions)[1]] = readings.positions
         if readings.ids is not None:
             rows = np.fromiter(map(self._rows.get, readings.ids, repeat(-1)), np.intp, len(values))
+            self._heard[rows[rows >= 0]] = self._messages  # None of these makes room for one that joins.
             for index in np.flatnonzero(rows < 0):
                 rows[index] = self._named(readings.ids[index], given[index])
         else:
@@ -92,7 +107,7 @@ class SensorRegistry:
         positions[:, 2] = np.where(np.isnan(positions[:, 2]), 0.0, positions[:, 2])
         return Scan(readings.time, rows, values, positions, np.ones(len(rows))), known
 
-    def _malformed(self, readings: Readings, m: int) -> str:
+    def _malformed(self, readings: Readings, m: int, positions: Array | None) -> str:
         most = limits.POINTS_PER_MESSAGE if readings.tags is None else limits.TAGGED_READINGS
         if not 0 < m <= most:
             return f"{m} values in one message; expected 1 to {most}"
@@ -101,10 +116,8 @@ class SensorRegistry:
                 return f"{kind} must be a sequence with an element for each value, not {names!r:.60}"
             if names is not None and len(names) != m:
                 return f"{m} values but {len(names)} {kind}"
-            if names is not None and not isinstance(names[0], Hashable):
-                return f"{kind} must be text or whole numbers, not {names[0]!r:.60}"
-        if readings.positions is not None and np.shape(readings.positions) not in ((m, 2), (m, 3)):
-            return f"{m} values but positions of shape {np.shape(readings.positions)}"
+        if positions is not None and positions.shape not in ((m, 2), (m, 3)):
+            return f"{m} values but positions of shape {positions.shape}"
         if readings.ids is None and readings.positions is None and m != self.declared:
             return f"an array of {m} values; expected {self.declared}, one per sensor of the layout"
         return ""
@@ -118,7 +131,7 @@ class SensorRegistry:
         if (spelled := self._spelled(str(name))) in self._rows:
             return self._rows[spelled]
         placed = bool(np.isfinite(position[:2]).all())
-        if self._takes_named and placed and len(str(name)) <= limits.ID_LENGTH:
+        if self._takes_named and placed and name is not None and len(str(name)) <= limits.ID_LENGTH:
             return self._join(str(name))
         some = ", ".join(self.ids[:5]) + (", …" if len(self.ids) > 5 else "")
         expected = f"expected one of {some}" if some else "give a layout (sensors.file), or positions with the readings"
@@ -160,6 +173,18 @@ class SensorRegistry:
             self.ids[row] = name
         self._rows[name], self._heard[row] = row, self._messages
         return row
+
+
+def _names(given: Sequence[Any] | None) -> tuple[Any, ...] | None:
+    """Ids or tags as a tuple, with None for each element that can be no name, such as a list."""
+    if given is None:
+        return None
+    names = tuple(given)
+    try:
+        hash(names)
+    except TypeError:
+        return tuple(name if isinstance(name, str | bytes | Real) else None for name in names)
+    return names
 
 
 def _numbers(given: Any) -> Array:
