@@ -30,6 +30,6 @@ def nodes(context):
     return [
         launching.node("tracker", [file]),
         launching.node("simulator", [{"scenario": name, "seed": int(float(seed)), "rate": rate_of(run), "loop": True}]),
-        *launching.display(context, scenario.view, run.parameters["global_frame_id"], title=name, unit=scenario.unit),
+        *launching.display(context, file, view=scenario.view, title=name, unit=scenario.unit),
         *launching.web(context, [file, {"web.title": name}]),
     ]

@@ -22,7 +22,7 @@ def generate_launch_description():
 def nodes(context):
     file, recording = launching.existing_file(context, "params_file"), launching.existing_file(context, "recording")
     played = {"recording": str(recording), "speed": launching.text(context, "speed"), "publish_clock": True}
-    display = launching.display_of_file(context, file, "", sim_time=True) + launching.web(context, [file])
+    display = launching.display(context, file, "", sim_time=True) + launching.web(context, [file])
     return [
         # The player sends clouds, whichever topics the recording came from.
         launching.node("tracker", [file, {"use_sim_time": True, "topics.clouds": ["amplitudes"]}]),

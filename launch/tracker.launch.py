@@ -25,6 +25,6 @@ def nodes(context):
     namespace, sim_time = launching.text(context, "namespace"), launching.is_true(context, "use_sim_time")
     return [
         launching.node("tracker", [file, {"use_sim_time": sim_time}], namespace),
-        *launching.display_of_file(context, file, namespace, sim_time),
+        *launching.display(context, file, namespace, sim_time),
         *launching.web(context, [file], namespace),
     ]

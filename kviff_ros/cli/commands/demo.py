@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--web",
         action="store_true",
-        help="show it in a browser instead of a window, until Ctrl-C (with --headless: serve the page during the run)",
+        help="repeat it in a browser, with no window, until Ctrl-C (with --headless: serve the page during one run)",
     )
     parser.add_argument(
         "--save",

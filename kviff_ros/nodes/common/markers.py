@@ -9,21 +9,23 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker
 
 from kviff_ros.core.readings import Array
-from kviff_ros.evaluation.scores import CHI2_95
 from kviff_ros.nodes.common.cdr import LOOK, POINT_BYTES, PackedMarker, marker_array
+from kviff_ros.nodes.common.ellipses import ellipses
 from kviff_ros.plots.colours import COLOURS
 
-TRAIL_LENGTH = 100
-TRAIL_POINTS = 5_000  # Of all trails together, so that a crowd gets shorter ones.
-_SHORTEST_TRAIL = 10  # A crowd that would leave fewer points to each gets none.
-_CROWD = 30  # Past this many targets, labels shrink so that together they cover no more of the picture.
+CROWD = 30  # More targets than this share their markers, since RViz makes an object of each and draws it by itself.
+WHITE, GREY = np.ones(3), np.full(3, 0.55)
+_TRAIL = 100  # points
 _TINY = 1e-12  # RViz refuses a scale of 0.
 _PALETTE = np.array([list(bytes.fromhex(code[1:])) for code in COLOURS]) / 255
-_WHITE = np.ones(3)
+_ARMS = np.array([[1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0]])
 
 
 class Drawing:
-    """What one MarkerArray topic shows. It keeps the trails, and knows which markers RViz has to be told to delete."""
+    """What one MarkerArray topic shows. It keeps the trails, and knows which markers RViz has to be told to delete.
+
+    Places are (k, 3), and `span` is the width of the picture, which sets the markers' sizes.
+    """
 
     def __init__(self) -> None:
         self._trails: dict[int, bytes] = {}
@@ -34,44 +36,46 @@ class Drawing:
         return not self._shown
 
     def extend_trails(self, ids: Sequence[int], places: Array) -> None:
-        """Add each new position to its trail, and forget the trails of other ids."""
-        length, before = min(TRAIL_LENGTH, TRAIL_POINTS // max(len(ids), 1)), self._trails
-        self._trails = {}
-        if length >= _SHORTEST_TRAIL:
+        """Add each new place to its trail, and forget the trails of other ids. A crowd has none."""
+        before, self._trails = self._trails, {}
+        if len(ids) <= CROWD:
             for i, point in zip(ids, _packed(places), strict=True):
                 trail = before.get(i, b"")
-                self._trails[i] = (trail if trail.endswith(point) else trail + point)[-length * POINT_BYTES :]
+                self._trails[i] = (trail if trail.endswith(point) else trail + point)[-_TRAIL * POINT_BYTES :]
 
     def forget_trails(self) -> None:
         self._trails = {}
 
-    def trail_points(self) -> Array:
-        return np.frombuffer(b"".join(self._trails.values()), "<f8").reshape(-1, 3)[:, :2]
-
     def targets(
         self, ids: Sequence[int], labels: Sequence[str], places: Array, covariances: Array, span: float
     ) -> list[PackedMarker]:
-        """The targets' markers, in a picture `span` wide."""
-        colours = _PALETTE[np.array(ids, int) % len(_PALETTE)]
-        ellipses = _looks(len(ids), span / 1000, colours, 0.35, places)
-        variances, axes = np.linalg.eigh(covariances)
-        ellipses["scale"][:, :2] = np.maximum(2 * np.sqrt(CHI2_95 * variances.clip(0)), _TINY)
-        half_angles = np.arctan2(axes[:, 1, 0], axes[:, 0, 0]) / 2
-        ellipses["orientation"][:, 2], ellipses["orientation"][:, 3] = np.sin(half_angles), np.cos(half_angles)
-        size = span / 30 / math.sqrt(max(len(ids) / _CROWD, 1.0))
-        texts = _looks(len(ids), (0.0, 0.0, size), colours, 1.0, places + np.array([0.75, 0.75, 0.0]) * size)
-        cylinder, facing = Marker.CYLINDER, Marker.TEXT_VIEW_FACING
-        drawn = [PackedMarker("ellipses", i, cylinder, look) for i, look in zip(ids, _packed(ellipses), strict=True)]
-        for i, look, label in zip(ids, _packed(texts), labels, strict=True):
-            drawn.append(PackedMarker("labels", i, facing, look, text=label))
-        return drawn + self._lines("trails", ids, _looks(len(ids), (span / 300, 0.0, 0.0), colours))
+        """Each target's label, ellipse and trail. A crowd gets smaller labels, and dots in place of its ellipses."""
+        colours = 0.75 * colours_of(ids) + 0.25  # The palette was made for a light background.
+        size = span / 30 / math.sqrt(max(len(ids) / 16, 1.0))
+        texts = _looks(len(ids), (size / 3, 0.0, size), colours, 1.0, places + np.array([0.9, 0.9, 0.1]) * size)
+        rows = zip(ids, _packed(texts), labels, strict=True)
+        drawn = [PackedMarker("labels", i, Marker.TEXT_VIEW_FACING, look, text=text) for i, look, text in rows]
+        if len(ids) > CROWD:
+            return drawn + shape("crowd", 0, Marker.POINTS, places + np.array([0, 0, size / 20]), span / 160, colours)
+        looks, axes = _looks(len(ids), span / 1000, colours, 0.25, places), ellipses(covariances)
+        looks["scale"][:, :2] = np.maximum(2 * axes[:, :2], _TINY)
+        looks["orientation"][:, 2], looks["orientation"][:, 3] = np.sin(axes[:, 2] / 2), np.cos(axes[:, 2] / 2)
+        for i, look, colour in zip(ids, _packed(looks), colours, strict=True):
+            drawn.append(PackedMarker("ellipses", i, Marker.CYLINDER, look))
+            drawn += shape("trails", i, Marker.LINE_STRIP, self._trail(i), span / 400, colour, 0.7)
+        return drawn
 
     def truth(self, ids: Sequence[int], names: Sequence[str], places: Array, span: float) -> list[PackedMarker]:
-        """RViz does not show a sphere's text, which names the true target for other readers."""
-        dots = _packed(_looks(len(ids), span / 100, _WHITE, 0.6, places))
+        """Cross-hairs that leave the cloud in their middle free. The spheres' text names the targets for programs."""
+        dots = _packed(_looks(len(ids), span / 1000, WHITE, 0.6, places))
         rows = zip(ids, dots, names, strict=True)
         drawn = [PackedMarker("truth", i, Marker.SPHERE, look, text=name) for i, look, name in rows]
-        return drawn + self._lines("true trails", ids, _looks(len(ids), (span / 800, 0.0, 0.0), _WHITE, 0.6))
+        arm = np.array([0.0, 0.003] if len(ids) > CROWD else [0.012, 0.024]) * span
+        ends = places[:, None, None] + _ARMS[:, None] * arm[:, None]
+        drawn += shape("true places", 0, Marker.LINE_LIST, ends.reshape(-1, 3), arm[1] / 20 + span / 1500, 0.8 * WHITE)
+        for i in self._trails:
+            drawn += shape("true trails", i, Marker.LINE_STRIP, self._trail(i), span / 900, WHITE, 0.4)
+        return drawn
 
     def message(self, header: Header, markers: list[PackedMarker]) -> bytes:
         """These markers, and a deletion for each that the last message had and this one has not."""
@@ -80,14 +84,13 @@ class Drawing:
         self._shown = shown
         return marker_array(header, markers + gone)
 
-    def _lines(self, ns: str, ids: Sequence[int], looks: NDArray[np.void]) -> list[PackedMarker]:
-        if not self._trails:
-            return []
-        return [
-            PackedMarker(ns, i, Marker.LINE_STRIP, look, self._trails[i])
-            for i, look in zip(ids, _packed(looks), strict=True)
-            if len(self._trails.get(i, b"")) > POINT_BYTES  # RViz shows an error for a strip of one point.
-        ]
+    def _trail(self, target: int) -> Array:
+        return np.frombuffer(self._trails.get(target, b""), "<f8").reshape(-1, 3)
+
+
+def colours_of(ids: Sequence[int]) -> Array:
+    """(k, 3) red, green and blue from 0 to 1."""
+    return _PALETTE[np.array(ids, int) % len(_PALETTE)]
 
 
 def lifted(positions: Array, height: Array | float) -> Array:
@@ -95,24 +98,29 @@ def lifted(positions: Array, height: Array | float) -> Array:
     return np.column_stack([positions, np.broadcast_to(height, len(positions))]).astype("<f8")
 
 
-def sensor_marker(sensors: Array, span: float) -> PackedMarker:
+def shape(
+    ns: str, number: int, kind: int, points: Array, size: float, colour: Array, alpha: float = 1.0
+) -> list[PackedMarker]:
+    """A marker of (n, 3) points, in one (3,) colour or in (n, 3). None where RViz would show an error for too few."""
+    is_line = kind in (Marker.LINE_LIST, Marker.LINE_STRIP)
+    if len(points) < 1 + is_line:
+        return []
+    scale = size, 0.0 if is_line else size, size if kind == Marker.CUBE_LIST else 0.0
+    each = b"" if colour.ndim == 1 else np.column_stack([colour, np.ones(len(colour))]).astype("<f4").tobytes()
+    look = _looks(1, scale, WHITE if each else colour, alpha).tobytes()
+    return [PackedMarker(ns, number, kind, look, points.astype("<f8").tobytes(), each)]
+
+
+def label(ns: str, number: int, text: str, place: Array, size: float, colour: Array) -> PackedMarker:
+    """RViz 2 takes the width of a space from scale.x."""
+    look = _looks(1, (size / 3, 0.0, size), colour, 1.0, place).tobytes()
+    return PackedMarker(ns, number, Marker.TEXT_VIEW_FACING, look, text=text)
+
+
+def sensor_markers(sensors: Array, span: float) -> list[PackedMarker]:
     """(m, 4) rows of x, y, z and value as cubes: the higher the value's rank, the brighter."""
-    colours = np.ones((len(sensors), 4), "<f4")
-    colours[:, :3] = 0.35 + 0.65 * sensors[:, 3:].argsort(axis=0).argsort(axis=0) / max(len(sensors) - 1, 1)
-    look, points = _looks(1, span / 60, _WHITE).tobytes(), sensors[:, :3].astype("<f8").tobytes()
-    return PackedMarker("sensors", 0, Marker.CUBE_LIST, look, points, colours.tobytes())
-
-
-def looks_of(markers: Sequence[PackedMarker]) -> NDArray[np.void]:
-    return np.frombuffer(b"".join(marker.look for marker in markers), LOOK)
-
-
-def covariances_of(ellipses: NDArray[np.void]) -> Array:
-    """The (k, 2, 2) covariances that ellipses of these looks stand for."""
-    angles = 2 * np.arctan2(ellipses["orientation"][:, 2], ellipses["orientation"][:, 3])
-    turns = np.stack([np.cos(angles), -np.sin(angles), np.sin(angles), np.cos(angles)], axis=1).reshape(-1, 2, 2)
-    axes = turns * ellipses["scale"][:, None, :2]
-    return axes @ axes.swapaxes(1, 2) / (4 * CHI2_95)
+    brightness = 0.35 + 0.65 * sensors[:, 3:].argsort(axis=0).argsort(axis=0) / max(len(sensors) - 1, 1)
+    return shape("sensors", 0, Marker.CUBE_LIST, sensors[:, :3], span / 120, brightness * WHITE)
 
 
 def _looks(

@@ -18,13 +18,13 @@ from kviff_ros.core.estimate import Target
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.io.messages.cloud import encode_cloud
 from kviff_ros.io.messages.stamps import to_stamp
-from kviff_ros.plots.colours import COLOURS
+from kviff_ros.nodes.common.markers import colours_of
 
-# The height is given and a target has no heading. A small variance keeps the matrices invertible for other filters.
-_FIXED_VARIANCE = 1e-9
+_UNKNOWN_VARIANCE = (
+    1e6  # Of the height and the angles, which are not measured: a filter that fuses them learns nothing.
+)
 PARTICLE = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("rgb", "<u4"), ("target", "<u4")])
 SENSOR = np.dtype([("x", "<f8"), ("y", "<f8"), ("z", "<f8"), ("intensity", "<f8")])
-_RGB = np.array([int(code[1:], 16) for code in COLOURS])
 _WORD = 8  # bytes. Whole words of text keep each point's floats aligned.
 _FIELD_TYPES = {"<f4": PointField.FLOAT32, "<f8": PointField.FLOAT64, "<u4": PointField.UINT32}
 
@@ -44,11 +44,14 @@ def readings_cloud(readings: Readings, frame: str) -> PointCloud2:
     return _cloud(Header(stamp=stamp, frame_id=frame), described, point_step, data)
 
 
-def particle_cloud(header: Header, ids: NDArray[np.int64], particles: Array, height: Array | float) -> PointCloud2:
+def particle_cloud(
+    header: Header, ids: NDArray[np.int64], particles: Array, height: Array | float, brightness: float = 1.0
+) -> PointCloud2:
     """(targets, particles, 2) positions, coloured and numbered by target. Those that are NaN are left out."""
     points = np.empty(particles.shape[:2], PARTICLE)
     points["x"], points["y"], points["z"] = particles[..., 0], particles[..., 1], np.reshape(height, (-1, 1))
-    points["rgb"], points["target"] = _RGB[ids % len(_RGB), None], ids[:, None]
+    channels = np.rint(255 * brightness * colours_of(ids.tolist())).astype(int)
+    points["rgb"], points["target"] = channels @ [[1 << 16], [1 << 8], [1]], ids[:, None]
     return table_cloud(header, points[~np.isnan(points["x"])])
 
 
@@ -86,9 +89,9 @@ def odometry(header: Header, frame: str, target: Target, height: float) -> Odome
     return message
 
 
-def fix(header: Header, target: Target, latitude: float, longitude: float) -> NavSatFix:
-    """The altitude is unknown, which the message spells NaN. x and y are east and north, as its covariance is."""
-    message = NavSatFix(header=header, latitude=latitude, longitude=longitude, altitude=math.nan)
+def fix(header: Header, target: Target, latitude: float, longitude: float, height: float) -> NavSatFix:
+    """x and y are east and north, as its covariance is. navsat_transform would discard a fix whose altitude is NaN."""
+    message = NavSatFix(header=header, latitude=latitude, longitude=longitude, altitude=height)
     message.status.status = NavSatStatus.STATUS_FIX if math.isfinite(latitude) else NavSatStatus.STATUS_NO_FIX
     message.position_covariance = _filled(target.covariance, 3)
     message.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
@@ -102,7 +105,7 @@ def transform(header: Header, frame: str, position: Array, height: float) -> Tra
 
 
 def _filled(planar: Array, size: int) -> Array:
-    covariance = np.eye(size) * _FIXED_VARIANCE
+    covariance = np.eye(size) * _UNKNOWN_VARIANCE
     covariance[:2, :2] = planar
     return covariance.ravel()
 

@@ -1,5 +1,6 @@
 """What `kviff demo` prints: the tracker's answers against the run's truth."""
 
+import math
 import time
 from bisect import bisect_left
 
@@ -16,13 +17,17 @@ from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.running.listener import Listener
 
 _DEPTH = 1000
+_ROUNDING = 1e-6  # Seconds by which a stamp may differ from the time that it stands for.
 
 
 class Score:
-    """Listens to the tracker's targets, and to the simulator's truth for when each frame was sent."""
+    """Listens to the tracker's targets, and to the simulator's truth for when each frame was sent.
 
-    def __init__(self, listener: Listener) -> None:
-        self._node = listener.node
+    What is stamped after `end` belongs to a run's second round, and does not count.
+    """
+
+    def __init__(self, listener: Listener, end: float = math.inf) -> None:
+        self._node, self._end, self.ended = listener.node, end + _ROUNDING, False
         self._sent: dict[float, float] = {}
         self._answered: dict[float, float] = {}
         self._tables: dict[float, TargetTable] = {}
@@ -36,6 +41,10 @@ class Score:
 
     def listen_to_truth(self) -> None:
         self._node.create_subscription(PoseArray, "truth", self._on_truth, _DEPTH, raw=True)
+
+    def close(self) -> None:
+        for subscription in list(self._node.subscriptions):
+            self._node.destroy_subscription(subscription)
 
     def summary(self, truth: Truth, frames: int, unit: str) -> str:
         scored = _by_name if any(table.names for table in self._tables.values()) else _by_assignment
@@ -58,7 +67,9 @@ class Score:
         self._answered.setdefault(first_stamp(data) or 0.0, time.monotonic())
 
     def _on_targets(self, cloud: PointCloud2) -> None:
-        if (stamp := to_seconds(cloud.header.stamp.sec, cloud.header.stamp.nanosec)) not in self._tables:
+        stamp = to_seconds(cloud.header.stamp.sec, cloud.header.stamp.nanosec)
+        self.ended |= stamp > self._end - 2 * _ROUNDING
+        if stamp <= self._end and stamp not in self._tables:
             self._tables[stamp] = decode_targets(cloud)
             self._used |= {stamp, *self._tables[stamp].times.tolist()}
 
@@ -68,7 +79,8 @@ def _by_name(tables: dict[float, TargetTable], truth: Truth, unit: str) -> list[
     tracks: dict[str, dict[float, object]] = {}
     for table in tables.values():
         for name, stamp, position in zip(table.names or (), table.times.tolist(), table.positions, strict=True):
-            tracks.setdefault(name, {})[stamp] = position
+            if name in truth:  # Passers-by have none.
+                tracks.setdefault(name, {})[stamp] = position
     offsets = [np.array(list(track.values())) - truth[name].at(np.array(list(track))) for name, track in tracks.items()]
     errors = np.linalg.norm(np.concatenate(offsets), axis=1)
     figures = f"median {np.nanmedian(errors):.3g} {unit}, mean {np.nanmean(errors):.3g} {unit}"

@@ -16,7 +16,9 @@ from launch_ros.actions import Node
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.parameter_file import load_parameters
-from kviff_ros.nodes.running.rviz import fitted_configuration, site_view
+from kviff_ros.io.formats.site import read_site
+from kviff_ros.nodes.running.rviz import fitted_configuration
+from kviff_ros.plots.zoom import site_box
 
 
 def shipped(name: str) -> Path:
@@ -71,27 +73,22 @@ def web(context: Any, parameters: Sequence[Path | Mapping[str, Any]], namespace:
     return [node("web", parameters, namespace, last=False)] if is_true(context, "web") else []
 
 
-def display_of_file(context: Any, file: Path, namespace: str, sim_time: bool) -> list[Any]:
-    """A display of the site that a tracker's parameter file describes."""
+def display(
+    context: Any, file: Path, namespace: str = "", sim_time: bool = False, view: Sequence[float] = (), **viewer: str
+) -> list[Any]:
+    """If the argument `rviz` is true: RViz, or else kviff_viewer, on the site of a tracker's parameter file."""
     if not is_true(context, "rviz"):
         return []
     parameters = load_parameters(file, node=f"{namespace.strip('/')}/kviff_tracker")
-    return display(context, site_view(parameters), parameters.global_frame_id, namespace, sim_time)
-
-
-def display(
-    context: Any, view: Sequence[float] | None, frame: str, namespace: str = "", sim_time: bool = False, **viewer: str
-) -> list[Any]:
-    """If the argument `rviz` is true: RViz, or kviff_viewer where that is not installed."""
-    if not is_true(context, "rviz"):
-        return []
     try:
         get_package_prefix("rviz2")
     except PackageNotFoundError:
+        if not view and (box := site_box(parameters, read_site(parameters).plans)) is not None:
+            view = box.ravel().tolist()
         shown = {**viewer, "area": [float(edge) for edge in view]} if view else viewer
         instead = node("viewer", [shown] if shown else [], namespace, last=False)
         return [LogInfo(msg="rviz2 is not installed; kviff_viewer draws instead"), instead]
     file = scratch("kviff.rviz")
-    file.write_text(yaml.safe_dump(fitted_configuration(shipped("kviff.rviz"), view, frame)), encoding="utf-8")
+    file.write_text(yaml.safe_dump(fitted_configuration(shipped("kviff.rviz"), parameters, view)), encoding="utf-8")
     options = {"arguments": ["-d", str(file)], "parameters": [{"use_sim_time": sim_time}]}
     return [Node(package="rviz2", executable="rviz2", namespace=namespace or None, **options)]

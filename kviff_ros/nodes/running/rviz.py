@@ -5,37 +5,39 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from kviff_ros.io.formats.floor_map import read_floor_map
+from kviff_ros.io.formats.site import read_site
 from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.plots.zoom import box_around, close_up_box, site_box
 
-_VIEW_PIXELS = (860, 700)  # What the window in kviff.rviz leaves beside its panel, less a margin.
-
-
-def site_view(parameters: Parameters) -> Sequence[float] | None:
-    """x_min, y_min, x_max, y_max of the area, the floor plan or the sensors; None if the readings have to say."""
-    if parameters.floor.map and not parameters.area:
-        free = read_floor_map(parameters.floor.map).free_bounds
-        return *free.low.tolist(), *free.high.tolist()
-    x, y = parameters.sensors.x, parameters.sensors.y
-    if parameters.area or not x:
-        return parameters.area or None
-    margin = 0.1 * max(max(x) - min(x), max(y) - min(y)) or 1.0
-    return min(x) - margin, min(y) - margin, max(x) + margin, max(y) + margin
+_VIEW_PIXELS = (1240, 790)  # What the window in kviff.rviz leaves for the picture, less a margin.
 
 
-def fitted_configuration(template: Path, view: Sequence[float] | None, frame: str) -> dict[str, Any]:
+def fitted_configuration(template: Path, parameters: Parameters, view: Sequence[float] = ()) -> dict[str, Any]:
+    """The camera holds the site, its close-ups and `view`, which is x_min, y_min, x_max, y_max.
+
+    On a site of several floors, each plan gets a display of its own.
+    """
     configuration: dict[str, Any] = yaml.safe_load(template.read_text(encoding="utf-8"))
-    manager = configuration["Visualization Manager"]
-    manager["Global Options"]["Fixed Frame"] = frame
-    if view is not None:
-        width, height = float(view[2] - view[0]), float(view[3] - view[1])
-        x, y = float(view[0]) + width / 2, float(view[1]) + height / 2
+    manager, site = configuration["Visualization Manager"], read_site(parameters)
+    manager["Global Options"]["Fixed Frame"] = parameters.global_frame_id
+    grid, lowest = manager["Displays"][:2]
+    for number, (name, plan) in enumerate(zip(site.floors, site.plans, strict=True)):
+        if number and plan is not None:
+            topic = lowest["Topic"] | {"Value": f"{lowest['Topic']['Value']}_{number}"}
+            manager["Displays"].append(lowest | {"Name": f"Floor plan {name}", "Topic": topic})
+    corners = np.reshape(view, (-1, 2))
+    if (box := site_box(parameters, site.plans)) is not None:
+        corners = np.concatenate([corners, box, box if parameters.targets.mode == "tagged" else close_up_box(box)])
+    if len(corners):
+        shown = box_around(corners, 0.02)
+        (x, y), (width, height) = shown.mean(axis=0).tolist(), np.ptp(shown, axis=0).tolist()
         # The top-down camera's scale is pixels per unit.
         manager["Views"]["Current"].update(X=x, Y=y, Scale=min(_VIEW_PIXELS[0] / width, _VIEW_PIXELS[1] / height))
-        cell = 10.0 ** round(math.log10(max(width, height) / 10))
-        grid = next(display for display in manager["Displays"] if display["Name"] == "Grid")
-        grid["Cell Size"], grid["Plane Cell Count"] = cell, 2 * math.ceil(max(width, height) / cell / 2) + 2
+        span = float(np.ptp(corners if box is None else box, axis=0).max())
+        cell, (x, y) = 10.0 ** round(math.log10(span / 10)), (x, y) if box is None else box.mean(axis=0).tolist()
+        grid["Cell Size"], grid["Plane Cell Count"] = cell, 2 * math.ceil(span / cell / 2)
         grid["Offset"].update(X=round(x / cell) * cell, Y=round(y / cell) * cell)
     return configuration

@@ -26,7 +26,10 @@ def write_scenario_file(
     from kviff_ros.scenarios import SCENARIOS  # Imports torch.
 
     run = SCENARIOS[name].simulate(int(seed))
-    parameters = run.parameters.updated({**run.write_site(path.parent), **(changes or {})})
+    shown = (
+        {"area": SCENARIOS[name].view} if run.parameters.state_model else {}
+    )  # It has no sensors to fit a picture to.
+    parameters = run.parameters.updated({**run.write_site(path.parent), **shown, **(changes or {})})
     write_parameters(path, {key: value for key, value in parameters.items() if value != DECLARATIONS[key].default})
     return SCENARIOS[name], run
 

@@ -43,11 +43,11 @@ class ViewerNode(BaseNode):
         self._sink: Movie | Scene = Movie(self._scene) if self._path.lower().endswith(".gif") else self._scene
         self._assembler = Assembler()
         tracker = self.resolve(values["tracker"], "tracker")
-        self._topics = {part: f"{tracker}/{part}" for part in ("markers", "particles", "sensors")}
+        self._topics = {part: f"{tracker}/{part}" for part in ("targets", "particles", "sensors")}
         self._topics["truth"] = "truth_markers"
         self._sources = {
             part: self.create_subscription(kind, self._topics[part], partial(self._on_message, part), DEPTH, raw=True)
-            for part, kind in zip(self._topics, (MarkerArray, PointCloud2, PointCloud2, MarkerArray), strict=True)
+            for part, kind in zip(self._topics, (PointCloud2, PointCloud2, PointCloud2, MarkerArray), strict=True)
         }
         self.create_subscription(OccupancyGrid, f"{tracker}/floor", self._on_floor, LATCHED)
         self._frames = self._drawn = 0
@@ -60,7 +60,7 @@ class ViewerNode(BaseNode):
         self._collect()
         self._take_frames(expected=set())
         if self._path and not self._frames:
-            self.get_logger().warning(f"nothing came on {self._topics['markers']}, so {self._path} was not written")
+            self.get_logger().warning(f"nothing came on {self._topics['targets']}, so {self._path} was not written")
         elif self._path:
             with replacing(self._path) as temporary:
                 self._sink.save(temporary)

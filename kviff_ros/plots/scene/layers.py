@@ -66,9 +66,3 @@ def frame_equally(axes: Axes, centre: Array, half: Array) -> None:
     pixels = axes.bbox.size
     half = pixels * (half / pixels).max()
     axes.set(xlim=(centre[0] - half[0], centre[0] + half[0]), ylim=(centre[1] - half[1], centre[1] + half[1]))
-
-
-def round_up(value: float) -> float:
-    """The next of 1, 2 or 5 times a power of ten."""
-    power = 10.0 ** np.floor(np.log10(value))
-    return float(next(step for step in (1, 2, 5, 10) if step * power >= value * (1 - 1e-9)) * power)

@@ -90,6 +90,8 @@ def test_only_listed_tags_are_followed_and_each_has_topics_of_its_own(graph):
     # A degree at the equator is 110,574 m to the north and 111,319 m to the east.
     assert (fixes[-1].latitude * 110_574, (fixes[-1].longitude - 10) * 111_319) == pytest.approx((y, x), abs=1e-3)
     assert np.reshape(fixes[-1].position_covariance, (3, 3))[:2, :2] == pytest.approx(covariance)
+    assert fixes[-1].altitude == odometry[-1].pose.pose.position.z == 0  # navsat_transform would discard a NaN.
+    assert min(fixes[-1].position_covariance[8], *odometry[-1].pose.covariance[14::7]) >= 1e6
 
 
 def test_a_wildcard_cannot_open_topics_without_end(graph, monkeypatch):

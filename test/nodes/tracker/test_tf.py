@@ -59,10 +59,11 @@ def test_sensors_on_a_robot_are_placed_at_the_clouds_stamp_though_the_transform_
     rig = Rig(graph, {"targets.initial_state": [2.3, 3.7], "max_delay": 1000}, site={})
     sensors, odometry = graph.collect(PointCloud2, "kviff_tracker/sensors"), graph.publisher(tf, "/tf")
     odometry.publish(tf(transforms=[link("map", "base", 1.0, 10.0)]))
+    own = graph.name("kviff_tracker/target_0")[1:]  # It must not cost the message its other transform.
     # At 1.25 s the mast is at x = 12 and looks north.
     rig.amplitudes.publish(cloud(1.25, amplitudes(SOURCE), (SENSORS - (12, 0, 0))[:, [1, 0, 2]] * (1, -1, 1), "mast"))
     assert rig.diagnosed(lambda values: values["messages"] == "1")["updates"] == "0"
-    odometry.publish(tf(transforms=[link("map", "base", 2.0, 14.0)]))
+    odometry.publish(tf(transforms=[link("map", own, 2.0, 0.0), link("map", "base", 2.0, 14.0)]))
     assert rig.answer(1.25) == pytest.approx(np.array([SOURCE]), abs=0.2)
     graph.until(lambda: sensors)
     placed = np.frombuffer(sensors[0].data, SENSOR)[["x", "y"]].tolist()

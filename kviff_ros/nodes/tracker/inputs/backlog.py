@@ -50,14 +50,15 @@ class Backlog:
         self._faults.report("dropped messages", message, count)
 
 
-def times_of_arrival(infos: Sequence[Mapping[str, Any]], last_look: int, now: int) -> list[int]:
+def times_of_arrival(infos: Sequence[Mapping[str, Any]], last_look: int, now: int, middleware: str = "") -> list[int]:
     """When one topic's messages arrived, in their order, from the middleware's message infos. All are wall nanoseconds.
 
-    Cyclone DDS gives no time of arrival, only the sender's time of sending. That is believed if it fits between the
-    last look at the queue and now. Otherwise the sender's clock is off, and only the intervals are taken from it.
+    Cyclone DDS gives no time of arrival: it leaves 0 there or, from Jazzy on, the time at which the message was taken.
+    The time of sending is then believed if it fits between the last look at the queue and now. Otherwise the sender's
+    clock is off, and only the intervals are taken from it.
     """
     times = [info.get("received_timestamp") or 0 for info in infos]
-    if not any(times):
+    if not any(times) or "cyclonedds" in middleware:
         times = [info.get("source_timestamp") or 0 for info in infos]
         newest = max(times, default=0)
         shift = 0 if last_look <= newest <= now else now - newest

@@ -6,6 +6,8 @@ import numpy as np
 from nav_msgs.msg import OccupancyGrid
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.io.formats.mistakes import plan_fits
+from kviff_ros.io.messages.transforms import is_same_frame
 from kviff_ros.nodes.common.base import BaseNode
 from kviff_ros.nodes.common.grids import LATCHED, decode_grid, encode_grid
 from kviff_ros.nodes.tracker.guard import Guard
@@ -42,11 +44,15 @@ class FloorTopics:
 
     def _on_grid(self, grid: OccupancyGrid) -> None:
         try:
-            if (frame := grid.header.frame_id).lstrip("/") not in ("", self._frame.lstrip("/")):
+            if not is_same_frame(frame := grid.header.frame_id, self._frame):
                 raise InputError(f"the grid is in the frame {frame!r:.80}, but global_frame_id is {self._frame!r}")
             plan, old = decode_grid(grid), self._tracker.floor
             same_place = old is not None and (old.resolution, old.origin) == (plan.resolution, plan.origin)
-            if old is None or not (same_place and np.array_equal(old.cells, plan.cells)):
+            if old is not None and same_place and np.array_equal(old.cells, plan.cells):
+                return
+            sensors = self._tracker.parameters.sensors
+            ids = sensors.ids or list(map(str, range(len(sensors.x))))
+            if plan_fits(plan, self._topic, ids, np.column_stack([sensors.x, sensors.y]), self._tracker.faults):
                 self._tracker.set_floor(plan)
                 self._publisher.publish(encode_grid(plan, self._frame))
         except InputError as error:

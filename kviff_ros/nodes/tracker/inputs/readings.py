@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from rclpy.utilities import get_rmw_implementation_identifier
+
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.messages.decoding import CLOUD, Input, inputs
@@ -44,9 +46,10 @@ class Inputs:
         self._node, self._faults, self._on_data = node, faults, on_data
         self.backlog = Backlog(parameters.max_delay, faults)
         self._stream = MessageStream(parameters.global_frame_id, faults, WAIT if tf_message() else 0.0)
-        self._transforms = TransformListener(node, self._on_transforms)
+        self._transforms = TransformListener(node, parameters.global_frame_id, self._on_transforms)
         self._ready: list[Arrived] = []  # The oldest comes last.
         self._held_since, self._last_look = math.inf, time.time_ns()
+        self._middleware = get_rmw_implementation_identifier()
         bulky = parameters.targets.mode != "summed"
         self._subscriptions = [ReadingsSubscription(node, topic, bulky, on_data) for topic in topics]
 
@@ -77,7 +80,8 @@ class Inputs:
         follows_wall, new = not self._node.on_sim_time, []
         for source, messages in queues:
             infos: list[Mapping[str, Any]] = [info for _, info in messages]
-            for (message, _), arrived in zip(messages, times_of_arrival(infos, self._last_look, wall), strict=True):
+            times = times_of_arrival(infos, self._last_look, wall, self._middleware)
+            for (message, _), arrived in zip(messages, times, strict=True):
                 waited = wall - arrived
                 new.append(Arrival(source, message, monotonic - waited / NANOSECONDS, ros_time - waited * follows_wall))
             if len(messages) >= DEPTH:

@@ -70,11 +70,15 @@ class ReadingsSubscription:
 
 
 class TransformListener:
-    """Hands over the messages of /tf and /tf_static, but for the node's own, with whether they are static."""
+    """Hands over the messages of /tf and /tf_static, with whether they are static, less the node's own targets."""
 
-    def __init__(self, node: BaseNode, on_messages: Callable[[list[Any], bool], None]) -> None:
+    def __init__(self, node: BaseNode, frame: str, on_messages: Callable[[list[Any], bool], None]) -> None:
         self._node, self._kind, self._on_messages = node, tf_message(), on_messages
-        self._own = f"{full_name(node)[1:]}/target_".encode()
+        self._own = f"{full_name(node)[1:]}/target_"
+        self._marks = (
+            b"\0" + self._own.encode(),
+            b"\0" + frame.encode() + b"\0",
+        )  # A text follows its length's last byte.
         self._subscriptions: dict[bool, Any] = {}
         for static, topic in ((False, "/tf"), (True, "/tf_static")) if self._kind else ():
             durability = DurabilityPolicy.TRANSIENT_LOCAL if static else DurabilityPolicy.VOLATILE
@@ -87,4 +91,11 @@ class TransformListener:
 
     def _on_message(self, static: bool, first: bytes) -> None:
         taken = (first, *(data for data, _ in queued(self._subscriptions[static], _TF_DEPTH)))
-        self._on_messages([deserialize_message(data, self._kind) for data in taken if self._own not in data], static)
+        messages = [deserialize_message(data, self._kind) for data in taken if not self._is_own(data)]
+        for message in messages:
+            message.transforms = [each for each in message.transforms if not each.child_frame_id.startswith(self._own)]
+        self._on_messages(messages, static)
+
+    def _is_own(self, data: bytes) -> bool:
+        """Whether each transform names a target and the global frame, which is far quicker to count than to read."""
+        return all(data.count(mark) == int.from_bytes(data[4:8], "little") for mark in self._marks)

@@ -73,7 +73,7 @@ class PerTarget:
             listed = self._selection.listed
             labels = {row: name for row, name in enumerate(table.names) if listed(name)} if self._any_listed else {}
         wants_tf, transforms = self._tf and self._tf.get_subscription_count() > 1, []  # One is the node's own.
-        fixes: list[tuple[Any, Header, Target]] = []
+        fixes: list[tuple[Any, Header, Target, float]] = []
         for row, label in labels.items():
             if (topics := self._topics.get(label) or self._open(label, tag=table.names is not None)) is None:
                 continue
@@ -88,16 +88,23 @@ class PerTarget:
             if "room" in heard:
                 topics.publishers["room"].publish(String(data=target.room or ""))
             if "fix" in heard:
-                fixes.append((topics.publishers["fix"], Header(stamp=own.stamp, frame_id=topics.frame), target))
+                fixes.append(
+                    (
+                        topics.publishers["fix"],
+                        Header(stamp=own.stamp, frame_id=topics.frame),
+                        target,
+                        float(heights[row]),
+                    )
+                )
             if wants_tf and not 0 <= topics.last_transform - target.time <= LATE:  # tf2 warns of repeated stamps.
                 topics.last_transform = target.time
                 transforms.append(messages.transform(own, topics.frame, target.position, float(heights[row])))
         if self._tf and transforms:
             self._tf.publish(self._tf.msg_type(transforms=transforms))
         if self._site and fixes:  # One conversion costs the same for any number of places.
-            places = self._site.to_lat_lon(*np.transpose([target.position for _, _, target in fixes]))
-            for (publisher, own, target), place in zip(fixes, np.transpose(places).tolist(), strict=True):
-                publisher.publish(messages.fix(own, target, *place))
+            places = self._site.to_lat_lon(*np.transpose([target.position for _, _, target, _ in fixes]))
+            for (publisher, own, target, height), place in zip(fixes, np.transpose(places).tolist(), strict=True):
+                publisher.publish(messages.fix(own, target, place[0], place[1], height))
 
     def keep_only(self, labels: Collection[str]) -> None:
         """Close the topics of all other targets, but for the tags that are listed by their very names."""

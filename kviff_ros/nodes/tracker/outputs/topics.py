@@ -22,7 +22,6 @@ from kviff_ros.nodes.tracker.outputs.live_tags import LiveTags, clouds_of
 from kviff_ros.nodes.tracker.outputs.pace import Pace
 from kviff_ros.nodes.tracker.outputs.per_target import PerTarget
 from kviff_ros.nodes.tracker.outputs.pictures import Pictures
-from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 
 _MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings are waiting.
@@ -30,20 +29,21 @@ _MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings 
 # built, it would get the poses only after them.
 _GIVE_WAY = 1e-3
 _PICTURE_BYTES = 1e6  # A second, of tags' particles and markers: about 3,000 markers, which a viewer can keep up with.
+_PICTURE_PERIOD = 0.2  # The fewest seconds between two such pictures.
+_IDLE_PERIOD = 1.0  # Seconds between repeats of the same tags, unless someone listens to the poses.
 _BUSY_SHARE = 0.2  # Of the node's time, the most that publishing tags may take. The rate falls to keep to it.
 
 
 class Outputs:
     """The publishers of a configured tracker."""
 
-    def __init__(self, node: BaseNode, tracker: Tracker | Parameters, health: Diagnostics, guard: Guard) -> None:
-        self._node, self._health, self._tracker = node, health, tracker if isinstance(tracker, Tracker) else None
-        parameters = tracker.parameters if isinstance(tracker, Tracker) else tracker
-        self._height = parameters.targets.height
+    def __init__(self, node: BaseNode, tracker: Tracker, health: Diagnostics, guard: Guard) -> None:
+        self._node, self._health, self._tracker = node, health, tracker
+        parameters = tracker.parameters
         self._poses = node.create_publisher(PoseArray, "~/poses", DEPTH)
         self._targets = node.create_publisher(PointCloud2, "~/targets", DEPTH)
         self._state = node.create_publisher(Float64MultiArray, "~/state", DEPTH)
-        self._per_target, self._pictures = PerTarget(node, parameters, health.faults), Pictures(node, parameters)
+        self._per_target, self._pictures = PerTarget(node, parameters, health.faults), Pictures(node, tracker)
         self._last_markers = -math.inf
         self._tags, self._period = LiveTags(parameters.targets.timeout), 1 / parameters.publish_rate
         self._news_pace, self._picture_pace = Pace(), Pace()
@@ -54,9 +54,9 @@ class Outputs:
 
     def publish(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
         """`arrived` is when the newest reading did. A node that is `behind` its readings publishes fewer markers."""
-        if self._tracker:
-            self._tracker.keeps_stages = self._pictures.wants_stages
-        if estimate.table.names is None:
+        summed = estimate.table.names is None
+        self._tracker.keeps_stages = self._pictures.watched("predicted", "kalman", *["close_ups"] * summed)
+        if summed:
             self._publish_summed(header, estimate, arrived, behind)
             return
         self._tags.add(estimate, self._tag_clock())
@@ -71,8 +71,9 @@ class Outputs:
         self._per_target.publish(header, estimate, self._heights(estimate.table))
 
     def subscribers(self) -> dict[str, int]:
-        """How many listeners the poses and the markers have found. Others miss what is published meanwhile."""
-        return {topic.topic_name: topic.get_subscription_count() for topic in (self._poses, self._pictures.markers)}
+        """How many listeners the poses and the pictures have found. Others miss what is published meanwhile."""
+        topics = self._poses, self._pictures.publishers["markers"], self._pictures.publishers["sensors"]
+        return {topic.topic_name: topic.get_subscription_count() for topic in topics}
 
     def start_again(self, header: Header) -> None:
         """Forget all targets."""
@@ -91,7 +92,7 @@ class Outputs:
     def close(self) -> None:
         self._node.destroy_timer(self._timer)
         self._per_target.close()
-        for publisher in (self._poses, self._targets, self._state, *self._pictures.publishers):
+        for publisher in (self._poses, self._targets, self._state, *self._pictures.publishers.values()):
             self._node.destroy_publisher(publisher)
 
     def _publish_summed(self, header: Header, estimate: Estimate, arrived: float, behind: bool) -> None:
@@ -100,14 +101,14 @@ class Outputs:
         self._per_target.publish(header, estimate, heights)
         if self._state.get_subscription_count():
             self._state.publish(Float64MultiArray(data=array.array("d", estimate.state.tolist())))
-        if not behind and self._pictures.watched:
+        if not behind and self._pictures.watched():
             time.sleep(_GIVE_WAY)
         self._pictures.note_sensors(estimate)
         self._pictures.note_targets(table, heights)
         self._pictures.publish_clouds(header, table, heights, partial(clouds_of, estimate))
         if not behind or time.monotonic() - self._last_markers > _MARKER_PERIOD:
             self._last_markers = time.monotonic()
-            self._pictures.publish_markers(header, table, heights)
+            self._pictures.publish_markers(header, table, heights, partial(clouds_of, estimate))
 
     def _publish_tags(self) -> None:
         """With no news the same tags go out again, so that late listeners get them and those that time out go."""
@@ -119,19 +120,26 @@ class Outputs:
         lasts = max(self._period, (time.thread_time() - working) / _BUSY_SHARE)
         if arrived < math.inf:
             self._news_pace.spend(started, lasts)
-        restart(self._timer, max(started + lasts - time.monotonic(), self._news_pace.wait(time.monotonic())))
         self._per_target.keep_only(table.names or ())
-        if self._picture_pace.wait(started) <= 0:
+
+        def clouds(most: int) -> dict[str, Array]:
+            return {name: cloud[:, :most] for name, cloud in particles.items()}
+
+        pause = 0.0 if self._poses.get_subscription_count() else _IDLE_PERIOD
+        if (wait := self._picture_pace.wait(started)) > 0:  # The picture of these tags is still owed.
+            pause = min(pause, wait)
+        elif self._pictures.watched():
             self._pictures.note_targets(table, heights)
-            size = self._pictures.publish_clouds(
-                header, table, heights, lambda most: {k: v[:, :most] for k, v in particles.items()}
-            )
-            size += self._pictures.publish_markers(header, table, heights)
-            self._picture_pace.spend(started, size / _PICTURE_BYTES)
+            size = self._pictures.publish_clouds(header, table, heights, clouds)
+            size += self._pictures.publish_markers(header, table, heights, clouds)
+            self._picture_pace.spend(started, max(size / _PICTURE_BYTES, _PICTURE_PERIOD))
+        now = time.monotonic()
+        restart(self._timer, max(started + max(lasts, pause) - now, self._news_pace.wait(now)))
 
     def _publish_table(self, header: Header, table: TargetTable, arrived: float) -> Array:
         heights = self._heights(table)
-        self._poses.publish(cdr.pose_array(header, table.positions, heights))
+        if self._poses.get_subscription_count():
+            self._poses.publish(cdr.pose_array(header, table.positions, heights))
         self._health.published(len(table), time.monotonic() - arrived if arrived < math.inf else None)
         if self._targets.get_subscription_count():
             self._targets.publish(encode_targets(header, table, heights))
@@ -139,11 +147,10 @@ class Outputs:
 
     def _heights(self, table: TargetTable) -> Array:
         """Each target's z: `targets.height` above its floor."""
-        if table.floors is None or self._tracker is None:
-            return np.full(len(table), self._height)
-        site = self._tracker.site
-        heights = dict(zip(site.floors, (site.elevations + self._height).tolist(), strict=True))
-        return np.array([heights[floor] for floor in table.floors])
+        site, height = self._tracker.site, self._tracker.parameters.targets.height
+        if table.floors is None:
+            return np.full(len(table), height)
+        return height + site.elevations[[site.floors.index(floor) for floor in table.floors]]
 
     def _tag_clock(self) -> float:
         return self._node.get_clock().now().nanoseconds / NANOSECONDS if self._node.on_sim_time else time.monotonic()

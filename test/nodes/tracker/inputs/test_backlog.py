@@ -51,3 +51,8 @@ def infos(received=(0, 0, 0), sent=(0, 0, 0)):
 )
 def test_messages_that_waited_keep_their_own_times(given, expected):
     assert times_of_arrival(given, last_look=100, now=200) == expected
+
+
+def test_cyclones_time_of_the_take_is_not_an_arrival():
+    taken_together = infos(received=(199, 199, 199), sent=(110, 150, 170))
+    assert times_of_arrival(taken_together, 100, 200, "rmw_cyclonedds_cpp") == [110, 150, 170]

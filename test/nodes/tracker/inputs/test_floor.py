@@ -62,6 +62,8 @@ def test_bad_grids_are_refused_by_name_and_a_good_one_is_still_taken(graph, map_
         map_server.publish(grid(**changes))
         values = rig.diagnosed(lambda values, reason=reason: reason in values.get("last bad floor plan", ""))
         assert "no floor plan yet" in values["message"]
+    map_server.publish(grid(resolution=0.02))
+    assert "no floor plan yet" in rig.diagnosed(lambda values: "plan does not fit" in values)["message"]
     assert len(rig.hear(IN_A_WALL)) == 1
     for _ in range(2):
         map_server.publish(grid())

@@ -54,8 +54,9 @@ def test_nothing_is_built_that_nobody_listens_to(graph, monkeypatch):
     built = []
     for module, name in ((messages, "particle_cloud"), (messages, "odometry"), (markers.Drawing, "targets")):
         monkeypatch.setattr(module, name, lambda *_, name=name: built.append(name))
-    Rig(graph).track(3)
+    (rig := Rig(graph)).track(3)
     assert not built
+    assert not rig.node._session.tracker.keeps_stages
 
 
 def test_a_retired_targets_markers_and_publisher_go_away(graph):
