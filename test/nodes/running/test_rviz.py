@@ -53,7 +53,7 @@ def test_each_display_gets_messages_with_its_topic_type_and_qos(graph, tmp_path,
 
     clouds = [heard.pop(name)[-1] for name in ("Particles", "Readings", "Simulated readings")]
     others = [heard.pop(display)[-1] for display in ("Floor plan", "Predicted particles") if display in heard]
-    markers = [marker for arrays in heard.values() for marker in arrays[-1].markers]
+    markers = [marker for arrays in heard.values() for marker in arrays[-1].markers if marker.action == marker.ADD]
     for cloud, colour in zip(clouds, ("rgb", "intensity", "intensity"), strict=True):  # What XYZ and the colours read.
         kinds = {field.name: field.datatype for field in cloud.fields}
         assert {kinds[axis] for axis in "xyz"} == {PointField.FLOAT32}
