@@ -3,51 +3,52 @@
 import argparse
 import tempfile
 import time
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import results
 
-from kviff_ros import Estimate, Parameters, Tracker
+from kviff_ros import Estimate, Parameters, Tracker, smoothed
 from kviff_ros.evaluation.scores import CHI2_95, Match
 from kviff_ros.evaluation.trial import true_positions
-from kviff_ros.io.formats.floor_map import read_floor_map, write_floor_map
-from kviff_ros.models.floor import Floor
+from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.rooms import Rooms
 from kviff_ros.scenarios import SCENARIOS
 from kviff_ros.scenarios.scenario import Run
-from kviff_ros.tracking.smoothing import smoothed
 
 RUNS = {"linear": 5, "multi_target": 20, "acoustic": 50}
 
 
-def tracked(run: Run, parameters: Parameters, plan: FloorPlan | None) -> tuple[list[Estimate], float]:
+def tracked(run: Run, parameters: Parameters) -> tuple[list[Estimate], float]:
     tracker = Tracker(parameters)
-    if plan:
-        tracker.set_floor(plan)
     started = time.process_time()
     estimates = [estimate for readings in run.readings for estimate in tracker.feed(readings) + tracker.flush()]
     return estimates, time.process_time() - started
 
 
-def both(run: Run, parameters: Parameters, plan: FloorPlan | None) -> tuple[list[Estimate], list[Estimate], float]:
+def both(run: Run, parameters: Parameters) -> tuple[list[Estimate], list[Estimate], float]:
     """The live and the smoothed estimates, and the time for both as a multiple of that for the first."""
-    live, seconds = tracked(run, parameters, plan)
+    live, seconds = tracked(run, parameters)
     started = time.process_time()
-    later = list(smoothed(live, parameters, plan))
+    later = list(smoothed(live, parameters))
     return live, later, 1 + (time.process_time() - started) / seconds
+
+
+def ellipses(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([t.position for t in estimate.targets]), np.array([t.covariance for t in estimate.targets])
 
 
 def summed_row(name: str, runs: int, steps: int | None) -> list[str]:
     scores, costs = [], []
     for seed in range(runs):
         run = SCENARIOS[name].simulate(seed, steps)
-        *versions, cost = both(run, run.parameters.updated({"filter.seed": seed}), None)
+        *versions, cost = both(run, run.parameters.updated({"filter.seed": seed}))
         for estimates in versions:
             pairs = zip(estimates, true_positions(run), strict=True)
-            matches = [Match.of(estimate.table.positions, estimate.table.covariances, true) for estimate, true in pairs]
+            matches = [Match.of(*ellipses(estimate), true) for estimate, true in pairs]
             scores.append(np.mean([(match.distances, match.held) for match in matches], axis=(0, 2)))
         costs.append(cost)
     errors, held = np.reshape(scores, (runs, 2, 2)).T
@@ -74,17 +75,24 @@ def tag_cells(run: Run, estimates: list[Estimate]) -> list[str]:
 
 def tag_rows(folder: Path, steps: int | None) -> tuple[list[list[str]], float]:
     run, rows, costs = SCENARIOS["tags"].simulate(0, steps), [], []
-    parameters = run.parameters.updated({"floor.rooms": str(folder / run.write_site(folder)["floor.rooms"])})
-    for label, plan in (("No plan", None), ("With the plan", run.plan)):
-        live, later, cost = both(run, parameters, plan)
+    files = {name: str(folder / file) for name, file in run.write_site(folder).items()}
+    for label, changes in (("No plan", {"floor.map": ""}), ("With the plan", {})):
+        live, later, cost = both(run, run.parameters.updated(files | changes))
         rows += [[f"{label}, live", *tag_cells(run, live)], [f"{label}, smoothed", *tag_cells(run, later)]]
         costs.append(cost)
     return rows, max(costs)
 
 
-def plan_cost(run: Run, plan: FloorPlan | None) -> float:
+def with_plan(run: Run, plan: FloorPlan, folder: Path) -> Parameters:
+    write_floor_map(plan, folder / "plan.yaml")
+    return run.parameters.updated({"floor.map": str(folder / "plan.yaml")})
+
+
+def plan_cost(run: Run, plan: FloorPlan) -> float:
     """The best of three each, taken in turn."""
-    seconds = np.min([[tracked(run, run.parameters, given)[1] for given in (plan, None)] for _ in range(3)], axis=0)
+    with tempfile.TemporaryDirectory() as scratch:
+        both_ways = with_plan(run, plan, Path(scratch)), run.parameters
+        seconds = np.min([[tracked(run, parameters)[1] for parameters in both_ways] for _ in range(3)], axis=0)
     return seconds[0] / seconds[1]
 
 
@@ -96,9 +104,11 @@ def rooms_plan(side: int, resolution: float) -> FloorPlan:
 
 
 def loading_time(folder: Path, side: int) -> float:
-    write_floor_map(rooms_plan(side, 0.05), folder / "large.yaml")
+    """Until the first update of a tracker, which need not prepare its plan any sooner."""
+    run = SCENARIOS["tags"].simulate(0, 1)
+    parameters = with_plan(run, rooms_plan(side, 0.05), folder)
     started = time.perf_counter()
-    Floor(read_floor_map(folder / "large.yaml"), "cpu")
+    tracked(run, parameters)
     return time.perf_counter() - started
 
 
@@ -106,7 +116,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tiny size, to see that it runs; nothing is kept")
     quick = parser.parse_args().quick
-    record, steps = (lambda _, table: print(table), 10) if quick else (results.record, None)
+    record = partial(results.record, keep=not quick)
+    steps = 10 if quick else None
 
     rows = [summed_row(name, 1 if quick else runs, steps) for name, runs in RUNS.items()]
     record("smoothing", results.table(["Scenario", "Live", "Smoothed", "Runs that gain", "Time, × live"], rows))
@@ -119,7 +130,7 @@ def main() -> None:
         ["A step with a plan, 200 tags", f"{plan_cost(tags, tags.plan):.2f} × that without"],
         ["A step with a plan, four summed targets", f"{plan_cost(summed, rooms_plan(1000, 0.05)):.2f} × that without"],
         ["Tracking and smoothing 200 tags", f"{smoothing:.1f} × tracking alone"],
-        ["Loading a plan of 4,000 × 4,000 cells", f"{loading:.1f} s"],
+        ["Starting with a plan of 4,000 × 4,000 cells", f"{loading:.1f} s"],
     ]
     record("floor_cost", results.table(["Work", "Time"], rows))
 

@@ -14,9 +14,15 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join([first, "|---" * len(heading) + "|", *others])
 
 
-def record(name: str, markdown: str) -> None:
+def figure(value: float) -> str:
+    return f"{value:.2f}" if value < 10 else f"{value:.1f}" if value < 100 else f"{value:.0f}"
+
+
+def record(name: str, markdown: str, keep: bool = True) -> None:
     """Print a table, and keep it for the manual's block `<!-- results NAME -->`."""
     print(markdown + "\n", flush=True)
+    if not keep:
+        return
     with FILE.open("a+", encoding="utf-8") as file:
         fcntl.flock(file, fcntl.LOCK_EX)  # Benchmarks of accuracy may run side by side.
         file.seek(0)

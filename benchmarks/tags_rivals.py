@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 
 import numpy as np
-import torch
+from scipy.linalg import expm
 from scipy.ndimage import map_coordinates
 from stonesoup.base import Property
 from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
@@ -16,8 +16,6 @@ from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import UnscentedKalmanUpdater
 
 from kviff_ros import Parameters
-from kviff_ros.evaluation.simple.tracks import Scans
-from kviff_ros.models.motion import Motion
 
 EPOCH = datetime(2000, 1, 1)
 POWER = 8.0  # dB: the spread of a tag's power, which is the last number of the state
@@ -40,20 +38,27 @@ class Levels(NonLinearGaussianMeasurement):
 class StoneSoupTags:
     """`widening` multiplies the noise, since the filter takes fading to be independent."""
 
-    def __init__(self, parameters: Parameters, widening: float) -> None:
-        self._p, motion = parameters, Motion(parameters, torch.device("cpu"))
-        self._variances = np.square(widening * np.array(parameters.sensors.noise))
+    def __init__(self, parameters: Parameters, period: float, widening: float) -> None:
+        self._p = parameters
+        self._period = period
+        self._variances = np.square(widening * np.broadcast_to(parameters.sensors.noise, len(parameters.sensors.ids)))
         self._layers = np.reshape(
             parameters.map.gain_db or np.zeros(len(self._variances)), (-1, *(parameters.map.shape or (1, 1)))
         )
-        (matrix,), (root,) = motion.transitions(np.array([motion.period]))
-        transition, noise = np.eye(motion.size + 1), 1e-3 * np.eye(motion.size + 1)
-        transition[:-1, :-1], noise[:-1, :-1] = matrix, root @ root.T
+        # Van Loan's method, for a state of x, y, any velocity, and the power.
+        size = 5 if parameters.motion.model == "constant_velocity" else 3
+        drift, diffusion = np.zeros((2, size, size))
+        if size == 5:
+            drift[:4, 2:4] = np.kron([[1], [-parameters.motion.damping]], np.eye(2))
+        diffusion[-3:, -3:] = np.diag([parameters.motion.noise**2] * 2 + [1e-3 / period])
+        blocks = expm(period * np.block([[-drift, diffusion], [np.zeros_like(drift), drift.T]]))
+        transition = blocks[size:, size:].T
+        noise = transition @ blocks[:size, size:]
         self._predictor = KalmanPredictor(
             LinearGaussianTimeInvariantTransitionModel(transition_matrix=transition, covariance_matrix=noise)
         )
         self._updater = UnscentedKalmanUpdater(None, alpha=1.0, beta=2.0, kappa=0.0)
-        self._spread = np.diag(np.square([3.0, 3.0, *[motion.speed] * (motion.size - 2), POWER]))
+        self._spread = np.diag(np.square([3.0, 3.0, *[1.0] * (size - 3), POWER]))
 
     def law(self, states: np.ndarray) -> np.ndarray:
         p, (x, y) = self._p, states[:2]
@@ -66,16 +71,17 @@ class StoneSoupTags:
         )
         return 10 * np.log10(gains / (distances + p.signal.offset) ** p.signal.exponent) + mapped + states[-1]
 
-    def __call__(self, scans: Scans) -> np.ndarray:
-        places, size = np.full((*scans.levels.shape[:2], 2), np.nan), len(self._spread)
-        for tag, levels in enumerate(scans.levels.swapaxes(0, 1)):
-            weights = np.nan_to_num(
-                10 ** (levels[0] / 10) / self._p.sensors.gain
-            )  # It starts at the weighted centroid.
-            start = np.append(weights @ scans.sensors[:, :2] / weights.sum(), np.zeros(size - 2))
+    def __call__(self, scans: np.ndarray) -> np.ndarray:
+        """From (T, tags, m) levels to (T, tags, 2) places. Each tag starts at the weighted centroid."""
+        places = np.full((*scans.shape[:2], 2), np.nan)
+        size = len(self._spread)
+        sensors = np.column_stack([self._p.sensors.x, self._p.sensors.y])
+        for tag, levels in enumerate(scans.swapaxes(0, 1)):
+            weights = np.nan_to_num(10 ** (levels[0] / 10) / self._p.sensors.gain)
+            start = np.append(weights @ sensors / weights.sum(), np.zeros(size - 2))
             state = GaussianState(StateVector(start), self._spread, timestamp=EPOCH - timedelta(seconds=1))
             for step in range(np.flatnonzero(np.isfinite(levels).any(axis=1))[-1] + 1):
-                when, heard = EPOCH + timedelta(seconds=scans.times[step]), np.isfinite(levels[step])
+                when, heard = EPOCH + timedelta(seconds=step * self._period), np.isfinite(levels[step])
                 state = self._predictor.predict(state, timestamp=when)
                 if heard.any():
                     covariance = np.diag(self._variances[heard])
