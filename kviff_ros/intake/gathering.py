@@ -15,7 +15,7 @@ from kviff_ros.intake.reading_gate import ReadingGate
 from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.intake.timestamp_gate import Jump, TimestampGate
-from kviff_ros.intake.window import Window, merged, rounds
+from kviff_ros.intake.window import Window, scans_of
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.parameters.parameters import Parameters
 
@@ -124,14 +124,12 @@ class Intake:
         scan = self.reading_gate.clean(scan)
         self.monitor.hear(scan)
         usable = self.monitor.unstuck(scan)
-        if not usable.any():
-            return
-        scan, times = scan.only(usable), times[usable]
-        if scan.owners is None:
-            scan = merged(scan, times)
-            ids = [self._registry.ids[row] for row in scan.rows]
-            # In order of id, so that the order of the layout or of a message changes nothing.
-            yield scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__), np.intp))
-        else:
-            for part in rounds(scan.owners, times, self._parameters.sensors.window):
-                yield merged(scan.only(part), times[part])
+        if not usable.all():
+            scan, times = scan.only(usable), times[usable]
+        for part in scans_of(scan, times, self._parameters.sensors.window) if len(times) else ():
+            yield part if self._tagged else self._in_order_of_id(part)
+
+    def _in_order_of_id(self, scan: Scan) -> Scan:
+        """So that the order of the layout or of a message changes nothing."""
+        ids = [self._registry.ids[row] for row in scan.rows.tolist()]
+        return scan.only(np.array(sorted(range(len(ids)), key=ids.__getitem__), np.intp))

@@ -1,7 +1,7 @@
 """Gathering readings that trickle in into one update."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -55,7 +55,7 @@ class Window:
         if readings.tags is None:
             self._sensors.update(readings.ids)  # type: ignore[arg-type]
 
-    def is_complete(self, expected: Sequence[str]) -> bool:
+    def is_complete(self, expected: Collection[str]) -> bool:
         """Whether the `expected` sensors have all given a summed reading, or a message of tags is a scan by itself."""
         last = self.messages[-1]
         if self._count > _MOST_READINGS or len(self.messages) > _MOST_MESSAGES:
@@ -63,11 +63,11 @@ class Window:
         if last.tags is None:
             return self._sensors.issuperset(expected)
         assert last.ids is not None
-        if len(last.ids) < 3 or len({*last.ids[:_BATCH], *last.ids[-_BATCH:]}) == 1:
+        if len(last.ids) < (3 if len(self.messages) == 1 else _BATCH):
+            return False
+        if len({*last.ids[:_BATCH], *last.ids[-_BATCH:]}) == 1:
             return False  # It is one receiver's report, and the others' are about to come.
-        if len(last.ids) >= _BATCH:
-            return True
-        return len(self.messages) == 1 and self._last_tags in (None, set(map(tag_text, set(last.tags))))
+        return len(last.ids) >= _BATCH or self._last_tags in (None, set(map(tag_text, set(last.tags))))
 
     def close(self) -> tuple[Readings, Array]:
         """Empty the window into one message, and each reading's stamp."""
@@ -89,33 +89,36 @@ class Window:
             self.add(readings)
 
 
-def merged(scan: Scan, times: Array) -> Scan:
+def _merged(scan: Scan, times: Array) -> Scan:
     """Readings and their stamps in order of tag and sensor, with several of one tag at one sensor averaged."""
     keys = scan.rows if scan.owners is None else scan.owners * limits.SENSORS + scan.rows
-    order = keys.argsort(kind="stable")
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    repeats = np.diff(starts, append=len(order))
-    result = replace(scan.only(order[starts]), time=float(times.max()), repeats=repeats.astype(float))
-    if len(starts) < len(order):
+    time = float(times.max())
+    if not (keys[1:] > keys[:-1]).all():
+        order = keys.argsort(kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        repeats = np.diff(starts, append=len(order)).astype(float)
         # Counting from the first of each keeps the mean of equal values exact.
         columns = np.column_stack([scan.values, scan.positions])[order]
-        departures = columns - np.repeat(columns[starts], repeats, axis=0)
+        departures = columns - np.repeat(columns[starts], repeats.astype(int), axis=0)
         means = columns[starts] + np.add.reduceat(departures, starts) / repeats[:, None]
-        result = replace(result, values=means[:, 0].copy(), positions=means[:, 1:].copy())
-    if result.owners is None:
-        return result
-    leads = np.diff(result.owners, prepend=-1) > 0
-    tags = np.array(scan.tags, object)[result.owners[leads]].tolist()
-    return replace(result, owners=leads.cumsum() - 1, tags=tags, times=np.maximum.reduceat(times[order], starts[leads]))
+        scan = replace(scan.only(order[starts]), values=means[:, 0].copy(), positions=means[:, 1:], repeats=repeats)
+        times = np.maximum.reduceat(times[order], starts)
+    if scan.owners is None:
+        return replace(scan, time=time)
+    leads = np.diff(scan.owners, prepend=-1) > 0
+    tags = np.array(scan.tags, object)[scan.owners[leads]].tolist()
+    newest = np.maximum.reduceat(times, np.flatnonzero(leads))
+    return replace(scan, time=time, owners=leads.cumsum() - 1, tags=tags, times=newest)
 
 
-def rounds(owners: np.ndarray, times: Array, length: float) -> list[np.ndarray]:
-    """The indices of a window's readings of tags as updates, oldest first.
+def scans_of(scan: Scan, times: Array, length: float) -> list[Scan]:
+    """A window's readings and their stamps as scans, oldest first.
 
     Readings that arrive late fall into a later window. Of one tag, only those within `length` may form an update.
     """
-    if np.ptp(times) <= length:
-        return [np.arange(len(times))]
+    owners = scan.owners
+    if owners is None or np.ptp(times) <= length:
+        return [_merged(scan, times)]
     newest = np.full(owners.max() + 1, -np.inf)
     np.maximum.at(newest, owners, times)
     age = np.floor((newest[owners] - times) / max(length, 1e-9))
@@ -123,7 +126,8 @@ def rounds(owners: np.ndarray, times: Array, length: float) -> list[np.ndarray]:
     steps = np.cumsum(np.diff(age[order], prepend=0) != 0)
     rank = steps - steps[np.searchsorted(owners[order], owners[order])]  # It is 0 for each tag's newest readings.
     oldest_first = np.argsort(-rank, kind="stable")
-    return np.split(order[oldest_first], np.flatnonzero(np.diff(rank[oldest_first])) + 1)
+    parts = np.split(order[oldest_first], np.flatnonzero(np.diff(rank[oldest_first])) + 1)
+    return [_merged(scan.only(part), times[part]) for part in parts]
 
 
 def stored(messages: list[Readings]) -> dict[str, Any] | None:

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from tag_support import IDS as HALL_IDS
+from tag_support import hall
 from tracking_support import IDS, errors, frames, paper_run, positions, site, track, walk
 
 from kviff_ros import Readings, Tracker
@@ -110,3 +112,44 @@ def test_readings_a_minute_apart_are_answered_without_delay():
     readings = [replace(one, time=600 * one.time) for one in frames(walk([1, 1], 5))]
     assert [len(tracker.feed(one)) for one in readings] == [1] * 5
     assert not tracker.faults.counts
+
+
+def tag_reading(time, sensor, tag="keys", value=-70.0):
+    return Readings(time, np.array([value]), HALL_IDS[sensor : sensor + 1], tags=(tag,))
+
+
+def test_receivers_out_of_step_are_neither_merged_nor_delayed():
+    tracker = Tracker(hall(sensors__window=0.1))
+    times = [1.0, 1.03, 1.25, 1.9, 4.0]
+    answers = [tracker.feed(tag_reading(time, sensor)) for sensor, time in enumerate(times)] + [tracker.flush()]
+    assert [[(one.time, len(one.sensor_ids)) for one in answer] for answer in answers] == [
+        *([], []),
+        *([(1.03, 2)], [(1.25, 1)], [(1.9, 1)], [(4.0, 1)]),
+    ]
+
+
+def test_late_readings_of_a_tag_are_not_averaged_with_its_newest():
+    late = [(7.0, 0, "a", -60.0), (4.0, 0, "a", -80.0), (5.0, 1, "a", -75.0), (4.0, 2, "b", -65.0)]
+    estimates = track(hall(), [tag_reading(*one) for one in late])[0]
+    assert [(one.time, one.sensor_values.tolist(), one.table.names) for one in estimates] == [
+        (4.0, [-80.0], ["a"]),
+        (5.0, [-75.0], ["a"]),
+        (7.0, [-60.0, -65.0], ["a", "b"]),
+    ]
+
+
+@pytest.mark.parametrize("period", [5.0, 15.0])
+def test_a_receiver_is_silent_by_its_own_rhythm(period):
+    """One reports twice a second and the others seldom, out of step. Then one of each kind stops."""
+    random = np.random.default_rng(0)
+    turns = [(time, 0) for time in np.arange(0, 12 * period, 0.5)]
+    for sensor in range(1, 12):
+        times = period * (np.arange(12 if sensor == 1 else 18) + random.uniform())
+        turns += [(time + random.uniform(0, 0.5), sensor) for time in times]
+    intake, named = Tracker(hall(targets__mode="tagged"))._pipeline.intake, {}
+    for time, sensor in sorted(turns):
+        list(intake.feed(tag_reading(float(time), sensor)))
+        for name in intake.monitor.silent() if time > 2.2 * period else ():
+            named.setdefault(name, time - 12 * period)
+    assert named.keys() == {"r00", "r01"}
+    assert 4 < named["r00"] < 12 and 2 * period < named["r01"] < 5 * period

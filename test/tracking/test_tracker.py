@@ -75,3 +75,26 @@ def test_sixteen_targets_are_held():
     layout = {"sensors__ids": (), "sensors__x": grid[:, 0], "sensors__y": grid[:, 1]}
     estimates = track(site(targets__count=16, targets__initial_state=path[0].ravel(), **layout), readings)[0]
     assert errors(estimates, path).mean() < 0.02
+
+
+STOREYS = {"sensors__floor": ["0"] * 13 + ["1"] * 12}
+
+
+@pytest.mark.parametrize(
+    ("changes", "estimator"),
+    [
+        ({}, "summed"),
+        ({"targets__mode": "tagged", "targets__count": 2, **STOREYS}, "tags"),
+        ({"sensors__fading": [0.5, 1], "targets__initial_state": [1, 1]}, "tags"),
+        ({"sensors__fading": [0.5, 1], "targets__count": 2}, "summed"),
+        (STOREYS, "tags"),
+    ],
+)
+def test_the_status_names_the_estimator(changes, estimator):
+    assert Tracker(site(**changes)).status().estimator == estimator
+
+
+@pytest.mark.parametrize("changes", [{"targets__count": 2}, {"targets__count": 0}, {"filter__method": "kviff_paper"}])
+def test_summed_targets_refuse_several_floors(changes):
+    with pytest.raises(InputError, match="the site has 2 floors"):
+        Tracker(site(**STOREYS, **changes))

@@ -45,6 +45,7 @@ class SensorMonitor:
         self._registry, self._timeout, self._faults = registry, timeout, faults
         self._stamp = np.nan
         self._clock = 0.0
+        self._expected: frozenset[str] | None = None
         self._of = Records(
             spoke=0.0,  # When it last said anything.
             gave=np.nan,  # When it last gave a usable value.
@@ -74,17 +75,21 @@ class SensorMonitor:
         if scan.time > self._stamp:
             self._clock += min(scan.time - self._stamp, self._timeout / 2)
         self._stamp = scan.time
+        self._expected = None
         of.spoke[scan.rows] = self._clock
         rows = np.flatnonzero(np.bincount(scan.rows[np.isfinite(scan.values)]))
         rhythm = of.rhythm[rows]
         # An outage of one sensor is no rhythm, so a gap counts only as far as the sensor was waited for.
-        gap = np.fmax(self._clock - of.gave[rows], 0.0).clip(max=_MISSED * np.maximum(rhythm, self._timeout))
+        gap = np.minimum(np.fmax(self._clock - of.gave[rows], 0.0), _MISSED * np.maximum(rhythm, self._timeout))
         of.rhythm[rows] = np.maximum(gap, rhythm - gap / _RHYTHM_MEMORY)
         of.gave[rows] = self._clock
 
-    def expected(self) -> tuple[str, ...]:
+    def expected(self) -> frozenset[str]:
         """The sensors that a whole scan has."""
-        return self._names(self._of.spoke[: len(self._registry.ids)] >= self._clock - self._timeout)
+        if self._expected is None:
+            recent = self._of.spoke[: len(self._registry.ids)] >= self._clock - self._timeout
+            self._expected = frozenset(self._names(recent))
+        return self._expected
 
     def silent(self) -> tuple[str, ...]:
         """Judged by each sensor's own rhythm, or by the others' until it has one."""

@@ -61,7 +61,8 @@ class SensorRegistry:
 
     def checked(self, readings: Readings) -> Readings | None:
         """The readings as numbers, arrays of numbers and tuples of names; None, with a report, if they disagree."""
-        values = _numbers(readings.values).reshape(-1)
+        values = _numbers(readings.values)
+        values = values if values.ndim == 1 else values.reshape(-1)
         positions = None if readings.positions is None else _numbers(readings.positions)
         time = readings.time
         if not isinstance(time, float):
