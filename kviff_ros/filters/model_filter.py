@@ -30,7 +30,8 @@ class ModelFilter:
     def __init__(self, model: Model, settings: Settings) -> None:
         self._ensemble = Ensemble(settings)
         self._process_root = self._tensor(matrix_root(model.process_covariance))
-        self.restart(model.mean, model.covariance)
+        draws = self._ensemble.draws(len(model.mean))
+        self._ensemble.replace(self._tensor(model.mean) + draws @ self._tensor(matrix_root(model.covariance)))
         self.f, self.h = (_on_device_of(self.particles, function) for function in (model.f, model.h))
         with torch.no_grad():
             moved, read = self.f(self.particles.clone()), self.h(self.particles.clone())
@@ -56,10 +57,6 @@ class ModelFilter:
     @property
     def covariance(self) -> Tensor:
         return torch.atleast_2d(self.particles.T.cov())
-
-    def restart(self, mean: np.ndarray, covariance: np.ndarray) -> None:
-        draws = self._ensemble.draws(len(mean))
-        self._ensemble.replace(self._tensor(mean) + draws @ self._tensor(matrix_root(covariance)))
 
     def state(self) -> dict[str, Any]:
         return {"ensemble": self._ensemble.state(), "streaks": self._streaks.copy(), "ess": self.ess, "fit": self.fit}

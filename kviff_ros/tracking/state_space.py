@@ -11,13 +11,14 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.model import Model
 from kviff_ros.filters.model_filter import ModelFilter
 from kviff_ros.filters.settings import Settings
+from kviff_ros.filters.stats.gaussian import sample_moments
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
-from kviff_ros.tracking.moments import fetch, moments
 
 _SHOWN = 2  # The state's first dimensions, as x and y.
 _MOST_STEPS = 100  # of f after a pause, which bounds one update's time. By then a state is at rest or lost anyway.
@@ -39,7 +40,6 @@ class StateSpaceEstimator:
             self._filter.update(np.full(channels, np.nan))
         except ValueError as error:
             raise InputError(f"state_model does not go with a layout of {channels} sensors: {error}") from error
-        self._first_covariance = model.covariance
 
     def update(self, scan: Scan, dt: float, area: Area | None) -> Estimate:
         for _ in range(min(round(dt / self._period), _MOST_STEPS)):
@@ -54,7 +54,7 @@ class StateSpaceEstimator:
             stages["predicted"] = _as_target(predicted)[..., :_SHOWN]
             if posterior and posterior.kalman:
                 stages["kalman"] = _as_target(posterior.kalman())[..., :_SHOWN]
-        state, mean, covariance = fetch(self._filter.mean, *moments(whole[..., :_SHOWN]))
+        state, mean, covariance = fetch(self._filter.mean, *sample_moments(whole[..., :_SHOWN]))
         table = TargetTable.of(
             [0], np.append(mean, [0.0, 0.0, 1.0])[None], np.pad(covariance, [(0, 0), (0, 2), (0, 2)]), scan.time
         )
@@ -71,13 +71,6 @@ class StateSpaceEstimator:
             self._filter.restore(state)
         except ValueError as error:
             raise InputError(f"state_model: {error}") from error
-
-    def resume(self, last: Estimate) -> None:
-        """An estimate holds the covariance of two dimensions. The others start again with the model's first one."""
-        shown, covariance = min(len(last.state), _SHOWN), self._first_covariance.copy()
-        covariance[:shown], covariance[:, :shown] = 0.0, 0.0
-        covariance[:shown, :shown] = last.table.covariances[0, :shown, :shown]
-        self._filter.restart(last.state, covariance)
 
     def set_floor(self, plan: FloorPlan) -> None:
         """The model's own f says where the state can go. The Tracker still places the result on the plan."""

@@ -14,7 +14,7 @@ from tracking_support import errors, paper_run, track
 import kviff_ros
 from kviff_ros.accel import dispatch
 from kviff_ros.filters.drift import Drift
-from kviff_ros.filters.stats.gaussian import standardised
+from kviff_ros.filters.stats.gaussian import sample_moments, standardised
 from kviff_ros.filters.stats.information import InformationForm, homogeneous, log_mixture
 from kviff_ros.filters.stats.tails import Tails
 from kviff_ros.filters.stats.weights import tempering
@@ -23,7 +23,6 @@ from kviff_ros.filters.updates.kernel import kernel_path
 from kviff_ros.filters.updates.linearisation import SigmaPoints
 from kviff_ros.filters.updates.regression import condition, judge, leave_one_out, regress
 from kviff_ros.models.scan_likelihood import summed_decay
-from kviff_ros.tracking.moments import moments
 
 CPU = torch.device("cpu")
 
@@ -148,7 +147,7 @@ def test_the_drift(agree):
 
 
 def test_the_moments(agree):
-    agree(lambda: moments((1e6 + randn(40, 3, 6))[..., :5]), rtol=1e-8, atol=1e-9)
+    agree(lambda: sample_moments((1e6 + randn(40, 3, 6))[..., :5]), rtol=1e-8, atol=1e-9)
 
 
 def test_every_loop_has_a_torch_form_and_is_compiled_before_the_first_reading():

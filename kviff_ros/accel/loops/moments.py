@@ -45,7 +45,7 @@ def whitened(rows: Array) -> tuple[Array, Array, Array]:
 
 
 @twin("f8[3]")
-def moments(samples: Array) -> tuple[Array, Array]:
+def sample_moments(samples: Array) -> tuple[Array, Array]:
     n, targets, size = samples.shape
     means, covariances, centred = np.empty((targets, size)), np.empty((targets, size, size)), np.empty((size, n))
     for k in range(targets):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kviff_ros.accel.constants import FLOOR, LIFT
+from kviff_ros.accel.constants import FLOOR, LIFT, SHOWN_FLOOR, SHOWN_LIFT
 from kviff_ros.accel.dispatch import twinned
+from kviff_ros.filters.stats.weights import moments
 
 SMALL = 300_000
 """The multiplications up to which a compiled loop beats BLAS and the torch calls around it."""
@@ -21,6 +22,15 @@ class Gaussian:
 
     def whiten(self, particles: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, particles - self.mean, upper=True, left=False)
+
+
+@twinned(lambda samples: samples.shape[0] * samples.shape[2] ** 2 <= SMALL)
+def sample_moments(samples: Tensor) -> tuple[Tensor, Tensor]:
+    """The (K, s) means and (K, s, s) unbiased covariances of (N, K, s) samples. Equal ones get a positive one too."""
+    n = len(samples)
+    mean, covariance = moments(samples.permute(1, 2, 0), 1 / n)
+    covariance.mul_(n / (n - 1)).diagonal(dim1=1, dim2=2).mul_(1 + SHOWN_LIFT).add_(SHOWN_FLOOR)
+    return mean[..., 0], covariance
 
 
 def standardised(particles: Tensor) -> tuple[Gaussian, Tensor]:

@@ -70,7 +70,7 @@ def resample(particles: Tensor, log_weights: Tensor, generator: torch.Generator,
     return particles.index_select(0, resampled_indices(log_weights.softmax(0), offset, count))
 
 
-def moments(states: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def moments(states: Tensor, weights: Tensor | float) -> tuple[Tensor, Tensor]:
     """The (..., d, 1) means and (..., d, d) covariances of (..., d, N) states with (..., 1, N) normalised weights."""
     mean = (states * weights).sum(-1, keepdim=True)
     centred = states - mean

@@ -9,6 +9,9 @@ from torch import Tensor
 
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
+from kviff_ros.filters.devices.transfer import fetch
+from kviff_ros.filters.rts import Transition, has_jumped, rts_correction
+from kviff_ros.filters.stats.gaussian import sample_moments
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
@@ -16,6 +19,7 @@ from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.smoothing import clouds
 from kviff_ros.tracking.smoothing.chains import Chains
 from kviff_ros.tracking.smoothing.point_mass import PointMassSmoother
+from kviff_ros.tracking.summed.state_layout import POSITION
 
 PARTICLES = 64  # They carry a cloud's exact moments, and show its shape.
 _ROWS = 1024  # at once
@@ -33,70 +37,71 @@ class IndependentSmoother:
 
     def kept(self, estimate: Estimate) -> Estimate:
         """Evenly spaced particles, with the mean and the covariance of all."""
-        states = estimate.ensemble[..., : self._motion.size].transpose(0, 1).double()
         if not len(estimate.table):
             return replace(estimate, ensemble=estimate.ensemble.new_empty(PARTICLES, 0, self._motion.size))
-        self._effort = states.shape[1]
-        spaced = states[:, torch.arange(PARTICLES, device=self._device) * states.shape[1] // PARTICLES]
-        spaced = clouds.reshaped(spaced, states.mean(1, keepdim=True), clouds.covariance(states, states))
-        return replace(estimate, ensemble=spaced.transpose(0, 1).to(estimate.ensemble.dtype))
+        states = estimate.ensemble[..., : self._motion.size].double()
+        self._effort = len(states)
+        spaced = states[torch.arange(PARTICLES, device=self._device) * len(states) // PARTICLES]
+        spaced = clouds.reshaped(spaced, *fetch(*sample_moments(states)))
+        return replace(estimate, ensemble=spaced.to(estimate.ensemble.dtype))
 
     def backward(self, estimates: Sequence[Estimate], count: int) -> list[Estimate]:
         ends = np.cumsum([0, *(len(estimate.table) for estimate in estimates)]).tolist()
         if not ends[count]:
             return list(estimates[:count])
-        states, chains = torch.cat([estimate.ensemble.transpose(0, 1) for estimate in estimates]), Chains(estimates)
+        states = torch.cat([estimate.ensemble for estimate in estimates], 1)
+        chains = Chains(estimates)
         track, spreads = self._rauch_tung_striebel(states, chains)
         moments = []
         for some in _stretches(ends[count]):
-            after = clouds.reshaped(states[some].double(), self._tensor(track[some, None]), self._tensor(spreads[some]))
-            after = clouds.kept_free(states[some], after, self._floor)
+            after = clouds.reshaped(states[:, some].double(), track[some], spreads[some])
+            after = clouds.kept_free(states[:, some], after, self._floor)
             moments.append(clouds.shown_moments(after + self._offset, self._motion))
-            states[some] = after.to(states.dtype)
+            states[:, some] = after.to(states.dtype)
         means, covariances = (np.concatenate(part) for part in zip(*moments, strict=True))
-        for refined in self._grid.refined(estimates, chains, track[:, :2], self._effort, PARTICLES):
+        for refined in self._grid.refined(estimates, chains, track[:, POSITION], self._effort, PARTICLES):
             due = np.flatnonzero(refined.rows < ends[count])
             rows = refined.rows[due]
-            means[rows, :2], moving = refined.means[due] + self._origin, chains.mobility[rows, None, None]
-            covariances[rows, :2, :2] += moving * (refined.covariances[due] - covariances[rows, :2, :2])
-            states[rows, :, :2] = refined.positions[due].to(states.dtype)
+            means[rows, POSITION] = refined.means[due] + self._origin
+            spread = covariances[:, POSITION, POSITION]
+            spread[rows] += chains.mobility[rows, None, None] * (refined.covariances[due] - spread[rows])
+            states[:, rows, POSITION] = refined.positions[due].transpose(0, 1).to(states.dtype)
         return [
-            clouds.restated(estimate, states[rows].transpose(0, 1).clone(), means[rows], covariances[rows])
+            clouds.restated(estimate, states[:, rows].clone(), means[rows], covariances[rows])
             for estimate, rows in zip(estimates[:count], map(slice, ends, ends[1:]), strict=False)
         ]
 
     def _rauch_tung_striebel(self, states: Tensor, chains: Chains) -> tuple[Array, Array]:
-        """The (R, size) smoothed means and (R, size, size) covariances, from the filter's (R, N, size) clouds."""
-        size, parts = self._motion.size, []
-        for some in _stretches(len(states)):
-            placed = states[some] + self._offset
+        """The (R, size) smoothed means and (R, size, size) covariances, from the filter's (N, R, size) clouds."""
+        parts = []
+        for some in _stretches(states.shape[1]):
+            placed = states[:, some] + self._offset
             moved, noise = self._predicted(placed, chains.dts[some], chains.mobility[some])
-            both = torch.cat([placed - self._offset, moved - self._offset], 2)
-            joint = clouds.covariance(both, both)
-            joint[:, size:, size:] = clouds.definite(joint[:, size:, size:] + noise)
-            parts.append(torch.cat([both.mean(1, keepdim=True), joint], 1).cpu().numpy())
-        (mean, predicted), spread = np.split(np.concatenate(parts)[:, 0], 2, axis=1), np.concatenate(parts)[:, 1:]
-        narrowed, ahead = spread[:, :size, :size], spread[:, size:, size:]
-        inverse, gaps = np.linalg.inv(ahead), (mean[chains.successors] - predicted)[..., None]
-        linked = gaps.swapaxes(1, 2) @ inverse @ gaps < clouds.jump_limit(size)
-        gains, filtered = spread[:, :size, size:] @ inverse * linked, narrowed.copy()
-        for levels in chains.groups(np.flatnonzero(chains.lengths > 1), len(states)):
+            parts.append([*fetch(*sample_moments(torch.cat([placed - self._offset, moved - self._offset], 2))), noise])
+        means, joint, noise = (np.concatenate(part) for part in zip(*parts, strict=True))
+        now, then = slice(self._motion.size), slice(self._motion.size, None)
+        mean, filtered = means[:, now], joint[:, now, now]
+        predicted, ahead = means[:, then], joint[:, then, then] + noise
+        cross = joint[:, now, then] * ~has_jumped(mean[chains.successors] - predicted, ahead)[:, None, None]
+        narrowed = filtered.copy()
+        for levels in chains.groups(np.flatnonzero(chains.lengths > 1), len(mean)):
             for rows, later in zip(levels[-2::-1], levels[:0:-1], strict=True):
                 rows = rows[: len(later)]
-                gain = gains[rows]
-                mean[rows] += (gain @ (mean[later] - predicted[rows])[..., None])[..., 0]
-                narrowed[rows] += gain @ (narrowed[later] - ahead[rows]) @ gain.swapaxes(1, 2)
+                transition = Transition(cross[rows], predicted[rows], ahead[rows])
+                shift, narrowing = rts_correction(transition, mean[later], narrowed[later])
+                mean[rows] += shift
+                narrowed[rows] += narrowing
         # A resting tag repeats the errors of its place, so later readings may move its ellipse but do not narrow it.
         return mean, filtered + chains.mobility[:, None, None] * (narrowed - filtered)
 
-    def _predicted(self, states: Tensor, dts: Array, mobility: Array) -> tuple[Tensor, Tensor]:
-        """The states moved on, and the (K, size, size) covariances of the noise that they have yet to get."""
+    def _predicted(self, states: Tensor, dts: Array, mobility: Array) -> tuple[Tensor, Array]:
+        """(N, K, size) states moved on, and the (K, size, size) covariances of the noise that they have yet to get."""
         motion = self._motion
-        matrices, roots = map(self._tensor, motion.transitions(dts, mobility))
+        matrices, roots = motion.transitions(dts, mobility)
         for step in range(motion.substeps(float(dts.max()))):
-            share = self._tensor((dts / motion.period - step).clip(0, 1)[:, None, None])
+            share = self._tensor((dts / motion.period - step).clip(0, 1)[:, None])
             states = states.lerp(motion.move(states, motion.period), share)
-        return states @ matrices.mT, roots @ roots.mT
+        return torch.einsum("kij,nkj->nki", self._tensor(matrices), states), roots @ roots.swapaxes(1, 2)
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.as_tensor(values, device=self._device)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,16 +10,29 @@ from torch import Tensor
 
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.model import matrix_root
+from kviff_ros.filters.rts import Transition, has_jumped, rts_correction
+from kviff_ros.filters.stats.gaussian import sample_moments
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
 from kviff_ros.tracking.smoothing import clouds
+from kviff_ros.tracking.summed.state_layout import POSITION
 
 _MOST_STEPS = 100  # of a state_model across a gap, as in its filter
 _SAMPLES_PER_DIMENSION = 4  # With fewer particles than this, covariances between targets are mostly chance.
+
+
+class _Smoothed(NamedTuple):
+    """An estimate, its whole state's filtered mean, and the smoothed moments of that state."""
+
+    estimate: Estimate
+    filtered: Array
+    mean: Array
+    covariance: Array
 
 
 class JointSmoother:
@@ -35,29 +49,40 @@ class JointSmoother:
         return estimate
 
     def backward(self, estimates: Sequence[Estimate], count: int) -> list[Estimate]:
-        size, done = self._size, []
-        later: tuple[Estimate, Array, Array, Array] | None = None  # With its filtered mean, and smoothed moments.
+        done = list(estimates[:count])
+        later: _Smoothed | None = None
         for index, estimate in reversed(list(enumerate(estimates))):
             if not len(estimate.table):
                 later = None
-                done += [estimate] * (index < count)
                 continue
-            states = estimate.ensemble[..., :size].double()
+            states = estimate.ensemble[..., : self._size].double()
             states = states + states.new_tensor(self._offset)
-            moved, noise = self._predicted(states, later[0].time - estimate.time if later else 0.0)
-            (filtered, predicted), (spread, cross, ahead) = _moments(states, moved)
-            mean, narrowed = filtered, spread
-            if later:
-                ahead += np.kron(np.eye(len(estimate.table)), noise)
-                here, there = _linked(estimate, later[0], predicted, later[1], ahead, size)
-                ahead = ahead[np.ix_(here, here)]
-                gain = np.linalg.solve(_definite(ahead), cross[:, here].T).T
-                mean = filtered + gain @ (later[2][there] - predicted[here])
-                narrowed = spread + gain @ (later[3][np.ix_(there, there)] - ahead) @ gain.T
-            if index < count:
-                done.append(self._restated(estimate, states, mean, narrowed) if later else estimate)
-            later = estimate, filtered, mean, narrowed
-        return done[::-1]
+            smoothed = self._step(estimate, states, later)
+            if later and index < count:
+                done[index] = self._restated(states, smoothed)
+            later = smoothed
+        return done
+
+    def _step(self, estimate: Estimate, states: Tensor, later: _Smoothed | None) -> _Smoothed:
+        """One backward step, through the targets that are in both estimates and did not jump in between."""
+        moved, noise = self._predicted(states, later.estimate.time - estimate.time if later else 0.0)
+        n, count, size = states.shape
+        (means,), (joint,) = fetch(*sample_moments(torch.cat([states, moved], 1).view(n, 1, -1)))
+        trust = max(1 - _SAMPLES_PER_DIMENSION * count * size / n, 0.0)
+        owners = np.tile(np.arange(count).repeat(size), 2)
+        joint *= np.where(owners[:, None] == owners, 1.0, trust)
+        now, then = slice(count * size), slice(count * size, None)
+        mean, covariance = means[now], joint[now, now]
+        if later is None:
+            return _Smoothed(estimate, mean, mean, covariance)
+        predicted, ahead = means[then], joint[then, then] + np.kron(np.eye(count), noise)
+        _, here, there = np.intersect1d(estimate.table.ids, later.estimate.table.ids, return_indices=True)
+        gaps = later.filtered.reshape(-1, size)[there] - predicted.reshape(-1, size)[here]
+        linked = ~has_jumped(gaps, _diagonal_blocks(ahead, size)[here])
+        here, there = ((size * targets[linked, None] + np.arange(size)).ravel() for targets in (here, there))
+        transition = Transition(joint[now, then][:, here], predicted[here], ahead[np.ix_(here, here)])
+        shift, narrowing = rts_correction(transition, later.mean[there], later.covariance[np.ix_(there, there)])
+        return _Smoothed(estimate, mean, mean + shift, covariance + narrowing)
 
     def _predicted(self, states: Tensor, dt: float) -> tuple[Tensor, Array]:
         """(N, K, size) states moved on, and the covariance of the noise that each target has yet to get."""
@@ -69,53 +94,21 @@ class JointSmoother:
             moved, noise = self._model.f(moved + moved.new_tensor(kicks)), self._model.process_covariance
         return moved[:, None], noise
 
-    def _restated(self, estimate: Estimate, states: Tensor, mean: Array, narrowed: Array) -> Estimate:
+    def _restated(self, states: Tensor, smoothed: _Smoothed) -> Estimate:
         """Each target's cloud keeps its shape, and is shifted and squeezed to the smoothed moments."""
-        size, before = self._size, states.transpose(0, 1)
-        moments = mean.reshape(-1, 1, size), _each(narrowed, size)
-        after = clouds.reshaped(before, *map(states.new_tensor, moments))
+        estimate, size = smoothed.estimate, self._size
+        after = clouds.reshaped(states, smoothed.mean.reshape(-1, size), _diagonal_blocks(smoothed.covariance, size))
         if self._model is not None:
-            shown, ensemble, table = min(size, 2), estimate.ensemble.clone(), estimate.table
-            positions, covariances = table.positions.copy(), table.covariances.copy()
-            positions[0, :shown], covariances[0, :shown, :shown] = mean[:shown], _definite(narrowed)[:shown, :shown]
-            ensemble[:, 0, :size] = after[0]
-            table = replace(table, positions=positions, covariances=covariances)
-            return replace(estimate, table=table, state=mean, ensemble=ensemble)
-        after = clouds.kept_free(before, after, self._floor)
-        ensemble = (after - after.new_tensor(self._offset)).transpose(0, 1).to(estimate.ensemble.dtype)
+            ensemble = torch.cat([after, estimate.ensemble[..., size:]], 2)
+            positions, covariances = fetch(*sample_moments(ensemble[..., POSITION]))
+            table = replace(estimate.table, positions=positions, covariances=covariances)
+            return replace(estimate, table=table, state=smoothed.mean, ensemble=ensemble)
+        after = clouds.kept_free(states, after, self._floor)
+        ensemble = (after - after.new_tensor(self._offset)).to(estimate.ensemble.dtype)
         return clouds.restated(estimate, ensemble, *clouds.shown_moments(after, self._motion))
 
 
-def _moments(states: Tensor, moved: Tensor) -> tuple[list[Array], list[Array]]:
-    """The two means, and the covariances of the first, between the two, and of the second, of (N, K, size) samples."""
-    n, count, size = states.shape
-    both, d = torch.cat([states.flatten(1), moved.flatten(1)], 1), count * size
-    fetched = torch.cat([both.mean(0, keepdim=True), clouds.covariance(both, both)]).cpu().numpy()
-    trust = max(1 - _SAMPLES_PER_DIMENSION * d / n, 0.0)
-    taper = trust + (1 - trust) * np.kron(np.eye(count), np.ones((size, size)))
-    blocks = fetched[1 : d + 1, :d], fetched[1 : d + 1, d:], fetched[d + 1 :, d:]
-    return np.split(fetched[0], 2), [block * taper for block in blocks]
-
-
-def _linked(
-    estimate: Estimate, later: Estimate, predicted: Array, found: Array, ahead: Array, size: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The dimensions, in each of two states, of the targets that are in both and did not jump in between."""
-    _, here, there = np.intersect1d(estimate.table.ids, later.table.ids, return_indices=True)
-    gaps = (found.reshape(-1, size)[there] - predicted.reshape(-1, size)[here])[..., None]
-    distances = (gaps * np.linalg.solve(_definite(_each(ahead, size)[here]), gaps)).sum(axis=(1, 2))
-    here, there = (
-        (size * rows[distances < clouds.jump_limit(size), None] + np.arange(size)).ravel() for rows in (here, there)
-    )
-    return here, there
-
-
-def _each(matrix: Array, size: int) -> Array:
-    """(K, size, size) the blocks on the diagonal."""
+def _diagonal_blocks(matrix: Array, size: int) -> Array:
+    """Each target's own (K, size, size) covariance."""
     count = len(matrix) // size
     return matrix.reshape(count, size, count, size)[np.arange(count), :, np.arange(count)]
-
-
-def _definite(matrices: Array) -> Array:
-    identity = np.eye(matrices.shape[-1])
-    return (matrices + matrices.swapaxes(-1, -2)) / 2 * (1 + 1e-9 * identity) + 1e-24 * identity

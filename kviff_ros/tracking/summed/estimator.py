@@ -13,16 +13,16 @@ from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.likelihood import Posterior
 from kviff_ros.filters.settings import Settings
-from kviff_ros.filters.stats.gaussian import Gaussian
+from kviff_ros.filters.stats.gaussian import Gaussian, sample_moments
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.gain_map import GainMap
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.estimator import settings_of
-from kviff_ros.tracking.moments import fetch, moments
 from kviff_ros.tracking.summed.labels import aligned, overlapping
 from kviff_ros.tracking.summed.search.arrangements import losses
 from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisition
@@ -78,9 +78,6 @@ class SummedEstimator:
 
     def set_floor(self, plan: FloorPlan) -> None:
         self.tracks.set_floor(plan)
-
-    def resume(self, last: Estimate) -> None:
-        self.tracks.resume(last)
 
     def retune(self, parameters: Parameters) -> None:
         self.tracks.retune(parameters)
@@ -141,7 +138,7 @@ class SummedEstimator:
         """Update again from what a search finds. Also says whether a target had jumped."""
         tracks, sought = self.tracks, self._state_layout.sought
         mean, covariance, updated = fetch(
-            *moments(tracks.targets), self._state_layout.split(posterior.particles).mean(0)
+            *sample_moments(tracks.targets), self._state_layout.split(posterior.particles).mean(0)
         )
         std, step = np.sqrt(covariance.diagonal(axis1=1, axis2=2)), float(self._state_layout.noise_root(dt)[0, 0])
         prediction = Prediction(tracks.ids, mean[:, sought], std[:, sought], updated[:, sought], badness, step)
@@ -185,7 +182,7 @@ class SummedEstimator:
         )
         departure = posterior.ess[:0] if posterior.departure is None else posterior.departure
         means, covariances, ess, residual, surprise, departed = fetch(
-            *moments(shown), posterior.ess, posterior.residual, posterior.surprise, departure
+            *sample_moments(shown), posterior.ess, posterior.residual, posterior.surprise, departure
         )
         table = TargetTable.of(self.tracks.ids, means, covariances, scan.time)
         state: Array = means[:, : motion.size].ravel()

@@ -11,8 +11,8 @@ from kviff_ros.core.readings import Array
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters, require_length
 
-POSITION = slice(0, 2)
-"""x and y within one target's state. Any velocity follows."""
+POSITION, VELOCITY = slice(0, 2), slice(2, 4)
+"""The parts of a motion model's state. Not every model has the second."""
 
 _UNKNOWN_SPEED = 5.0  # times one period's change of velocity: what 25 periods build up
 _LARGEST_LOG = 80.0  # of a strength, which float32 then still holds

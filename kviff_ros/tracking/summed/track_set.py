@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import block_diag
 from torch import Tensor
 
 from kviff_ros.core.area import Area
-from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.ensemble import Ensemble
 from kviff_ros.filters.model import matrix_root
 from kviff_ros.filters.settings import Settings
@@ -18,7 +17,6 @@ from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.reacquisition import Finding
 from kviff_ros.tracking.summed.state_layout import POSITION, StateLayout
 from kviff_ros.tracking.summed.walls import Walls
@@ -91,20 +89,6 @@ class TrackSet:
         if stored["all"] > stored["motion"] and layout.size > self.motion.size:
             targets[..., -1] = old[..., -1]
         self._replace(targets)
-
-    def resume(self, last: Estimate) -> None:
-        """Draw the targets afresh from an estimate's means and covariances."""
-        table, layout, size = last.table, self.state_layout, self.motion.size
-        self.ids = table.ids.tolist()
-        self.ids_used = max(self.ids_used, max(self.ids, default=-1) + 1)
-        if not self.ids:
-            return self._replace(self.targets[:, :0])
-        mean = np.column_stack([last.state.reshape(-1, size), np.log(table.strengths)])[:, : layout.size]
-        strength = layout.spread(found=True)[-1:, None] ** 2
-        parts = zip(table.covariances, table.velocity_covariances, strict=True)
-        roots = [matrix_root(block_diag(*part[: size // 2], strength)[: layout.size, : layout.size]) for part in parts]
-        draws = self.ensemble.draws(mean.size) @ self._tensor(block_diag(*roots))
-        self._replace(layout.split(draws) + self._tensor(mean))
 
     def move_nearest(self, position: Array, covariance: Array) -> None:
         targets, centre = self.targets.clone(), self._tensor(position)

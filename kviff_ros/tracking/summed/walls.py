@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from kviff_ros.filters.stats.weights import resampled_indices
 from kviff_ros.models.floor import Floor
 from kviff_ros.tracking.summed.state_layout import POSITION, StateLayout
 
@@ -36,8 +37,9 @@ class Walls:
         through = torch.where(floor.crosses(before, after), _THROUGH, 1.0)
         weights = torch.where(was_blocked, torch.where(is_blocked, inside, 1.0), through).T.contiguous()
         keep, draw = torch.rand((2, *weights.shape), generator=self._generator, device=weights.device)
-        totals, n = weights.cumsum(1), len(targets)
-        donors = torch.searchsorted(totals, draw * totals[:, -1:]).clamp_(max=n - 1)
+        n = len(targets)
+        # Systematic draws come in order, so each step takes one of them at random.
+        donors = resampled_indices(weights, draw[:, :1], n).gather(1, (draw * n).long().clamp_(max=n - 1))
         kept = keep * weights.amax(1, keepdim=True) < weights
         rows = torch.where(kept, torch.arange(n, device=weights.device), donors)
         return targets.gather(0, rows.T[..., None].expand_as(targets)).flatten(1)

@@ -10,11 +10,11 @@ import torch
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.count_evidence import CountEvidence, count_evidence, floor_noise
 
 _FADING = 2.0  # dB of noise from which readings are taken to fade; radios indoors and out have 4 to 8

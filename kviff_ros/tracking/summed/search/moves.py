@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.models.scan_likelihood import ScanLikelihood
-from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Fitted, Priors, losses, totals
 
 _TRIES = 12  # Placements drawn for each variation; the one that explains most is fitted.

@@ -10,11 +10,11 @@ from kviff_ros.core.area import Area
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.models.gain_map import GainMap
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.moments import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Priors, losses
 from kviff_ros.tracking.summed.search.fading_count import FadingCount
 from kviff_ros.tracking.summed.search.moves import Moves

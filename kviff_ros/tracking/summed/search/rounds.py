@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from kviff_ros.core.readings import Array
-from kviff_ros.tracking.moments import fetch
+from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.tracking.summed.search.arrangements import Arrangements, Fitted, fit
 from kviff_ros.tracking.summed.search.moves import Moves
 
