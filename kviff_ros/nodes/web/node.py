@@ -1,22 +1,23 @@
 """kviff_web: subscribes to trackers, and answers the page's requests. It publishes nothing and calls no service."""
 
-import json
-import os
+import base64
+import math
 import secrets
-import sys
 import threading
 import time
-import webbrowser
-from collections.abc import Callable
+import zlib
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qs
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from nav_msgs.msg import OccupancyGrid
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
+from visualization_msgs.msg import Marker, MarkerArray
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
@@ -24,23 +25,34 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.io.messages.cloud import decode_cloud
-from kviff_ros.nodes.common import settings
+from kviff_ros.nodes.common import cdr, settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
 from kviff_ros.nodes.common.grids import LATCHED, decode_grid
 from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.tracker.diagnostics import FaultLog
 from kviff_ros.nodes.web import site, targets
-from kviff_ros.nodes.web.server import Server, static_routes
+from kviff_ros.nodes.web.feed import STAGES, Arrival, Feed
+from kviff_ros.nodes.web.pictures import Images
+from kviff_ros.nodes.web.server import Server, as_json, static_routes
 from kviff_ros.parameters.bridge_declarations import WEB
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
-PERIOD = 0.1  # Seconds between two looks at the newest messages, however fast they come.
-_SILENT = 5.0  # Seconds without diagnostics after which a node counts as stopped.
+LINGER = 15.0  # Seconds after a page's last request for which the node still subscribes to what it asked for.
+_GROUPS = {
+    "state": ("targets", "sensor_points", "diagnostics"),
+    "particles": ("particles", "streamlines", "truth"),
+    "stages": STAGES,
+}
+_DEPTH = 5  # Clouds that wait for the executor. One of each topic would seldom be of the same update.
+_QUIET = 20.0  # The least seconds without news after which no sensor counts as well.
+_DAY = 86_400.0  # A stamp that is older than this is not on the node's clock.
 
 
 class WebNode(BaseNode):
-    """The executor's thread and the server's share what is shown, under one lock.
+    """Subscribes only to what a page is asking for, so with no browser it costs itself and the tracker nothing.
+
+    The executor's thread keeps the messages and the server's threads read them, under one lock.
 
     Attributes:
         url: Where the page is.
@@ -50,42 +62,38 @@ class WebNode(BaseNode):
         self._opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__("kviff_web", arguments, context)
         values = settings.declare(self, arguments, WEB)
-        self._faults, self._lock, self._start = Faults(FaultLog(self)), threading.Lock(), time.monotonic()
+        self._faults = Faults(FaultLog(self))
+        self._lock = threading.Lock()
+        self._start = time.monotonic()
         self._settings = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
-        self._site = site.site_description(self._settings, values["web.title"], self._faults)
-        self._version, self._floor = secrets.token_hex(4), b""
+        self._images = Images()
+        self._site = site.site_description(self._settings, values["web.title"], self._images, self._faults)
+        self._version = secrets.token_hex(4)
         self._trackers = [self.resolve(name, "tracker") for name in values["tracker"]]
-        self._new: dict[tuple[str, int], tuple[float, Any]] = {}
-        self._last: dict[tuple[str, int], tuple[Any, ...]] = {}
+        self._feeds = [Feed() for _ in self._trackers]
+        self._read: dict[int, tuple[Any, ...]] = {}
         self._tables: dict[int, tuple[TargetTable, float]] = {}
-        self._stamps: dict[int, float] = {}
-        self._particles: dict[int, bytes] = {}
-        self._sensors: dict[int, Readings] = {}
-        self._reports: dict[str, tuple[float, DiagnosticStatus]] = {}
         self._targets = targets.Targets()
-        self._readers: dict[str, Callable[[int, float, Any], None]] = {
-            "targets": self._read_targets,
-            "particles": self._read_particles,
-            "sensor_points": self._read_sensors,
-            "floor": self._read_floor,
-        }
-        for index, tracker in enumerate(self._trackers):
-            for part in self._readers:
-                kind, qos = (OccupancyGrid, LATCHED) if part == "floor" else (PointCloud2, 1)
-                self.create_subscription(kind, f"{tracker}/{part}", partial(self._keep, part, index), qos)
-        self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)
-        self.create_steady_timer(PERIOD, self._read)
-        routes = static_routes() | {"/state.json": self._state, "/particles.bin": self._particle_bytes}
-        routes |= {"/site.json": lambda _: _json(self._site), "/floor.png": lambda _: self._floor}
+        self._reports: dict[str, tuple[float, DiagnosticStatus]] = {}
+        self._asked = dict.fromkeys(_GROUPS, -math.inf)
+        self._listening: dict[str, list[Any]] = {}
+        self._wake = self.create_guard_condition(self._follow_requests)
+        self._lapse = self.create_steady_timer(LINGER / 3, self._follow_requests)
+        for tracker in self._trackers:
+            for floor in range(len(self._site["floors"])):
+                topic = f"{tracker}/floor_{floor}" if floor else f"{tracker}/floor"
+                self.create_subscription(OccupancyGrid, topic, partial(self._on_plan, floor), LATCHED)
+        routes = static_routes() | {"/state.json": self._state, "/particles.bin": self._particles}
+        routes |= {"/site.json": lambda _: as_json(self._site), "/streamlines.bin": lambda _: self._streamlines()}
+        routes |= {Images.ROUTE: self._images.get, "/floor.png": self._lowest_plan}
         server = Server(values["web.host"], values["web.port"], values["web.names"], routes)
         self._opened.callback(server.close)
         self.url = server.url
         self.get_logger().info(f"the page is at {self.url}")
         if not server.private:
             self.get_logger().warning("web.host is not loopback: whoever can reach it sees every target, with no login")
-        # With no display, webbrowser would start a text browser in the terminal.
-        if values["web.open"] and (sys.platform != "linux" or os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
-            threading.Thread(target=webbrowser.open, args=(self.url,), daemon=True).start()
+        if values["web.open"]:
+            server.open_browser()
 
     def destroy_node(self) -> None:
         self._opened.close()
@@ -94,39 +102,59 @@ class WebNode(BaseNode):
     def _now(self) -> float:
         return time.monotonic() - self._start
 
-    def _keep(self, part: str, tracker: int, message: Any) -> None:
-        """A tracker repeats itself while nothing is heard, and a repeat need not be read."""
-        content = message.header.stamp, message.data, getattr(message, "info", None)
-        if self._last.get((part, tracker)) != content:
-            self._new[part, tracker], self._last[part, tracker] = (self._now(), message), content
+    def _ask_for(self, *groups: str) -> None:
+        self._asked |= dict.fromkeys(groups, self._now())
+        if not self._listening.keys() >= set(groups):
+            self._wake.trigger()
 
-    def _read(self) -> None:
-        new, self._new = self._new, {}
+    def _follow_requests(self) -> None:
+        for group, parts in _GROUPS.items():
+            wanted = self._now() - self._asked[group] < LINGER
+            if wanted and group not in self._listening:
+                self._listening[group] = [each for part in parts for each in self._subscribe(part)]
+            elif not wanted and group in self._listening:
+                for subscription in self._listening.pop(group):
+                    self.destroy_subscription(subscription)
+                self._forget(parts)
+
+    def _subscribe(self, part: str) -> list[Any]:
+        if part == "diagnostics":
+            return [self.create_subscription(DiagnosticArray, "/diagnostics", self._on_diagnostics, 100)]
+        drawn = part in ("truth", "streamlines")
+        subscriptions = []
+        for tracker, feed in zip(self._trackers, self._feeds, strict=True):
+            topic = f"{tracker.rpartition('/')[0]}/truth_markers" if part == "truth" else f"{tracker}/{part}"
+            kind, keep = MarkerArray if drawn else PointCloud2, partial(self._keep, feed, part)
+            subscriptions.append(self.create_subscription(kind, topic, keep, _DEPTH, raw=True))
+        return subscriptions
+
+    def _forget(self, parts: tuple[str, ...]) -> None:
         with self._lock:
-            for (part, tracker), (arrived, message) in new.items():
-                try:
-                    self._readers[part](tracker, arrived, message)
-                except InputError as error:
-                    self._faults.report("bad message", f"{self._trackers[tracker]}/{part}: {error}")
-            if any(part == "targets" for part, _ in new):
-                self._targets.update(self._tables, self._now())
+            for feed in self._feeds:
+                for part in parts:
+                    feed.forget(part)
+            if "targets" in parts:
+                self._read, self._tables, self._reports = {}, {}, {}
+                self._targets.update({}, self._now())
 
-    def _read_targets(self, tracker: int, arrived: float, cloud: PointCloud2) -> None:
-        table, stamp = decode_targets(cloud), cloud.header.stamp.sec + cloud.header.stamp.nanosec / 1e9
-        # A tag that times out changes the cloud, but not its stamp.
-        offset = self._tables[tracker][1] if self._stamps.get(tracker) == stamp else arrived - stamp
-        self._tables[tracker], self._stamps[tracker] = (table, offset), stamp
+    def _keep(self, feed: Feed, part: str, data: bytes) -> None:
+        if (stamp := cdr.first_stamp(data, in_array=part in ("truth", "streamlines"))) is None:
+            return
+        with self._lock:
+            # The first message may repeat old news, and only its stamp can say so.
+            age = 0.0 if feed.newest(part) else self.get_clock().now().nanoseconds / 1e9 - stamp
+            feed.add(part, stamp, self._now() - (age if 0 < age < _DAY else 0.0), data)
 
-    def _read_particles(self, tracker: int, _arrived: float, cloud: PointCloud2) -> None:
-        self._particles[tracker] = targets.particle_bytes(tracker, cloud)
-
-    def _read_sensors(self, tracker: int, _arrived: float, cloud: PointCloud2) -> None:
-        if cloud.width:
-            self._sensors[tracker] = decode_cloud(cloud, 0.0)
-
-    def _read_floor(self, _tracker: int, _arrived: float, grid: OccupancyGrid) -> None:
-        place, self._floor = site.floor_picture(decode_grid(grid))
-        self._site, self._version = self._site | {"floor": place}, secrets.token_hex(4)
+    def _on_plan(self, floor: int, grid: OccupancyGrid) -> None:
+        try:
+            plan = self._images.of_plan(decode_grid(grid))
+        except InputError as error:
+            self._faults.report("bad message", f"a floor plan: {error}")
+            return
+        if plan != self._site["floors"][floor]["plan"]:
+            self._site["floors"][floor]["plan"] = plan
+            self._site["floor"] = self._site["floors"][0]["plan"]
+            self._version = secrets.token_hex(4)
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         """Keep the trackers' reports, and that of the bridge beside them."""
@@ -135,38 +163,86 @@ class WebNode(BaseNode):
         with self._lock:
             self._reports |= {status.name: (self._now(), status) for status in message.status if status.name in wanted}
 
-    def _particle_bytes(self, _query: str) -> bytes:
+    def _lowest_plan(self, _query: str) -> bytes:
+        return self._images.get(self._site["floor"]["src"].partition("?")[2]) if self._site["floor"] else b""
+
+    def _particles(self, _query: str) -> bytes:
+        self._ask_for("state", "particles")
         with self._lock:
-            return b"".join(self._particles.values())
+            return self._cloud(self._moments(), "particles")
+
+    def _streamlines(self) -> bytes:
+        """x, y and z of both ends of each segment, as little-endian doubles."""
+        with self._lock:
+            arrival = self._feeds[0].newest("streamlines")
+        return b"".join(marker.points for marker in cdr.read_markers(arrival.message)) if arrival else b""
 
     def _state(self, query: str) -> bytes:
-        """The query is the `cursor` of the page's last answer, which says what it has of the trails."""
-        version, _, step = query.partition("-")
+        """The query is the `cursor` of the page's last answer, which says what it has of the trails.
+
+        `&particles` adds the clouds and the truth, and `&stages=ID,ID` the stages of those targets' last update.
+        """
+        cursor, _, rest = query.partition("&")
+        version, _, step = cursor.partition("-")
+        extras = parse_qs(rest, keep_blank_values=True)
+        self._ask_for("state", *extras.keys() & _GROUPS.keys())
+        state: dict[str, Any] = {"streamlines": zlib.crc32(self._streamlines()) if "particles" in extras else None}
         with self._lock:
-            now, shown = self._now(), self._targets
+            now, shown, moments = self._now(), self._targets, self._moments()
             since = int(step) if version == self._version and step.isdecimal() and len(step) < 20 else 0
-            state = {"version": self._version, "cursor": f"{self._version}-{shown.step}", "now": now}
+            state |= {"version": self._version, "cursor": f"{self._version}-{shown.step}", "now": now}
             state |= {"count": shown.count, "targets": shown.columns, "trails": shown.trails(since, now)}
-            reports, clouds = dict(self._reports), list(self._sensors.values())
-        tracking = [_values(status) for name, (_, status) in reports.items() if name.endswith(": tracking")]
+            clouds = {"particles": self._cloud(moments, "particles")} if "particles" in extras else {}
+            if "stages" in extras:
+                ids = [float(word) for word in extras["stages"][0].split(",") if word.isdecimal()]
+                clouds |= {stage: self._cloud(moments, stage, ids) for stage in STAGES}
+            reports = dict(self._reports)
+            heard = [arrival for feed in self._feeds if (arrival := feed.newest("sensor_points"))]
+        state["clouds"] = {part: base64.b64encode(points).decode() for part, points in clouds.items()}
+        state["truth"] = _truth(moments[0]["truth"].message) if clouds and "truth" in moments.get(0, ()) else []
+        latest = max((arrival.time for arrival in heard), default=now)
+        state["quiet"] = now - latest > max(self._settings.sensors.timeout, _QUIET)
+        tracking = [site.values_of(status) for name, (_, status) in reports.items() if name.endswith(": tracking")]
+        state["sensors"] = site.sensor_rows(self._settings, self._readings(heard), tracking, state["quiet"])
         expected = dict.fromkeys(f"{name[1:]}: tracking" for name in self._trackers)
-        notes = [_note(name, report, now) for name, report in (expected | reports).items()]
-        return _json(state | {"sensors": site.sensor_rows(self._settings, clouds, tracking), "nodes": notes})
+        return as_json(state | {"nodes": [site.note(*pair, now) for pair in (expected | reports).items()]})
+
+    def _moments(self) -> dict[int, dict[str, Arrival]]:
+        """Each tracker's messages of one update. The targets are brought up to it."""
+        moments, before = {}, dict(self._read)
+        for tracker, feed in enumerate(self._feeds):
+            if not (moment := feed.moment(self._now())):
+                continue
+            stamp, moments[tracker] = moment
+            arrival = self._read[tracker] = moments[tracker]["targets"]
+            try:
+                if arrival != before.get(tracker):
+                    self._tables[tracker] = decode_targets(cdr.read_cloud(arrival.message)), arrival.time - stamp
+            except InputError as error:
+                self._faults.report("bad message", f"{self._trackers[tracker]}/targets: {error}")
+        if self._read != before:
+            self._targets.update(self._tables, self._now())
+        return moments
+
+    def _cloud(self, moments: dict[int, dict[str, Arrival]], part: str, ids: list[float] | None = None) -> bytes:
+        clouds = [(tracker, parts[part].message) for tracker, parts in moments.items() if part in parts]
+        try:
+            return b"".join(targets.particle_bytes(tracker, cdr.read_cloud(data), ids) for tracker, data in clouds)
+        except InputError as error:
+            self._faults.report("bad message", f"~/{part}: {error}")
+            return b""
+
+    def _readings(self, heard: list[Arrival]) -> list[Readings]:
+        try:
+            clouds = [cdr.read_cloud(arrival.message) for arrival in heard]
+            return [decode_cloud(cloud, 0.0) for cloud in clouds if cloud.width]
+        except InputError as error:
+            self._faults.report("bad message", f"~/sensor_points: {error}")
+            return []
 
 
-def _note(name: str, report: tuple[float, DiagnosticStatus] | None, now: float) -> dict[str, Any]:
-    """A node's health, with the latest explanation of each fault that its message only names."""
-    node = name.rpartition(": ")[0]
-    if report is None or now - report[0] > _SILENT:
-        return {"name": node, "ok": False, "text": "has stopped reporting" if report else "not found yet"}
-    status, values = report[1], _values(report[1])
-    parts = (f"{p}: {values[f'last {p}']}" if f"last {p}" in values else p for p in status.message.split("; "))
-    return {"name": node, "ok": status.level == DiagnosticStatus.OK, "text": "; ".join(parts)}
-
-
-def _values(status: DiagnosticStatus) -> dict[str, str]:
-    return {entry.key: entry.value for entry in status.values}
-
-
-def _json(content: Any) -> bytes:
-    return json.dumps(content, separators=(",", ":"), allow_nan=False).encode()
+def _truth(data: bytes) -> list[tuple[str, float, float]]:
+    """Each true target's name, x and y."""
+    dots = [marker for marker in cdr.read_markers(data) if (marker.ns, marker.action) == ("truth", Marker.ADD)]
+    places = [np.frombuffer(dot.look, cdr.LOOK)["position"][0, :2].tolist() for dot in dots]
+    return [(dot.text, x, y) for dot, (x, y) in zip(dots, places, strict=True) if math.isfinite(x + y)]

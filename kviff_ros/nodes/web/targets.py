@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sensor_msgs.msg import PointCloud2, PointField
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.nodes.common.ellipses import ellipses
+from kviff_ros.nodes.common.messages import records
 
 MOST_SHOWN = 20_000  # The most recently heard. More would be megabytes in each answer.
 TRAIL_SECONDS = 60.0
@@ -30,33 +30,37 @@ class Targets:
     def __init__(self) -> None:
         self.count = self.step = self._points = 0
         self.columns: dict[str, list[Any]] = {}
-        self._last: dict[int, tuple[str | None, float]] = {}
+        self._last: dict[int, tuple[tuple[str, str | None], float]] = {}
         self._steps: deque[tuple[int, float, list[list[float]]]] = deque()
         self.update({}, 0.0)
 
     def update(self, tables: Mapping[int, tuple[TargetTable, float]], now: float) -> None:
         """Take each tracker's table, with what has to be added to its times to count them as `now` does."""
-        numbers = [np.empty((0, 11))]
+        numbers = [np.empty((0, 12))]
         names: list[str | None] = []
         rooms: list[str | None] = []
+        floors: list[str | None] = []
         for tracker, (table, offset) in tables.items():
             spread = ellipses(table.covariances)
             certainty = np.zeros(len(table)) if table.room_probabilities is None else table.room_probabilities
-            known = np.nan_to_num(np.column_stack([np.hypot(*table.velocities.T), certainty]), posinf=0.0)
+            inside = np.broadcast_to(table.inside, len(table))
+            known = np.nan_to_num(np.column_stack([np.hypot(*table.velocities.T), certainty, inside]), posinf=0.0)
             times = table.times, table.times + offset
             numbers.append(
                 np.column_stack([table.ids + tracker * _IDS, table.positions, *times, spread, known, table.ids])
             )
             names += [None] * len(table) if table.names is None else table.names
             rooms += table.rooms or [None] * len(table)
+            floors += table.floors or [None] * len(table)
         rows = np.concatenate(numbers)
         finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
         shown = np.sort(finite[np.argsort(-rows[finite, 4], kind="stable")[:MOST_SHOWN]])
-        ids, x, y, times, heard, major, minor, angle, speed, certainty, own = rows[shown].T
+        ids, x, y, times, heard, major, minor, angle, speed, certainty, inside, own = rows[shown].T
         rounded = {"x": x, "y": y, "heard": heard, "speed": speed, "roomProbability": certainty}
-        rounded |= {"major": major, "minor": minor, "angle": angle}
+        rounded |= {"major": major, "minor": minor, "angle": angle, "inside": inside}
         self.count, self.columns = len(rows), {key: c.round(_DECIMALS).tolist() for key, c in rounded.items()}
         self.columns |= {"id": ids.astype(np.int64).tolist(), "room": [rooms[row] for row in shown]}
+        self.columns["floor"] = [floors[row] for row in shown]
         self.columns["name"] = [names[row] or f"target {n:.0f}" for row, n in zip(shown, own, strict=True)]
         self._extend_trails(times.tolist(), now)
 
@@ -66,12 +70,11 @@ class Targets:
 
     def _extend_trails(self, times: list[float], now: float) -> None:
         before, self._last, moves = self._last, {}, []
-        for target, name, x, y, time in zip(
-            *(self.columns[key] for key in ("id", "name", "x", "y")), times, strict=True
-        ):
-            self._last[target] = name, time
-            old_name, old_time = before.get(target, (None, np.inf))
-            if (starts := name != old_name or time < old_time) or time > old_time:
+        columns = (self.columns[key] for key in ("id", "name", "floor", "x", "y"))
+        for target, name, floor, x, y, time in zip(*columns, times, strict=True):
+            self._last[target] = (name, floor), time
+            old, old_time = before.get(target, (None, np.inf))
+            if (starts := (name, floor) != old or time < old_time) or time > old_time:
                 moves.append([target, x, y, int(starts)])
         if moves:
             self.step, self._points = self.step + 1, self._points + len(moves)
@@ -80,18 +83,14 @@ class Targets:
             self._points -= len(self._steps.popleft()[2])
 
 
-def particle_bytes(tracker: int, cloud: PointCloud2) -> bytes:
-    """x, y and the page's id of each particle, as little-endian doubles.
+def particle_bytes(tracker: int, cloud: Any, ids: list[float] | None = None) -> bytes:
+    """x, y and the page's id of each particle, or of those of some targets, as little-endian doubles.
 
     Raises:
         InputError: The cloud is of another kind.
     """
-    offsets = {(field.name, field.datatype): field.offset for field in cloud.fields}
-    wanted = ("x", PointField.FLOAT32), ("y", PointField.FLOAT32), ("target", PointField.UINT32)
-    try:
-        places = [offsets[field] for field in wanted]
-        layout = {"names": list("xyt"), "formats": ["<f4", "<f4", "<u4"], "offsets": places}
-        points = np.frombuffer(cloud.data, {**layout, "itemsize": cloud.point_step})  # type: ignore[call-overload]
-    except (KeyError, ValueError):
-        raise InputError("the cloud is not a tracker's ~/particles") from None
-    return np.column_stack([points["x"], points["y"], points["t"] + np.float64(tracker * _IDS)]).astype("<f8").tobytes()
+    points = records(cloud)
+    if not {"x", "y", "target"} <= set(points.dtype.names or ()):
+        raise InputError("the cloud is not a tracker's ~/particles")
+    rows = np.column_stack([points["x"], points["y"], points["target"].astype(float) + tracker * _IDS])
+    return (rows if ids is None else rows[np.isin(rows[:, 2], ids)]).astype("<f8").tobytes()

@@ -10,7 +10,8 @@ from PIL import Image
 
 from kviff_ros.core.readings import Readings
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.nodes.web import site, targets
+from kviff_ros.nodes.web import pictures, site, targets
+from kviff_ros.nodes.web.feed import Feed
 from kviff_ros.parameters.parameters import Parameters
 
 
@@ -42,10 +43,10 @@ def test_shards_and_summed_targets_keep_apart():
 
 
 def test_a_large_plan_is_shrunk_and_keeps_a_thin_wall(monkeypatch):
-    monkeypatch.setattr(site, "LONGEST_SIDE", 3)
+    monkeypatch.setattr(pictures, "LONGEST_SIDE", 3)
     cells = np.zeros((6, 9), np.int8)
     cells[:, 4], cells[3:, 6:] = 100, -1
-    place, png = site.floor_picture(FloorPlan(cells, 0.5, (1.0, 2.0, 0.0)))
+    place, png = pictures.floor_picture(FloorPlan(cells, 0.5, (1.0, 2.0, 0.0)))
     assert np.asarray(Image.open(io.BytesIO(png))).tolist() == [[1, 2, 1], [1, 2, 0]]
     assert place == {"origin": (1.0, 2.0, 0.0), "pixel": 1.5, "bounds": [1.0, 2.0, 5.5, 5.0]}
 
@@ -55,9 +56,26 @@ def test_sensors_have_their_exact_places_and_the_health_that_all_shards_agree_on
     layout = Parameters({"sensors.ids": ["a", "b", "c, d", "e"], "sensors.x": [0, 1, 2, 3], "sensors.y": [north] * 4})
     cloud = Readings(0.0, np.array([-70.0, -80.0]), ("a", "b"), np.float32([(0, north, 0), (9, 9, 0)]).astype(float))
     reports = [{"silent sensors": "a, c, d", "faulty sensors": "b"}, {"silent sensors": "c, d"}]
-    assert [tuple(row.values()) for row in site.sensor_rows(layout, [cloud], reports)] == [
+    assert [tuple(row.values())[:5] for row in site.sensor_rows(layout, [cloud], reports)] == [
         ("a", 0, north, -70.0, "ok"),
         ("b", 9, 9, -80.0, "faulty"),
         ("c, d", 2, north, None, "silent"),
         ("e", 3, north, None, "waiting"),
     ]
+    assert {row["health"] for row in site.sensor_rows(layout, [cloud], [], quiet=True)} == {"silent"}
+
+
+def test_the_dots_wait_a_second_at_most_for_their_clouds_and_never_go_back():
+    feed = Feed()
+
+    def shown(*messages):
+        for part, stamp, time in messages:
+            feed.add(part, stamp, time, stamp)
+        stamp, parts = feed.moment(time)
+        return stamp, sorted(parts)
+
+    assert shown(("targets", 1, 0.0), ("particles", 1, 0.0), ("targets", 2, 0.1)) == (1, ["particles", "targets"])
+    assert shown(("particles", 2, 0.1)) == (2, ["particles", "targets"])
+    assert shown(("kalman", 1, 0.1)) == (2, ["particles", "targets"])
+    assert shown(("targets", 3, 5.0)) == (2, ["particles", "targets"])
+    assert shown(("targets", 3, 6.1)) == (3, ["targets"])

@@ -1,20 +1,30 @@
 """The page in a real headless Chromium, fed over real DDS."""
 
 import array
+import json
+import time
+import urllib.request
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
-from live_support import TIMEOUT, TrackerTopics, chromium
+from live_support import TIMEOUT, TrackerTopics, chromium, table
 from nav_msgs.msg import OccupancyGrid
+from PIL import Image
+from ros_support import stamp
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
 from kviff_ros.nodes.common.grids import LATCHED
-from kviff_ros.nodes.common.messages import particle_cloud
+from kviff_ros.nodes.common.messages import drawable_sensors, particle_cloud
+from kviff_ros.nodes.common.target_cloud import encode_targets
+from kviff_ros.nodes.web import node as web
 from kviff_ros.nodes.web.node import WebNode
 
 SITE = {"sensors.ids": ["hall", "<i>attic"], "sensors.x": [0, 20], "sensors.y": [0, 20], "area": [0, 0, 20, 20]}
+DESKTOP = {"viewport": {"width": 1000, "height": 700}}
+PHONE = {"viewport": {"width": 390, "height": 844}, "has_touch": True, "is_mobile": True}
 BLUE, WHITE, WALL, NOTHING = [0, 114, 178, 255], [255] * 4, [192, 200, 213, 255], [0] * 4
 
 
@@ -27,21 +37,29 @@ def browser():
 class Page:
     """A node and a tab that shows it. Whatever the tab loads from elsewhere, or complains of, is in `oddities`."""
 
-    def __init__(self, graph, browser):
-        self.graph, self.node, self.oddities = graph, graph.start(WebNode, {"web.port": 0, **SITE}), []
-        self.tracker = TrackerTopics(graph)
-        self.tab = graph.enter_context(browser.new_page(viewport={"width": 1000, "height": 700}))
+    def __init__(self, graph, browser, size=DESKTOP, site=SITE):
+        self.graph, self.node, self.oddities = graph, graph.start(WebNode, {"web.port": 0, **site}), []
+        self.tab = graph.enter_context(browser.new_page(**size))
         self.tab.set_default_timeout(1000 * TIMEOUT)
         for event in ("pageerror", "console", "dialog"):
             self.tab.on(event, lambda oddity: self.oddities.append(oddity))
         self.tab.on("request", lambda request: request.url.startswith(self.node.url) or self.oddities.append(request))
         self.tab.goto(self.node.url)
+        self.tracker = TrackerTopics(graph)
 
     def ask(self, expression):
         return self.tab.evaluate(f"import('./page.js').then(({{ model, map }}) => {expression})")
 
     def until(self, expression):
         self.graph.until(lambda: self.ask(expression))
+
+    def report(self, message, values, until):
+        """Repeat the tracker's diagnostics until the panel holds a text."""
+        status = DiagnosticStatus(level=DiagnosticStatus.WARN, message=message)
+        status.name = self.graph.name("kviff_tracker: tracking")[1:]
+        status.values = [KeyValue(key=key, value=value) for key, value in values.items()]
+        publish = self.graph.publisher(DiagnosticArray, "/diagnostics").publish
+        self.graph.until(lambda: publish(DiagnosticArray(status=[status])) or until in self.tab.inner_text("aside"))
 
     def names(self):
         return self.tab.locator("#targets .name").all_text_contents()
@@ -70,11 +88,11 @@ def page(graph, browser):
 
 def test_a_target_is_drawn_where_it_is_with_its_trail_ellipse_and_particles(graph, page):
     particles = graph.publisher(PointCloud2, "kviff_tracker/particles")
-    particles.publish(particle_cloud(Header(), np.array([0]), np.array([[(15.0, 3.0)]]), 0.0))
     for step, x in enumerate((2, 6, 10)):
+        particles.publish(particle_cloud(Header(stamp=stamp(step)), np.array([0]), np.array([[(x + 5, 3.0)]]), 0.0))
         page.tracker.targets(["keys"], [(x, 12)], time=step, covariance=((2.5, 2), (2, 2.5)), rooms=["hall"])
         page.until(f"model.targets.get(0)?.x === {x}")
-    page.tab.reload()  # A page that is opened later gets the trail too.
+    page.tab.reload()  # The trail outlasts a reload.
     page.until("model.drawn.particles === 1 && model.drawn.names[0] === 'keys'")
     assert page.colour("scene", 10, 12) == BLUE
     assert [page.colour("scene", *place)[3] > 0 for place in ((3, 12), (15, 3), (13, 15), (13, 9))] == [1, 1, 1, 0]
@@ -127,13 +145,7 @@ def test_a_thousand_tags_are_all_drawn_and_a_search_finds_one(graph, page):
 def test_names_stay_text_and_the_sensors_health_is_shown(graph, page):
     names = ["</script><script>alert(1)</script>", "<img src=x onerror=alert(1)>", "__proto__", "W" * 256, "\u202eyek"]
     page.tracker.targets(names, [(3 * number + 2, 5) for number in range(5)], rooms=["<i>hall"] * 5)
-    values = [KeyValue(key="faulty sensors", value="<i>attic"), KeyValue(key="last unknown sensor", value="<i>porch")]
-    status = DiagnosticStatus(level=DiagnosticStatus.WARN, message="unknown sensor", values=values)
-    status.name = graph.name("kviff_tracker: tracking")[1:]
-    diagnostics = graph.publisher(DiagnosticArray, "/diagnostics")
-    graph.until(
-        lambda: diagnostics.publish(DiagnosticArray(status=[status])) or "porch" in page.tab.inner_text("aside")
-    )
+    page.report("unknown sensor", {"faulty sensors": "<i>attic", "last unknown sensor": "<i>porch"}, "porch")
     page.until("model.drawn.targets === 5")
     assert set(page.names()) == {*names[:4], "\ufffdyek"}
     page.click(5, 5)
@@ -146,17 +158,139 @@ def test_names_stay_text_and_the_sensors_health_is_shown(graph, page):
 def test_the_page_says_when_the_node_has_gone_and_goes_on_with_the_next(graph, page):
     page.tracker.targets(["keys"], [(1, 1)])
     graph.until(page.names)
+    page.tab.click("#targets button")
     graph.listener.executor.remove_node(page.node)
     page.node.destroy_node()
     graph.until(lambda: page.tab.text_content("#link") == "offline")
+    assert page.tab.text_content("#sensor-count") == "not known"
+    page.ask("{ model.now += 9.9; }")
+    page.tab.wait_for_selector("#chosen :text('10 s ago')")
     graph.start(WebNode, {"web.port": page.node.url.rstrip("/").rpartition(":")[2], "web.title": "<b>Works"})
-    graph.until(lambda: page.tracker.targets(["cat"], [(1, 1)]) or page.names() == ["cat"])
+    graph.until(lambda: page.tracker.targets(["cat", "keys"], [(1, 1), (2, 2)]) or page.names() == ["cat", "keys"])
+    assert page.tab.text_content("#chosen h3") == "keys"
     assert page.tab.title() == "<b>Works"
     page.oddities.clear()  # The browser has logged the requests that failed.
 
 
-def test_the_node_only_listens(graph):
+def test_a_close_up_holds_the_stages_of_the_dot_s_own_update_at_the_magnification_it_names(graph, page):
+    tiny = ((1e-4, 0), (0, 1e-4))
+    page.tracker.targets(None, [(5, 5)], time=1, covariance=tiny)
+    offsets = {"predicted": (-0.03, 0), "kalman": (0, 0.015), "particles": (0.01, 0)}
+    publishers = {stage: graph.publisher(PointCloud2, f"kviff_tracker/{stage}") for stage in offsets}
+    page.tracker.targets(None, [(10, 10)], time=2, covariance=tiny)
+    for count, (stage, offset) in enumerate(offsets.items(), 8):
+        for seconds, points in ((2, np.full((1, count, 2), np.add(offset, 10))), (3, np.zeros((1, 1, 2)))):
+            publishers[stage].publish(particle_cloud(Header(stamp=stamp(seconds)), np.array([0]), points, 0.0))
+    page.until("model.drawn.closeUps[0]?.updated === 10 && model.drawn.closeUps[0].kalman === 9")
+    drawn = page.ask("model.drawn.closeUps[0]")
+    assert drawn["predicted"] == 8
+    assert page.tab.get_attribute("#lenses canvas", "aria-label") == f"target 0, magnified {drawn['times']} times"
+    across = f"canvas.width / 2 + 0.01 * {drawn['times']} * 2 ** map.getZoom()"
+    pixel = f"[...canvas.getContext('2d').getImageData({across}, canvas.height / 2, 1, 1).data]"
+    assert page.ask(f"[...document.querySelectorAll('#lenses canvas')].map((canvas) => {pixel})[0]") == pytest.approx(
+        BLUE, abs=3
+    )
+
+
+def test_each_floor_shows_its_own_picture_and_tags_and_the_view_follows_the_chosen(graph, browser, tmp_path):
+    picture = Image.new("RGB", (2, 2), "white")
+    picture.putpixel((0, 0), (255, 0, 0))
+    picture.resize((200, 200), Image.NEAREST).save(tmp_path / "up.png")
+    (tmp_path / "up.yaml").write_text("image: up.png\nresolution: 0.1\norigin: [0, 0, 0]\n")
+    floors = {"sensors.floor": ["down", "up"], "floor.pictures": [f"up={tmp_path / 'up.yaml'}"]}
+    page = Page(graph, browser, site=SITE | floors)
+    publisher = graph.publisher(PointCloud2, "kviff_tracker/targets")
+
+    def publish(seconds, *floors):
+        tags = table(["cat", "keys"], [(5, 5), (9, 9)], time=seconds)
+        tags = replace(tags, floors=floors, inside=np.array([1.0, 0.2]))
+        publisher.publish(encode_targets(Header(stamp=stamp(seconds)), tags, 0.0))
+
+    publish(1, "up", "down")
+    page.until("`${model.drawn.names}` === 'keys'")
+    assert page.tab.locator("#targets .note").all_text_contents() == ["up", "outside"]
+    page.tab.click("#floors [title=up]")
+    page.until("`${model.drawn.names}` === 'cat'")
+    assert [page.colour("ground", 4.3, y)[:3] for y in (14.3, 4.3)] == [[255, 0, 0], [255] * 3]
+    page.tab.click("#targets [title=keys]")
+    assert page.tab.locator("#chosen dd").all_text_contents()[3:5] == ["down", "20%"]
+    publish(2, "up", "up")
+    page.until("model.drawn.targets === 2")
+    assert page.oddities == []
+
+
+def test_on_a_phone_the_card_covers_nothing_and_long_names_can_be_told_apart(graph, browser):
+    page = Page(graph, browser, PHONE)
+    names = [f"iBeacon:e5ca1ade-f007-ba11-0000-000000000000-100-{number}" for number in range(70)]
+    places = np.random.default_rng(0).uniform(1, 15, (70, 2))
+    places[0] = 18, 2
+    page.tracker.targets(names, places, rooms=[f"The second floor's meeting room {n}" for n in range(70)])
+    page.until("model.drawn.crowded")
+    page.tab.touchscreen.tap(*page.pixel(18, 2))
+    page.tab.wait_for_selector("#hint", state="hidden")
+    card, picture = (page.tab.locator(part).bounding_box() for part in ("#chosen", "#map"))
+    assert picture["height"] <= card["y"] <= 844 - card["height"] + 1
+    assert page.tab.text_content("#chosen h3") == names[0]
+    x, y = (float(word) for word in page.tab.inner_text("#pointer").replace(",", "").split()[1::2])
+    assert (x, y) == pytest.approx((18, 2), abs=0.1)
+    page.tab.tap("#close")
+    assert page.tab.is_hidden("#chosen")
+    for part in (".name", ".note"):
+        end, whole = (
+            page.tab.locator(f"#targets {part}{inner}").first.bounding_box() for inner in (" :last-child", "")
+        )
+        assert end["x"] + end["width"] <= whole["x"] + whole["width"] + 1 <= 391
+    assert page.oddities == []
+
+
+def test_the_keyboard_has_the_usual_habits_and_each_warning_its_line(graph, page):
+    page.tracker.targets(["car keys", "keys", *map(str, range(200))], [(3, 3)] * 202)
+    graph.until(page.names)
+    assert "compiles" in page.tab.inner_text("#problems")
+    for key in ["Tab", *"keys", "Enter"]:
+        page.tab.keyboard.press(key)
+    assert page.tab.text_content("#chosen h3") == "keys"
+    for key in ["Escape", "Escape", "Tab", "ArrowDown", "Enter"]:
+        page.tab.keyboard.press(key)
+    assert page.tab.text_content("#chosen h3") == "1"
+    for key in ["Tab", "Tab", "End"]:
+        page.tab.keyboard.press(key)
+    message = "no readings: nothing publishes it; check the name; faulty sensors: hall; bad stamp"
+    page.report(message, {"faulty sensors": "hall", "last bad stamp": "it is 0"}, "it is 0")
+    lines = ["no readings: nothing publishes it; check the name", "faulty sensors: hall", "bad stamp: it is 0"]
+    assert [line.partition(" ")[2] for line in page.tab.locator("#problems li").all_text_contents()] == lines
+    assert page.tab.get_attribute("#sensors li:first-child :focus", "title") == "hall"
+    page.tab.keyboard.press("Tab")
+    assert page.tab.evaluate("document.activeElement.id") == "map"
+    assert page.tab.inner_text("#pointer").startswith("x ")
+
+
+def test_a_page_that_is_opened_after_the_receivers_have_stopped_shows_that(graph, page):
+    then = time.time() - 45
+    page.tracker.targets(["keys"], [(1, 1)], time=then)
+    heard = drawable_sensors(Header(stamp=stamp(then)), np.array([(0, 0, 0, -60.0)]), ["hall"])
+    graph.publisher(PointCloud2, "kviff_tracker/sensor_points").publish(heard)
+    page.until("model.quiet && model.count")
+    assert page.tab.text_content("#targets .note").endswith("ago")
+    assert page.tab.locator("#sensors .note").all_text_contents() == ["silent"] * 2
+
+
+def test_the_node_only_listens_and_only_while_it_is_asked(graph, monkeypatch):
+    monkeypatch.setattr(web, "LINGER", 0.3)
     node = graph.start(WebNode, {"web.port": 0})
+
+    def topics(query=None):
+        if query is not None:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+                f"{node.url}state.json?{query}"
+            ) as got:
+                assert json.load(got)["count"] == 0
+        return {each.topic_name.rpartition("/")[2] for each in node.subscriptions}
+
+    assert topics() == {"floor"}
+    graph.until(lambda: topics("") == {"floor", "targets", "sensor_points", "diagnostics"})
+    graph.until(lambda: topics("&particles&stages=0") > {"particles", "predicted", "kalman"})
+    graph.until(lambda: topics() == {"floor"})
     assert node.url.startswith("http://127.0.0.1:")
     assert {publisher.topic_name for publisher in node.publishers} <= {"/parameter_events", "/rosout"}
     assert list(node.clients) == []

@@ -59,5 +59,5 @@ def test_a_closed_connection_frees_its_place(port):
 
 
 def test_a_port_in_use_is_named(port):
-    with pytest.raises(InputError, match=f"port {port}: Address already in use; choose another web.port"):
+    with pytest.raises(InputError, match=f"port {port}: Address already in use; choose another web.port: --set"):
         Server("127.0.0.1", port, [], {})

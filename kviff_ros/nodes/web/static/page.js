@@ -1,6 +1,9 @@
 // Asks the node for its state, keeps the model of the site, and ties the picture and the panel to it.
-import { drawGround } from "./ground.js";
+import { cleared, fitTo, map, onPlace, view } from "./board.js";
+import { MOST_CLOSE_UPS, drawCloseUps } from "./close_ups.js";
+import { cornersOf, drawGround, drawStreamlines, loadImages } from "./ground.js";
 import { showChosen, showLink, showPanel } from "./panel.js";
+import { element, plain, showFloors } from "./parts.js";
 import { drawScene } from "./scene.js";
 
 const POLL = 200; // ms from an answer to the next question, so a slow link gets fewer answers and no backlog
@@ -8,52 +11,44 @@ const RETRY = 1000; // ms
 const PATIENCE = 10000; // ms for one answer
 const GLIDE = 120; // ms in which a dot covers two thirds of the way to its new place
 const TRAIL_SECONDS = 60;
-const REACH = 14; // pixels from a dot within which a click chooses it
-const REORDERING = /[\u202a-\u202e\u2066-\u2069]/g; // With these, one name could pass for another.
+const REACH = matchMedia("(pointer: coarse)").matches ? 24 : 14; // pixels from a dot within which a click chooses it
 
 const dark = matchMedia("(prefers-color-scheme: dark)");
 const lighter = (colour) => colour.replace(/\w\w/g, (hex) => Math.round(64 + 0.75 * parseInt(hex, 16)).toString(16));
-const element = (id) => document.getElementById(id);
+const doubles = (text) => new Float64Array(Uint8Array.from(atob(text), (character) => character.charCodeAt(0)).buffer);
 
+export { map };
 export const model = {
-  site: { colours: [], rooms: [], area: [], floor: null },
-  floorImage: null,
+  site: { colours: [], rooms: [], area: [], floors: [{ name: "" }] },
+  floorName: null,
+  get floor() { return model.site.floors.find(({ name }) => name === model.floorName) ?? model.site.floors[0]; },
+  isHere: ({ floor }) => !floor || model.site.floors.length < 2 || floor === model.floor.name,
   targets: new Map(),
+  named: new Map(),
   sensors: [],
   nodes: [],
-  particles: new Float64Array(),
+  clouds: {},
+  truth: [],
+  streamlines: [],
   count: 0,
   now: 0,
+  offline: false,
   query: "",
   chosen: null,
   layers: {},
   drawn: {},
 };
 
-export const map = L.map("map", {
-  crs: L.CRS.Simple, center: [0, 0], zoom: 5, minZoom: -16, maxZoom: 16, zoomSnap: 0, zoomDelta: 0.5,
-  wheelPxPerZoomLevel: 120, wheelDebounceTime: 10, zoomAnimation: false, attributionControl: false, zoomControl: false,
-});
-L.control.zoom({ position: "topright" }).addTo(map);
-
-let version = null, cursor = "", fitted = null, steered = false;
+let version = null, cursor = "", streamlines = 0, answered = 0, fitted = null, steered = false;
 let frameAsked = false, groundStale = true, lastFrame = 0;
+let followed = null; // The target chosen last. Ids change when a tracker starts again, so it is found by its name.
+let closeUpsSet = false;
 
-function view() {
-  const corner = map.containerPointToLatLng([0, 0]), size = map.getSize(), scale = 2 ** map.getZoom();
-  return {
-    scale, width: size.x, height: size.y, left: corner.lng, top: corner.lat,
-    x: (x) => (x - corner.lng) * scale, y: (y) => (corner.lat - y) * scale,
-  };
-}
-
-function cleared(canvas, { width, height }) {
-  const ratio = window.devicePixelRatio, context = canvas.getContext("2d");
-  const [across, down] = [Math.round(width * ratio), Math.round(height * ratio)];
-  if (canvas.width !== across || canvas.height !== down) Object.assign(canvas, { width: across, height: down });
-  context.setTransform(ratio, 0, 0, ratio, 0, 0);
-  context.clearRect(0, 0, width, height);
-  return context;
+// All targets if they are few, and otherwise the chosen one.
+function magnified() {
+  if (!model.layers.closeUps) return [];
+  const matching = [...model.targets.values()].filter((target) => target.matches && model.isHere(target));
+  return matching.length <= MOST_CLOSE_UPS ? matching : [model.chosen].filter(Boolean);
 }
 
 function redraw(groundToo = false) {
@@ -67,61 +62,81 @@ function frame(time) {
   let gliding = false;
   for (const target of model.targets.values()) {
     const dx = target.x - target.shownX, dy = target.y - target.shownY;
-    const far = (Math.abs(dx) + Math.abs(dy)) * shown.scale > 0.5;
+    const far = !model.truth.length && (Math.abs(dx) + Math.abs(dy)) * shown.scale > 0.5; // Beside a truth, a lag would pass for an error.
     target.shownX += far ? dx * share : dx;
     target.shownY += far ? dy * share : dy;
     gliding ||= far;
   }
-  if (groundStale) drawGround(cleared(element("ground"), shown), shown, model);
-  model.drawn = drawScene(cleared(element("scene"), shown), shown, model);
-  element("hint").hidden = !model.drawn.crowded;
+  if (groundStale) {
+    const context = cleared(element("ground"), shown);
+    drawGround(context, shown, model.floor, model.site);
+    drawStreamlines(context, shown, model.streamlines);
+  }
+  const closeUps = model.drawn.closeUps;
+  model.drawn = { ...drawScene(cleared(element("scene"), shown), shown, model), closeUps };
+  element("hint").hidden = !model.drawn.crowded || Boolean(model.chosen);
   [frameAsked, groundStale, lastFrame] = [false, false, time];
   if (gliding) redraw();
 }
 
 // Until the user moves the picture, it holds the site, or the targets where nothing says how large the site is.
 function fit() {
-  const box = model.site.floor?.bounds ?? model.site.area;
-  const corners = model.sensors.map((sensor) => [sensor.y, sensor.x]);
-  if (box.length) corners.push([box[1], box[0]], [box[3], box[2]]);
-  else for (const target of model.targets.values()) corners.push([target.y, target.x]);
+  const { floors, area } = model.site, behind = floors.flatMap(cornersOf);
+  const box = behind.length || !area.length ? behind : [area.slice(0, 2), area.slice(2)];
+  const others = [...model.sensors, ...box.length ? [] : model.targets.values()];
+  const corners = [...box, ...others.map(({ x, y }) => [x, y])];
   if (steered || !corners.length) return;
-  const bounds = L.latLngBounds(corners);
+  const bounds = L.latLngBounds(corners.map(([x, y]) => [y, x]));
   if (fitted?.contains(bounds)) return;
-  fitted = box.length ? bounds : bounds.pad(0.15);
-  const size = fitted.getNorthEast().equals(fitted.getSouthWest()) ? { maxZoom: 6 } : {};
-  map.fitBounds(fitted, { animate: false, paddingTopLeft: [44, 58], paddingBottomRight: [30, 32], ...size });
+  fitTo(fitted = box.length ? bounds : bounds.pad(0.15));
+}
+
+function showFloor(name) {
+  model.floorName = name;
+  redraw(true);
 }
 
 function refresh() {
-  for (const target of model.targets.values()) {
-    target.matches = `${target.name}\n${target.room ?? ""}`.toLowerCase().includes(model.query);
-  }
-  if (!model.targets.has(model.chosen?.id)) model.chosen = null;
+  const targets = [...model.targets.values()], before = model.chosen, same = model.targets.get(followed?.id);
+  for (const target of targets) target.matches = `${target.name}\n${target.room ?? ""}`.toLowerCase().includes(model.query);
+  model.chosen = (same?.name === followed?.name ? same : model.named.get(followed?.name)) ?? null;
+  if (model.chosen?.floor && model.chosen.floor !== followed.floor) showFloor(followed.floor = model.chosen.floor);
+  const count = ({ name }) => `${targets.filter((target) => target.matches && target.floor === name).length || ""}`;
+  showFloors(model.site.floors, model.floor, ({ name }) => { showFloor(name); refresh(); }, count);
   showPanel(model, goTo);
   showChosen(model);
+  if (model.chosen && model.chosen !== before) element("chosen").scrollIntoView({ block: "nearest" });
+  model.drawn.closeUps = drawCloseUps(magnified(), model, view().scale);
   redraw();
 }
 
+function choose(target) {
+  followed = target && { id: target.id, name: target.name };
+  refresh();
+}
+
 function goTo(place) {
-  if (model.targets.get(place.id) === place) model.chosen = model.chosen === place ? null : place;
+  if (!model.isHere(place)) showFloor(place.floor);
   if (!map.getBounds().pad(-0.05).contains([place.y, place.x])) {
     steered = true;
     map.panTo([place.y, place.x]);
   }
-  refresh();
+  if (model.targets.get(place.id) === place) choose(model.chosen === place ? null : place);
+  else refresh();
 }
 
 function take(state) {
-  const { targets: columns, now } = state, before = model.targets, keys = Object.keys(columns);
-  Object.assign(model, { targets: new Map(), now, count: state.count, sensors: state.sensors, nodes: state.nodes });
+  const { targets: columns, now, count, sensors, nodes, truth, quiet } = state, before = model.targets, keys = Object.keys(columns);
+  const clouds = Object.fromEntries(Object.entries(state.clouds).map(([stage, text]) => [stage, doubles(text)]));
+  Object.assign(model, { targets: new Map(), named: new Map(), now, count, sensors, nodes, truth, quiet, clouds, offline: false });
   const colours = dark.matches ? model.site.colours.map(lighter) : model.site.colours;
   columns.id.forEach((id, row) => {
     const target = before.get(id) ?? { trail: [], shownX: columns.x[row], shownY: columns.y[row] };
     for (const key of keys) target[key] = columns[key][row];
-    target.name = target.name.replace(REORDERING, "\ufffd");
+    target.name = plain(target.name);
     target.colour = colours[id % colours.length];
     model.targets.set(id, target);
+    model.named.set(target.name, target);
   });
   for (const [when, moves] of state.trails) {
     for (const [id, x, y, starts] of moves) {
@@ -132,6 +147,8 @@ function take(state) {
   }
   for (const { trail } of model.targets.values()) while (trail[0]?.when < now - TRAIL_SECONDS) trail.shift();
   cursor = state.cursor;
+  // Summed targets have clouds too small to see. Whoever watches tags seldom cares for an update's stages.
+  if (!closeUpsSet && /^target \d+$/.test(columns.name[0])) closeUpsSet = element("layers").closeUps.checked = model.layers.closeUps = true;
 }
 
 async function get(address) {
@@ -142,64 +159,91 @@ async function get(address) {
 
 async function loadSite() {
   const site = await (await get("site.json")).json();
-  const floorImage = site.floor && await createImageBitmap(await (await get("floor.png")).blob());
-  Object.assign(model, { site, floorImage, targets: new Map(), chosen: null });
+  await loadImages(site.floors, get);
+  Object.assign(model, { site, targets: new Map() });
   element("title").textContent = document.title = site.title || "kviff";
   fitted = null;
   redraw(true);
 }
 
+// Clouds cost the tracker time, so only those that would be drawn are asked for.
+function question() {
+  const ids = magnified().map(({ id }) => id);
+  const particles = ids.length || (model.layers.particles && !(model.drawn.crowded && !model.chosen));
+  return `state.json?${cursor}${particles ? "&particles" : ""}${ids.length ? `&stages=${ids}` : ""}`;
+}
+
 async function poll() {
-  let wait = POLL;
   try {
-    const state = await (await get(`state.json?${cursor}`)).json();
+    const state = await (await get(question())).json();
     if (state.version !== version) await loadSite();
     version = state.version;
-    const wanted = model.layers.particles && !(model.drawn.crowded && !model.chosen);
-    model.particles = new Float64Array(wanted ? await (await get("particles.bin")).arrayBuffer() : 0);
+    if (state.streamlines && state.streamlines !== streamlines) {
+      model.streamlines = new Float64Array(await (await get("streamlines.bin")).arrayBuffer());
+      streamlines = state.streamlines;
+      redraw(true);
+    }
     take(state);
     fit();
-    refresh();
-    showLink(model);
   } catch (error) {
     console.warn(error);
-    showLink(null);
-    wait = RETRY;
+    model.offline = true;
+    model.now += (performance.now() - answered) / 1000;
   }
+  answered = performance.now();
+  refresh();
+  showLink(model);
   // A hidden tab gets no animation frames, and so asks nothing.
-  setTimeout(() => requestAnimationFrame(poll), wait);
+  setTimeout(() => requestAnimationFrame(poll), model.offline ? RETRY : POLL);
 }
 
-function readLayers() {
+function readLayers(event) {
+  closeUpsSet ||= event?.target.name === "closeUps";
   for (const box of element("layers").querySelectorAll("input")) model.layers[box.name] = box.checked;
-  redraw();
+  refresh();
 }
 
-function targetAt(point) {
-  const shown = view();
-  let nearest = null, least = REACH;
+function targetAt(x, y) {
+  let nearest = null, least = REACH / view().scale;
   for (const target of model.targets.values()) {
-    const distance = Math.hypot(shown.x(target.shownX) - point.x, shown.y(target.shownY) - point.y);
-    if (target.matches && distance < least) [nearest, least] = [target, distance];
+    const distance = Math.hypot(target.shownX - x, target.shownY - y);
+    if (target.matches && model.isHere(target) && distance < least) [nearest, least] = [target, distance];
   }
   return nearest;
+}
+
+function search(text) {
+  model.query = text.trim().toLowerCase();
+  refresh();
+}
+
+// The name that was typed in full, or else the first in the list.
+function chooseFound() {
+  const typed = element("search").value.trim(), alike = [...model.targets.values()].find(({ name }) => name.toLowerCase() === model.query);
+  const exact = model.named.get(typed) ?? alike;
+  followed = model.chosen = null;
+  if (exact) goTo(exact);
+  else element("targets").querySelector("button")?.click();
 }
 
 map.on("move zoom resize", () => redraw(true));
 map.on("resize", () => { fitted = null; fit(); });
 map.on("dragstart", () => { steered = true; });
 for (const kind of ["wheel", "dblclick", "keydown", "touchmove"]) {
-  element("map").addEventListener(kind, () => { steered = true; }, { capture: true, passive: true });
+  element("map").addEventListener(kind, ({ key }) => { steered ||= !["Tab", "Shift", "Escape", "Enter"].includes(key); }, { capture: true, passive: true });
 }
 document.querySelector(".leaflet-control-zoom").addEventListener("click", () => { steered = true; }, true);
-map.on("click", (event) => { model.chosen = targetAt(event.containerPoint); refresh(); });
-map.on("mouseout", () => { element("pointer").hidden = true; });
-map.on("mousemove", ({ latlng }) => {
-  Object.assign(element("pointer"), { hidden: false, textContent: `x ${latlng.lng.toFixed(2)}, y ${latlng.lat.toFixed(2)}` });
-});
+onPlace((x, y) => choose(targetAt(x, y)));
 element("fit").addEventListener("click", () => { [steered, fitted] = [false, null]; fit(); });
+element("close").addEventListener("click", () => choose(null));
 element("layers").addEventListener("change", readLayers);
-element("search").addEventListener("input", (event) => { model.query = event.target.value.trim().toLowerCase(); refresh(); });
-element("search").addEventListener("keydown", ({ key }) => key === "Enter" && element("targets").querySelector("button")?.click());
+element("search").addEventListener("input", (event) => search(event.target.value));
+element("search").addEventListener("keydown", ({ key }) => key === "Enter" && chooseFound());
+addEventListener("keydown", (event) => {
+  if (event.key !== "Escape") return;
+  event.preventDefault();
+  if (model.chosen) choose(null);
+  else search(element("search").value = "");
+}, true);
 readLayers();
 poll();

@@ -1,41 +1,50 @@
 // What moves: targets with their trails, ellipses, particles and names, and the sensors with their health.
 import { SILENT_AFTER } from "./panel.js";
+import { shortened } from "./parts.js";
 
 const CROWD = 60; // With more targets in view, their ellipses and particles would only hide each other.
 const MOST_NAMES = 150;
 const MOST_TRAIL_POINTS = 4000; // in one picture, shared among the targets in view
 const SENSOR_ROOM = 160 ** 2; // square pixels that each sensor needs for all to be named
-const LONGEST_NAME = 26; // characters
+const SMALL = 14; // pixels. A dot would cover an ellipse whose long half is under this, and so is drawn as a ring.
 const MARGIN = 30; // pixels beyond the edge within which a target is still drawn
 const TURN = 2 * Math.PI;
 const HEALTH_COLOURS = { ok: "--ok", waiting: "--faint", silent: "--warn", relearnt: "--warn", faulty: "--bad" };
 
 // Returns how much of each kind it drew.
 export function drawScene(context, view, model) {
-  const style = getComputedStyle(document.body), { layers, chosen } = model;
+  const style = getComputedStyle(document.body), { layers } = model, chosen = model.chosen && model.isHere(model.chosen) ? model.chosen : null;
   const theme = (name) => style.getPropertyValue(name), font = style.fontFamily;
   const inView = (x, y) => x > -MARGIN && y > -MARGIN && x < view.width + MARGIN && y < view.height + MARGIN;
   const matching = [], others = [];
   for (const target of model.targets.values()) {
+    if (!model.isHere(target)) continue;
     [target.left, target.top] = [view.x(target.shownX), view.y(target.shownY)];
-    target.stale = model.now - target.heard > SILENT_AFTER;
+    target.stale = model.now - target.heard > SILENT_AFTER || target.inside < 0.5;
     if (inView(target.left, target.top)) (target.matches || target === chosen ? matching : others).push(target);
   }
-  const crowded = matching.length > CROWD, detailed = crowded ? [chosen].filter(Boolean) : matching;
+  const crowded = matching.length > CROWD, detailed = crowded ? matching.filter((target) => target === chosen) : matching;
   const drawn = { crowded, targets: matching.length, particles: 0, ellipses: 0, trails: 0, names: [] };
   context.lineJoin = context.lineCap = "round";
-  if (layers.particles) drawn.particles = drawParticles(context, view, model.particles, detailed);
   if (layers.ellipses) drawn.ellipses = drawEllipses(context, view, detailed);
   if (layers.trails) {
     if (crowded) drawn.trails += drawShortTrails(context, view, matching);
     for (const target of detailed) drawn.trails += drawTrail(context, view, target, MOST_TRAIL_POINTS / detailed.length);
   }
+  if (layers.particles) drawn.particles = drawParticles(context, view, model.clouds.particles ?? [], detailed);
+  const ringed = new Set(layers.particles ? detailed.filter((target) => target.major * view.scale < SMALL) : []);
+  const dotted = matching.filter((target) => !ringed.has(target));
   const radius = matching.length > 5 * CROWD ? 3 : crowded ? 4.5 : 6.5;
   drawDots(context, others, 2.5, 0.2);
-  drawDots(context, matching.filter((target) => target.stale), radius, 0.4);
-  drawDots(context, matching.filter((target) => !target.stale), radius, 1, matching.length <= 5 * CROWD && theme("--panel"));
-  if (chosen) drawDots(context, [chosen], 8, 1, theme("--ink"));
-  const sensors = model.sensors.map((sensor) => ({ ...sensor, left: view.x(sensor.x), top: view.y(sensor.y) }))
+  drawDots(context, dotted.filter((target) => target.stale), radius, 0.4);
+  drawDots(context, dotted.filter((target) => !target.stale), radius, 1, matching.length <= 5 * CROWD && theme("--panel"));
+  for (const target of ringed) drawRing(context, target, target === chosen && theme("--ink"));
+  if (chosen && !ringed.has(chosen)) drawDots(context, [chosen], 8, 1, theme("--ink"));
+  for (const [name, x, y] of model.truth) {
+    const owner = model.named.get(name);
+    if (owner ? detailed.includes(owner) : !crowded) drawCross(context, view.x(x), view.y(y), theme("--bad"), 3.5, 1);
+  }
+  const sensors = model.sensors.filter(model.isHere).map((sensor) => ({ ...sensor, left: view.x(sensor.x), top: view.y(sensor.y) }))
     .filter((sensor) => inView(sensor.left, sensor.top));
   for (const sensor of sensors) drawSensor(context, sensor, theme(HEALTH_COLOURS[sensor.health]), theme("--panel"));
 
@@ -78,6 +87,24 @@ function drawParticles(context, view, particles, targets) {
   }
   context.globalAlpha = 1;
   return count;
+}
+
+function drawRing(context, { left, top, colour, stale }, rim) {
+  context.beginPath();
+  context.arc(left, top, 9, 0, TURN);
+  for (const [strokeStyle, lineWidth] of [...rim ? [[rim, 5]] : [], [colour, 2.5]]) {
+    Object.assign(context, { strokeStyle, lineWidth, globalAlpha: stale ? 0.4 : 1 }).stroke();
+  }
+  context.globalAlpha = 1;
+}
+
+export function drawCross(context, left, top, strokeStyle, arm, lineWidth) {
+  context.beginPath();
+  for (const slant of [-arm, arm]) {
+    context.moveTo(left - arm, top - slant);
+    context.lineTo(left + arm, top + slant);
+  }
+  Object.assign(context, { strokeStyle, lineWidth }).stroke();
 }
 
 function drawEllipses(context, view, targets) {
@@ -151,15 +178,9 @@ function drawSensor(context, { left, top, health }, colour, paper) {
   context.stroke();
 }
 
-// Beacons' names differ at their ends, so the middle goes.
-function shortened(name) {
-  const characters = [...name], half = LONGEST_NAME / 2;
-  return characters.length > LONGEST_NAME ? `${characters.slice(0, half - 1).join("")}…${characters.slice(-half).join("")}` : name;
-}
-
 // Gives a function that writes a name to the right or the left of a place, unless names or `dots` are in the way.
 function labeller(context, halo, dots) {
-  const taken = dots.map(({ left, top }) => ({ x: left - 2, top, end: left + 2 })), height = 12, gap = 11;
+  const taken = dots.map(({ left, top }) => ({ x: left - 2, top, end: left + 2 })), height = 12, gap = 13;
   const across = context.canvas.clientWidth;
   return (text, { left, top }, colour, always = false) => {
     const width = context.measureText(text).width;
