@@ -10,7 +10,7 @@ import kviff_ros
 PACKAGE = Path(kviff_ros.__file__).parent
 LAYERS = (
     *("core", "parameters", "accel", "filters", "models", "io", "intake", "tracking", "scenarios", "evaluation"),
-    *("calibration", "plots", "nodes", "cli"),
+    *("calibration", "plots", "nodes", "editor", "cli"),
 )
 
 
