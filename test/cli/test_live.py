@@ -10,12 +10,13 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pytest
-from live_support import ROOT, TIMEOUT, Broker, espresense, until
+from live_support import ROOT, TIMEOUT, Broker, espresense, free_port, listens, nodes_of, until
 from recording_support import DATA, needs_recordings
 
 from kviff_ros.cli.main import main
@@ -117,6 +118,49 @@ def test_the_walk_through(broker, tmp_path):
     times, x, y = np.transpose([(found["time"], found["x"], found["y"]) for found in client.estimates("keys")])
     true_x, true_y = (np.interp(np.interp(times, sent, stamps), truth[:, 0], truth[:, axis]) for axis in (1, 2))
     assert np.median(np.hypot(x - true_x, y - true_y)) < 3.5  # The middle of the room is 6 m off.
+
+
+def has_ended(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"
+    except OSError:
+        return True
+
+
+def test_it_outlives_its_nodes_and_they_do_not_outlive_it(broker, tmp_path):
+    (tmp_path / "sensors.csv").write_text("id,x,y\na,0,0\nb,5,0\nc,0,5\n")
+    client, port = broker.client(), free_port()
+    command = [sys.executable, "-m", "kviff_ros.cli.main", "live", "--sensors", "sensors.csv", "--state", "state"]
+    command += ["--mqtt", f"127.0.0.1:{broker.port}", "--web", "--set", f"web.port={port}", "--set", "max_delay=1000"]
+
+    def until_tracked():
+        def answered():
+            for sensor, level in zip("abc", (-60, -70, -72), strict=True):
+                client.hear("keys", sensor, level + time.time() % 1)
+            return any(estimate["time"] > since for estimate in client.estimates("keys"))
+
+        since = time.time()
+        until(lambda: answered() and listens(port) and client.on("kviff/status")[-1] == "online")
+
+    with ExitStack() as stack:
+        process = stack.enter_context(subprocess.Popen(command))
+        stack.callback(process.kill)
+        until_tracked()
+        until((tmp_path / "state/kviff_tracker.npz").exists)
+        for victims in (["web"], ["mqtt", "tracker"]):
+            before = nodes_of(process.pid)
+            for name in victims:
+                os.kill(before[name], signal.SIGKILL)
+                until(lambda pid=before[name]: has_ended(pid))
+            until_tracked()
+            after = nodes_of(process.pid)
+            assert sorted(name for name in before if before[name] != after[name]) == victims
+        os.kill(after["web"], signal.SIGSTOP)
+        process.kill()
+        until(lambda: all(map(has_ended, after.values())))
+    until(lambda: client.on("kviff/status")[-1] == "offline")
+    assert all(estimate["present"] for estimate in client.estimates("keys"))
+    assert [path.name for path in (tmp_path / "state").glob("*.2*")] == []
 
 
 @pytest.mark.parametrize(("node", "message"), [("mqtt", "cannot record to"), ("web", "choose another web.port")])

@@ -61,6 +61,18 @@ class Learning:
             raise InputError("nothing has been learnt yet, because no readings have come")
         return {**self._tracker.parameters, **self._tracker.learnt()}
 
+    def remembered(self) -> dict[str, Any]:
+        """What a later run needs to go on from here."""
+        return {"tracker": self._tracker.state()}
+
+    def restore(self, remembered: Mapping[str, Any]) -> None:
+        """Take up what an earlier run `remembered`, before any reading.
+
+        Raises:
+            InputError: It does not fit this run, and a part of it may have been taken up.
+        """
+        self._tracker.restore(remembered["tracker"])
+
     def close(self) -> None:
         if self._learner is not None:
             self._learner.close()

@@ -18,6 +18,8 @@ from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.io.messages.stream import Arrived
 from kviff_ros.nodes.common.base import BaseNode, restart
 from kviff_ros.nodes.common.messages import stamp_of
+from kviff_ros.nodes.common.settings import full_name
+from kviff_ros.nodes.common.state import StateFile
 from kviff_ros.nodes.tracker import diagnostics
 from kviff_ros.nodes.tracker.guard import Guard
 from kviff_ros.nodes.tracker.inputs.floor import FloorTopics
@@ -45,8 +47,12 @@ class Session:
         self._pose_topic = parameters.topics.initial_pose and node.resolve(
             parameters.topics.initial_pose, "topics.initial_pose"
         )
-        self.tracker = Tracker(parameters, self._health.faults)
-        self.learning = Learning(self.tracker, given)
+        self._begin(parameters, given)
+        self._state = StateFile(parameters.state_folder, full_name(node), self._health.faults)
+        self._unsaved = False
+        if not self._state.load(self.learning.restore):  # A part of it may have been taken up.
+            self.learning.close()
+            self._begin(parameters, given)
         self._guard = guard = Guard(self._health.faults, self._start_again)
         self._outputs = Outputs(node, self.tracker, self._health, guard)
         self._floor = FloorTopics(node, self.tracker, floor_topic, guard)
@@ -62,6 +68,10 @@ class Session:
         # A float cannot hold a date to the nanosecond, and outputs must carry the reading's very stamp.
         self._stamps: OrderedDict[float, tuple[int, float]] = OrderedDict()
         self._last_time, self._jumps = -math.inf, 0
+
+    def _begin(self, parameters: Parameters, given: Mapping[str, Any]) -> None:
+        self.tracker = Tracker(parameters, self._health.faults)
+        self.learning = Learning(self.tracker, given)
 
     def activate(self) -> None:
         node, qos = self._node, QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -85,6 +95,7 @@ class Session:
 
     def close(self) -> None:
         self.deactivate()
+        self._guard(self._state.close)(self.learning.remembered if self._unsaved else None)
         for part in (self.learning, self._outputs, self._floor):
             part.close()
         self._node.destroy_publisher(self._diagnostics)
@@ -98,6 +109,7 @@ class Session:
             self._collect(inputs)
             self._guard(self._feed_all)(inputs)
         self._start_again()
+        self._unsaved = True
 
     def _start_again(self) -> None:
         if self._inputs is not None and self._inputs.behind:
@@ -177,6 +189,7 @@ class Session:
         self._last_time = estimate.time
         self._outputs.publish(header, estimate, arrived, behind=self._inputs is not None and self._inputs.behind)
         self._health.updated(estimate, step)
+        self._unsaved = True
 
     def _move(self, message: PoseWithCovarianceStamped) -> None:
         if message.header.frame_id.lstrip("/") not in ("", self._frame.lstrip("/")):
@@ -195,5 +208,7 @@ class Session:
         inputs.match_publishers()
         self._diagnostics.publish(self._health.report(self.tracker, topics, values, self._floor.problems()))
         self._run(self.learning.poll)
+        if self._unsaved and self._state.save_if_due(self.learning.remembered):
+            self._unsaved = False
         if inputs.held or (self.tracker.waiting and self._window_timer.is_canceled()):  # Learning let readings in.
             self._work()
