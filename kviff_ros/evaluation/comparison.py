@@ -59,15 +59,11 @@ def compare(plan: Sequence[tuple[Scenario, range]], jobs: int, tick: Callable[[]
         os.environ.clear()
         os.environ.update(before)
     with pool:
-        results = pool.imap(_run, work)
+        results = iter([pool.apply_async(run_trial, job) for job in work])
         for scenario, seeds in plan:
             trials: dict[str, list[Trial]] = {column: [] for column in columns_of(scenario)}
             for column in trials:
                 for _ in seeds:
-                    trials[column].append(next(results))
+                    trials[column].append(next(results).get())
                     tick()
             yield Comparison(scenario, seeds, trials)
-
-
-def _run(job: tuple[str, str, int]) -> Trial:
-    return run_trial(*job)

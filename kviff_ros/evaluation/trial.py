@@ -8,9 +8,8 @@ import numpy as np
 
 from kviff_ros import scenarios
 from kviff_ros.core.readings import Array
-from kviff_ros.evaluation.kalman import KalmanFilter
+from kviff_ros.evaluation.baselines import KalmanFilter, YauYauFilter
 from kviff_ros.evaluation.scores import gospa, omat
-from kviff_ros.evaluation.yau_yau import YauYauFilter
 from kviff_ros.scenarios.scenario import Run, Scenario
 from kviff_ros.tracking.tracker import Tracker
 
@@ -48,44 +47,39 @@ def run_trial(name: str, column: str, seed: int, changes: dict[str, Any] | None 
     """The filter gets the run's parameters, floor plan and readings, and nothing else of it."""
     scenario = scenarios.SCENARIOS[name]
     run = scenario.simulate(seed)
+    started = time.process_time()
     if column in _EXACT:
-        exact, started = _EXACT[column](), time.process_time()
+        exact = _EXACT[column]()
         states = [exact.step(readings.values) for readings in run.readings]
-        seconds, found = time.process_time() - started, [{0: state[:2]} for state in states]
+        positions = np.array(states)[:, None, :2]
     else:
         tracker = Tracker(run.parameters.updated({"filter.seed": seed, **_CHANGES[column], **(changes or {})}))
-        if scenario.score == "distance":
-            return _tag_trial(tracker, run)
-        states, found, started = [], [], time.process_time()
-        for readings in run.readings:
-            # A filter that is so lost that it rejects a whole frame is scored on what it last said.
-            estimates = tracker.feed(readings)
-            states.append(estimates[0].state if estimates else states[-1])
-            found.append({target.id: target.position for target in estimates[0].targets} if estimates else found[-1])
-        seconds = time.process_time() - started
-    ids = sorted({number for frame in found for number in frame})
-    positions = np.array([[frame.get(number, (np.nan, np.nan)) for number in ids] for frame in found])
-    positions = positions.reshape(len(found), len(ids), 2)
-    return Trial(_errors(scenario, run, states, positions), seconds / len(states), positions)
+        if run.plan is not None:
+            tracker.set_floor(run.plan)
+        started = time.process_time()
+        states, positions, _ = follow(tracker, run)
+    seconds = (time.process_time() - started) / len(run.readings)
+    return Trial(_errors(scenario, run, states, positions), seconds, positions)
 
 
-def _tag_trial(tracker: Tracker, run: Run) -> Trial:
-    """A frame's error is the mean over the tags that it updated, each against the truth of its name."""
-    if run.plan is not None:
-        tracker.set_floor(run.plan)
-    started = time.process_time()
-    tables = [estimate.table for readings in run.readings for estimate in tracker.feed(readings) + tracker.flush()]
-    seconds, truth = time.process_time() - started, true_positions(run)
-    positions, times = np.full(truth.shape, np.nan), [readings.time for readings in run.readings]
-    columns = {name: column for column, name in enumerate(run.truth)}
-    for table in tables:
-        for frame, name, position in zip(
-            np.searchsorted(times, table.times), table.names or (), table.positions, strict=True
-        ):
-            if name in columns:  # A passer-by has no truth.
-                positions[frame, columns[name]] = position
-    errors = np.nanmean(np.linalg.norm(positions - truth, axis=2), axis=1)
-    return Trial({"distance": errors}, seconds / len(times), positions)
+def follow(tracker: Tracker, run: Run) -> tuple[list[Array], Array, Array]:
+    """Each frame's state, the (T, K, 2) positions, and the (T,) seconds that the frames took.
+
+    Summed targets are in order of id. Tags are in the truth's order, and have a position in the frames that heard them.
+    """
+    states: list[Array] = []
+    found: list[dict[int | str, Array]] = []
+    stamps = [time.perf_counter()]
+    for readings in run.readings:
+        estimates = tracker.feed(readings) + tracker.flush()
+        frame = {target.name or target.id: target.position for estimate in estimates for target in estimate.targets}
+        # A filter that is so lost that it rejects a whole frame is scored on what it last said.
+        states += [estimates[-1].state] if estimates else states[-1:]
+        found.append(frame if estimates or not found else found[-1])
+        stamps.append(time.perf_counter())
+    keys = list(run.truth) if tracker.tagged else sorted({key for frame in found for key in frame})
+    positions = np.array([[frame.get(key, (np.nan, np.nan)) for key in keys] for frame in found])
+    return states, positions.reshape(len(found), len(keys), 2), np.diff(stamps)
 
 
 def true_positions(run: Run) -> Array:
@@ -95,9 +89,13 @@ def true_positions(run: Run) -> Array:
 
 
 def _errors(scenario: Scenario, run: Run, states: list[Array], positions: Array) -> dict[str, Array]:
-    pairs = [
-        [side[~np.isnan(side[:, 0])] for side in pair] for pair in zip(positions, true_positions(run), strict=True)
-    ]
+    truth = true_positions(run)
+    if scenario.score == "distance":  # Once a second, since the frames of two runs need not come at the same times.
+        heard = np.isfinite(positions).any(axis=(1, 2))
+        times = np.array([readings.time for readings in run.readings])[heard]
+        distances = np.nanmean(np.linalg.norm(positions - truth, axis=2)[heard], axis=1)
+        return {"distance": np.interp(np.arange(scenario.steps) + 1, times, distances)}
+    pairs = [[side[~np.isnan(side[:, 0])] for side in pair] for pair in zip(positions, truth, strict=True)]
     if scenario.score == "gospa":
         return {"gospa": np.array([gospa(found, true, GOSPA_CUTOFF) for found, true in pairs])}
     errors = {"l2": np.linalg.norm(np.array(states) - run.states, axis=1)}

@@ -104,7 +104,7 @@ class Building:
         outdoors = ((places < 0) | (places > (self.width, self.depth))).any(axis=1, keepdims=True)
         return between_rooms.sum(axis=2) + along_corridor.sum(axis=2) + OUTER_WALLS * outdoors
 
-    def _beside_corridor(self, y: Array) -> Array:
+    def _beside_corridor(self, y: Array) -> np.ndarray:
         return (y < self.corridor[0]) | (y > self.corridor[1])
 
 

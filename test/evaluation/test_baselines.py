@@ -4,8 +4,7 @@ import torch
 from filterpy import kalman, monte_carlo
 from scipy import stats
 
-from kviff_ros.evaluation.kalman import KalmanFilter
-from kviff_ros.evaluation.yau_yau import YauYauFilter
+from kviff_ros.evaluation.baselines import KalmanFilter, YauYauFilter
 from kviff_ros.filters.stats.weights import resample
 from kviff_ros.scenarios import SCENARIOS, linear
 

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--runs",
         metavar="N",
         type=whole_number(1, 100_000),
-        help="runs per scenario (default: 10 as in the paper, 20 for multi_target, 100 for acoustic, 3 for tags)",
+        help="runs per scenario (default: mostly 10; 20 for multi_target, 100 for acoustic, 3 for tags and home)",
     )
     parser.add_argument(
         "--seed", metavar="N", type=whole_number(0, 2**31), default=0, help="the first run's seed (default: 0)"

@@ -5,14 +5,12 @@ import os
 import platform
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kviff_ros.core.readings import Array
     from kviff_ros.scenarios.scenario import Run
 
 SUMMARY = "Check the versions, the middleware, Numba and each device, and print a report to paste into a bug report."
@@ -82,42 +80,26 @@ def _compared(problem: "Run", devices: list[str], bound: float) -> Iterator[str]
     """Each device draws its own random numbers, so two agree to a fraction of their error and no closer."""
     import numpy as np
 
+    from kviff_ros.evaluation.trial import follow, true_positions
     from kviff_ros.filters.devices.choice import first_line
+    from kviff_ros.tracking.tracker import Tracker
 
     on_cpu = None
     for device in devices:
         try:
-            seconds, positions, truth = _tracked(problem, device)
-            error = np.nanmedian(np.linalg.norm(positions - truth, axis=1))
-            line = f"{device}: {1e3 * seconds:.3g} ms an update, median error {error:.3g}"
+            tracker = Tracker(problem.parameters.updated({"filter.device": device}))
+            _, positions, seconds = follow(tracker, problem)
+            if tracker.status().device != device:
+                raise RuntimeError(tracker.status().reason)
+            error = np.nanmedian(np.linalg.norm(positions - true_positions(problem), axis=2))
+            line = f"{device}: {1e3 * np.median(seconds):.3g} ms an update, median error {error:.3g}"
             if device == "cpu":
                 on_cpu = positions
             elif on_cpu is not None:
-                line += f", {np.median(np.linalg.norm(positions - on_cpu, axis=1)):.2g} from the CPU's estimates"
+                line += f", {np.nanmedian(np.linalg.norm(positions - on_cpu, axis=2)):.2g} from the CPU's estimates"
             yield line if error < bound else f"{line}: FAILED, since that should be under {bound}"
         except Exception as error:  # To report it is what this command is for.
             yield f"{device}: FAILED with {type(error).__name__}: {first_line(error)}"
-
-
-def _tracked(problem: "Run", device: str) -> tuple[float, "Array", "Array"]:
-    """The median seconds of an update, and the (n, 2) estimated and true positions of all updates."""
-    import numpy as np
-
-    from kviff_ros.tracking.tracker import Tracker
-
-    tracker, seconds, found, true = Tracker(problem.parameters.updated({"filter.device": device})), [], [], []
-    paths = list(problem.truth.values())
-    for readings in problem.readings:
-        started = time.perf_counter()
-        estimates = tracker.feed(readings) + tracker.flush()
-        seconds.append(time.perf_counter() - started)
-        for target in (target for estimate in estimates for target in estimate.targets):
-            path = paths[target.id] if target.name is None else problem.truth[target.name]
-            found.append(target.position)
-            true.append(path.at(np.array([readings.time]))[0])
-    if tracker.status().device != device:
-        raise RuntimeError(tracker.status().reason)
-    return float(np.median(seconds)), np.array(found), np.array(true)
 
 
 def _version(package: str) -> str:

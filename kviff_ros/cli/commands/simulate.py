@@ -4,18 +4,15 @@ import argparse
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from kviff_ros.cli.console import say
 from kviff_ros.cli.options import whole_number
 from kviff_ros.core.errors import InputError
 from kviff_ros.scenarios.names import NAMES
 
-if TYPE_CHECKING:
-    from kviff_ros.scenarios.scenario import Run
-
 SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv, params.yaml and any floor plan."
 MOST_STEPS = 30 * 86_400
+_LAYOUT = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")  # These are left to sensors.csv.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,6 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
     from kviff_ros.io.formats import writers
     from kviff_ros.io.formats.parameter_file import write_parameters
     from kviff_ros.io.output import replacing
+    from kviff_ros.parameters.parameters import DECLARATIONS
     from kviff_ros.scenarios import SCENARIOS
 
     folder = arguments.out
@@ -67,7 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
         writers.write_readings(readings, simulated.readings)
         writers.write_truth(truth, simulated.truth)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".kviff-", dir=folder)))
-        write_parameters(parameters, _own_values(simulated) | simulated.write_site(scratch))
+        own = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in _LAYOUT}
+        write_parameters(parameters, own | {"sensors.file": "sensors.csv"} | simulated.write_site(scratch))
         if arguments.bag:
             write_bag(scratch / "bag", simulated.readings, simulated.parameters.global_frame_id, arguments.bag)
         for written in sorted(scratch.iterdir()):
@@ -76,12 +75,3 @@ def run(arguments: argparse.Namespace) -> None:
         f"Wrote the run to {folder}. To track them:\n  kviff track {folder / 'readings.csv'} "
         f"--params {folder / 'params.yaml'} --truth {folder / 'truth.csv'} --out {folder / 'tracks.csv'}"
     )
-
-
-def _own_values(simulated: "Run") -> dict[str, object]:
-    """The parameters that differ from the defaults, with the layout left to sensors.csv."""
-    from kviff_ros.parameters.parameters import DECLARATIONS
-
-    layout = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")
-    values = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in layout}
-    return values | {"sensors.file": "sensors.csv"}

@@ -1,9 +1,10 @@
-"""The Yau-Yau filter of the 2D cubic scenario: the forward equation on a grid, and a factor per reading."""
+"""The classical filters that are exact, or nearly so, where their scenario's model is right."""
 
 import numpy as np
 from scipy.fft import dstn, idstn
 
 from kviff_ros.core.readings import Array
+from kviff_ros.scenarios import linear
 from kviff_ros.scenarios.cubic import DT
 
 _HALF_WIDTH = 12.0  # The usual 5 would lose the runs in which the state hops to the next well, at 7.85.
@@ -11,8 +12,23 @@ _SPACING = 0.25
 _SUBSTEPS = 10
 
 
+class KalmanFilter:
+    """For the linear scenarios. It is told the same as the other filters: no bias, no correlations."""
+
+    def __init__(self) -> None:
+        self._mean, self._covariance = linear.MODEL.mean, linear.MODEL.covariance
+
+    def step(self, reading: Array) -> Array:
+        transition, identity = linear.TRANSITION, np.eye(len(reading))
+        mean = transition @ self._mean
+        covariance = transition @ self._covariance @ transition.T + linear.MODEL.process_covariance
+        gain = np.linalg.solve(covariance + linear.NOISE_VARIANCE * identity, covariance).T
+        self._mean, self._covariance = mean + gain @ (reading - mean), (identity - gain) @ covariance
+        return self._mean
+
+
 class YauYauFilter:
-    """Between readings, ∂u/∂t = ½ Δu − ∇·(u cos x), with u = 0 on the border.
+    """For the 2D cubic scenario, on a grid. Between readings ∂u/∂t = ½ Δu − ∇·(u cos x), with u = 0 on the border.
 
     Drift is taken in explicit steps and diffusion exactly, in the sine basis. The term −|h|²/2 that the method's
     own statement has in the equation stands in the reading's factor instead: at Δt = 0.1 it is too stiff there.
