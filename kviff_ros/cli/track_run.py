@@ -17,12 +17,12 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.intake.clocks import ClockCheck
 from kviff_ros.io.formats.floors import floor_speller, named_floors
-from kviff_ros.io.formats.parameter_file import inline_sensors, load_parameters, read_parameter_values
+from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values
 from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.output import replacing, same_file
 from kviff_ros.io.source import read_recording, site_origin
-from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 from kviff_ros.plots.scene.moment import PARTICLES, Moment
 
 if TYPE_CHECKING:
@@ -34,11 +34,13 @@ _VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
 
 def track(arguments: argparse.Namespace) -> None:
     overrides, faults = options.overrides(arguments), Faults()
-    inputs = _checked_inputs(arguments, overrides)
-    given: dict[str, Any] = {} if arguments.params else inline_sensors(overrides, Path(), faults)
-    parameters = load_parameters(arguments.params, given or overrides, arguments.node, faults)
-    if (origin := site_origin(arguments.readings, parameters, arguments.columns)) != parameters.site.origin:
-        parameters, given = parameters.updated({"site.origin": origin}), given | {"site.origin": origin}
+    stored = _stored_values(arguments, overrides)
+    inputs = [arguments.readings, arguments.params, arguments.truth, overrides.get("sensors.file")]
+    if name := stored.get("sensors.file"):
+        inputs.append(arguments.params.parent / Path(name).expanduser())
+    parameters = load_parameters(arguments.params, overrides, arguments.node, faults)
+    origin = site_origin(arguments.readings, parameters, arguments.columns)
+    parameters = parameters.updated({"site.origin": origin})
     inputs += options.floor_files(parameters)
     check_tracks_path(arguments.out, parameters)
     spelt = floor_speller(named_floors(parameters))
@@ -68,7 +70,8 @@ def track(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         out = stack.enter_context(replacing(arguments.out, inputs))
         draw, show_floor = stack.enter_context(_picture(arguments, parameters, inputs))
-        if not arguments.params:
+        if not arguments.params or _lacks_a_law(stored, overrides, arguments.readings):
+            given = {n: v for n, v in parameters.items() if n in stored | overrides or v != DECLARATIONS[n].default}
             parameters = _calibrated(recording, given)
         write = stack.enter_context(tracks_writer(out, parameters))
         readings = stack.enter_context(closing(recording(faults, stack.enter_context(progress_bar("Tracking")))))
@@ -92,9 +95,8 @@ def track(arguments: argparse.Namespace) -> None:
         summary.tell_scores(scores, arguments.truth)
 
 
-def _checked_inputs(arguments: argparse.Namespace, overrides: dict[str, Any]) -> list[Path | None]:
-    """The files that the flags lead to, once the flags are known to agree."""
-    inputs = [arguments.readings, arguments.params, arguments.truth, overrides.get("sensors.file")]
+def _stored_values(arguments: argparse.Namespace, overrides: dict[str, Any]) -> dict[str, Any]:
+    """What the parameter file says, once the flags are known to agree with it and with each other."""
     if arguments.plot and same_file(arguments.plot, arguments.out):
         raise InputError(f"--out and --plot are both {arguments.out}")
     if not arguments.params:
@@ -110,9 +112,17 @@ def _checked_inputs(arguments: argparse.Namespace, overrides: dict[str, Any]) ->
             raise InputError(
                 f"--scale {arguments.scale} contradicts {arguments.params}, which has {stored['sensors.scale']}"
             )
-        if name := stored.get("sensors.file"):
-            inputs.append(arguments.params.parent / Path(name).expanduser())
-    return inputs
+        return stored
+    return {}
+
+
+def _lacks_a_law(stored: dict[str, Any], overrides: dict[str, Any], readings: Path) -> bool:
+    """Whether a parameter file only describes a site, as that of `kviff import` does. The node then learns too."""
+    if stored.get("sensors.scale") != "db" or "signal.amplitude" in stored or readings.is_fifo():
+        return False
+    from kviff_ros.calibration.online import uncalibrated
+
+    return uncalibrated(stored | overrides)
 
 
 def _calibrated(recording: Callable[..., Generator[Readings, None, None]], given: dict[str, Any]) -> Parameters:
@@ -124,7 +134,7 @@ def _calibrated(recording: Callable[..., Generator[Readings, None, None]], given
 
         with progress_bar("Calibrating") as progress:
             calibration = calibrate(chain([first], readings), None, given, faults, progress)
-    say("With no --params, the sensors were calibrated from these readings alone. kviff calibrate saves the result.")
+    say("With no calibration given, the sensors were calibrated from these readings alone. kviff calibrate saves one.")
     for warning in calibration.warnings:
         say(f"warning: {warning}")
     return Parameters(calibration.values)

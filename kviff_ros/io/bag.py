@@ -1,7 +1,7 @@
 """ROS 2 bags, in MCAP or SQLite, read and written without ROS."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -14,15 +14,15 @@ from rosbags.typesys import Stores, get_typestore
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.delays import Delays
-from kviff_ros.io.formats.readings.file import Progress
 from kviff_ros.io.messages.cloud import encode_cloud
 from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs
 from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
 from kviff_ros.io.messages.stream import MessageStream
 from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT
-from kviff_ros.io.spelling import TagSpellings, name_matcher
+from kviff_ros.io.spelling import TagSpellings
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 _STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every release, and old bags do not define them.
@@ -30,7 +30,7 @@ _TF = "tf2_msgs/msg/TFMessage"
 
 
 def read_bag(
-    path: Path, parameters: Parameters, faults: Faults, progress: Progress | None = None
+    path: Path, parameters: Parameters, faults: Faults, progress: Callable[[int, int], None] | None = None
 ) -> Generator[Readings, None, None]:
     """The readings on the `topics.*` topics in the order recorded, which is how a live node saw them."""
     if path.is_dir() and not (path / "metadata.yaml").exists():

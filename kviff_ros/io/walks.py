@@ -1,17 +1,47 @@
 """Several recordings and their truths, put one after another on one clock."""
 
+import pathlib
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import UNNAMED, Path, Truth
+from kviff_ros.io.source import read_recording
+from kviff_ros.parameters.parameters import Parameters
 
 _PAUSE = 3600.0  # Seconds between recordings whose clocks overlap, so that no walk continues another.
 _STEP = 1.0  # Seconds. `Path.at` bridges a gap this short, whatever the rest of the path is like.
+
+
+def read_walks(
+    paths: Sequence[pathlib.Path], truths: Sequence[Truth], parameters: Parameters, faults: Faults, columns: str | None
+) -> tuple[Iterable[Readings], Truth | None]:
+    """Recordings as one, and its truth. There is no truth, one for all, or one for each."""
+    if len(paths) == 1:
+        return read_recording(paths[0], parameters, faults, columns), truths[0] if truths else None
+    targets = parameters.targets
+    # A file's only tag keeps its name if tags are selected, and the one shard of one selects them all.
+    selecting = parameters.updated({"targets.shard": targets.shard or (0, 1)})
+    walks = []
+    for path, truth in zip(paths, cycle(truths or [{}])):
+        if not (recording := list(read_recording(path, selecting, faults, columns))):
+            raise InputError(f"{path} holds no readings")
+        times = np.array([readings.time for readings in recording])
+        if truth and not any(each.covers(times).any() for each in truth.values()):
+            raise InputError(f"its truth covers none of {path}; are the files in one order, and on one clock?")
+        walks.append((recording, truth))
+    recording, truth = one_after_another(walks)
+    tags = {tag for readings in recording for tag in readings.tags or ()}
+    if len(tags) == 1 and not (targets.mode == "tagged" or targets.tags or targets.shard):
+        recording = [replace(readings, tags=None) for readings in recording]  # One target, as in a single file.
+    return recording, truth or None
 
 
 def one_after_another(walks: Sequence[tuple[list[Readings], Truth]]) -> tuple[list[Readings], Truth]:

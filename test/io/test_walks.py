@@ -72,7 +72,7 @@ def test_one_truth_may_come_before_the_readings(given):
     ("words", "message"),
     [
         ("a.csv b.csv c.csv --truth walk.csv slow.csv", "give one for all, or one for each"),
-        ("a.csv b.csv --truth walk.csv late.csv", "late.csv covers none of b.csv"),
+        ("a.csv b.csv --truth walk.csv late.csv", "its truth covers none of b.csv"),
         ("", "give the READINGS"),
     ],
 )

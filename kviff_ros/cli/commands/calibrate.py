@@ -1,22 +1,14 @@
 """`kviff calibrate`: from a recording to a parameter file."""
 
 import argparse
-from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from kviff_ros.cli import options
 from kviff_ros.cli.console import print_faults, progress_bar, say
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.output import replacing
-
-if TYPE_CHECKING:
-    from kviff_ros.core.readings import Readings
-    from kviff_ros.core.truth import Truth
-    from kviff_ros.parameters.parameters import Parameters
 
 SUMMARY = "Fit the sensors, the motion and the area to recordings, with or without known positions."
 
@@ -48,8 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from kviff_ros.io.formats.floors import floor_speller, named_floors
     from kviff_ros.io.formats.parameter_file import inline_sensors, write_parameters
+    from kviff_ros.io.formats.truth import read_truth
     from kviff_ros.io.source import site_origin
+    from kviff_ros.io.walks import read_walks
     from kviff_ros.parameters.parameters import Parameters
 
     if not arguments.readings and len(arguments.truth) == 2:  # In `--truth FILE READINGS`, the flag takes both.
@@ -73,7 +68,12 @@ def run(arguments: argparse.Namespace) -> None:
 
             check_suffix(arguments.plot, STILLS)
             picture = stack.enter_context(replacing(arguments.plot, [*inputs, arguments.out]))
-        recording, truth = _walks(arguments, parameters, faults)
+        spelt = floor_speller(named_floors(parameters))
+        truths = [
+            read_truth(truth, options.truth_columns(arguments, truth, path), faults, origin, spelt)
+            for truth, path in zip(arguments.truth, arguments.readings, strict=False)
+        ]
+        recording, truth = read_walks(arguments.readings, truths, parameters, faults, arguments.columns)
 
         from kviff_ros.calibration.procedure import calibrate
         from kviff_ros.calibration.reporting.report import describe
@@ -89,42 +89,3 @@ def run(arguments: argparse.Namespace) -> None:
     print_faults(faults)
     for warning in calibration.warnings:
         say(f"warning: {warning}")
-
-
-def _walks(
-    arguments: argparse.Namespace, parameters: "Parameters", faults: Faults
-) -> "tuple[Iterable[Readings], Truth | None]":
-    """All the recordings as one, and its truth."""
-    import numpy as np
-
-    from kviff_ros.io.formats.floors import floor_speller, named_floors
-    from kviff_ros.io.formats.truth import read_truth
-    from kviff_ros.io.source import read_recording
-    from kviff_ros.io.walks import one_after_another
-
-    paths = arguments.readings
-    spelt = floor_speller(named_floors(parameters))
-    truths = [
-        read_truth(truth, options.truth_columns(arguments, truth, path), faults, parameters.site.origin, spelt)
-        for truth, path in zip(arguments.truth, paths, strict=False)
-    ]
-    if len(paths) == 1:
-        return read_recording(paths[0], parameters, faults, arguments.columns), truths[0] if truths else None
-    # A file's only tag keeps its name if tags are selected, and the one shard of one selects them all.
-    selecting = parameters.updated({"targets.shard": parameters.targets.shard or (0, 1)})
-    walks = []
-    for number, path in enumerate(paths):
-        if not (recording := list(read_recording(path, selecting, faults, arguments.columns))):
-            raise InputError(f"{path} holds no readings")
-        truth = truths[number % len(truths)] if truths else {}
-        times = np.array([readings.time for readings in recording])
-        if truth and not any(each.covers(times).any() for each in truth.values()):
-            name = arguments.truth[number % len(truths)]
-            raise InputError(f"{name} covers none of {path}; are the files in the same order, and on the same clock?")
-        walks.append((recording, truth))
-    recording, truth = one_after_another(walks)
-    targets = parameters.targets
-    tags = {tag for readings in recording for tag in readings.tags or ()}
-    if len(tags) == 1 and not (targets.mode == "tagged" or targets.tags or targets.shard):
-        recording = [replace(readings, tags=None) for readings in recording]  # One target, as in a single file.
-    return recording, truth or None

@@ -19,7 +19,7 @@ from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
 from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable, is_missing
-from kviff_ros.io.tables.columns import always
+from kviff_ros.io.tables.rows import always
 from kviff_ros.io.tables.table import Table, open_table
 from kviff_ros.io.tables.times import SERIAL_DAYS
 

@@ -12,10 +12,9 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Ambiguous, decimal_mark, read_degrees, read_name, read_number
-from kviff_ros.io.tables.columns import Cells, Reader, always, read_each, read_numbers, read_times
 from kviff_ros.io.tables.dialect import Start, find_start, lines_of, read_chunks, split_line, split_rows
 from kviff_ros.io.tables.header import Column, Roles
-from kviff_ros.io.tables.rows import Rows
+from kviff_ros.io.tables.rows import Cells, Reader, Rows, always, read_each, read_numbers, read_times
 from kviff_ros.io.tables.text import open_text, refuse_companion
 from kviff_ros.io.tables.times import SERIAL, date_order, is_local, is_time, may_be_serial, read_time
 

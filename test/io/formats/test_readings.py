@@ -14,7 +14,7 @@ from kviff_ros.io.formats.sensors import read_sensors
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.source import read_recording
 from kviff_ros.io.tables.cells import Ambiguous, Unreadable, read_number
-from kviff_ros.io.tables.columns import read_numbers, read_times
+from kviff_ros.io.tables.rows import read_numbers, read_times
 from kviff_ros.io.tables.times import read_time
 from kviff_ros.parameters.parameters import Parameters
 
