@@ -39,7 +39,8 @@ def expected():
     run = SCENARIOS["multi_target"].simulate(5, STEPS)
     tracker = Tracker(run.parameters)
     estimates = [estimate for readings in run.readings for estimate in tracker.feed(readings)] + tracker.flush()
-    return [[e.time, t.id, *t.position, *t.covariance.ravel()[[0, 1, 3]]] for e in estimates for t in e.targets]
+    targets = [(estimate.time, target) for estimate in estimates for target in estimate.targets]
+    return [[time, t.id, *t.position, *t.covariance.ravel()[[0, 1, 3]], t.strength, t.inside] for time, t in targets]
 
 
 def track(*more, readings="readings.csv"):

@@ -119,6 +119,12 @@ def test_without_parameters_it_calibrates_by_itself_and_says_so(capsys):
     assert track() == rows and "lat" in rows[0]
 
 
+def test_a_parameter_file_that_only_describes_the_site_is_calibrated_too(capsys):
+    Path("site.yaml").write_text("sensors: {file: sensors.csv, scale: db}")
+    assert track(params=("--params", "site.yaml"))
+    assert "calibrated from these readings alone" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("more", "message"),
     [

@@ -9,8 +9,8 @@ from kviff_ros.io.tables.times import ORDERS, SERIAL, UNITS
 Roles = Mapping[str, tuple[str, ...]]
 """The names that a column of each role may have. The first is the documented one, and wins over the others."""
 
-TIME = ("time", "t", "timestamp", "time stamp", "stamp", "datetime", "date time", "seconds", "date")
-TIME += ("last changed", "last updated")
+_CHANGED = ("last changed", "last updated")  # As Home Assistant's history has it.
+TIME = ("time", "t", "timestamp", "time stamp", "stamp", "datetime", "date time", "seconds", "date", *_CHANGED)
 RECEIVER = ("gateway", "gateway id", "gatewayid", "node", "node id", "nodeid", "scanner", "anchor", "entity id")
 SENSOR = ("sensor", "sensor id", "sensorid", "sensor name", "receiver", "id", *RECEIVER)
 TARGET = ("target", "target id", "targetid", "beacon", "tag", "transmitter")
@@ -21,7 +21,7 @@ MARKS = ("point", "comma")
 SKIPPED = ("", "-", "_")
 
 # These count only in a table that has no other name for the role, beside which they often mean something else.
-_LAST_RESORT = (*RECEIVER, "state", "tagrssi", "tag rssi", "last changed", "last updated")
+_LAST_RESORT = (*RECEIVER, "state", "tagrssi", "tag rssi", *_CHANGED)
 _SYNONYMS = {"sec": "s", "secs": "s", "seconds": "s", "msec": "ms", "millis": "ms", "milliseconds": "ms", "μs": "us"}
 _SYNONYMS |= {"usec": "us", "microseconds": "us", "nsec": "ns", "nanoseconds": "ns"}
 _FORMS = (*UNITS, SERIAL, *ORDERS, *MARKS)

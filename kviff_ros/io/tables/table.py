@@ -152,8 +152,9 @@ class Table:
             return roles + sum(header.fold(cell) in known for cell in cells) if roles else 0
 
         start = find_start(sample, score)
-        if start is None and "time" not in self._roles and score(alone := split_line(sample[0], ",")):
-            start = Start(0, ",", alone)  # A single column shows no delimiter.
+        if start is None and "time" not in self._roles:  # A single column shows no delimiter.
+            lines = (Start(index, ",", split_line(line, ",")) for index, line in enumerate(sample))
+            start = next((line for line in lines if score(line.cells)), None)
         if start is None:
             raise self.refusal(f"has no header: no line names a column {next(iter(self._roles))!r}")
         return start

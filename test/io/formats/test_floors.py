@@ -52,7 +52,7 @@ def test_a_floor_keeps_its_first_spelling_and_is_written_back_so(tmp_path):
     assert read_sensors(tmp_path / "again.csv") == layout
 
 
-@pytest.mark.parametrize("text", ["id\na\nb\n", "id,ssid\na,home\nb,work\n", "Name\r\na\r\nb"])
+@pytest.mark.parametrize("text", ["id\na\nb\n", "id,ssid\na,home\nb,work\n", "Our access points\r\nName\r\na\r\nb"])
 def test_ids_alone_choose_among_the_sensors_that_the_parameters_place(tmp_path, text):
     assert read_sensors(saved(tmp_path, text)) == {"sensors.ids": ("a", "b")}
     placed = {"sensors.ids": ["b", "c", "a"], "sensors.x": [2, 3, 1], "sensors.y": [0, 0, 0]}
