@@ -60,7 +60,7 @@ def contents():
 @pytest.mark.parametrize("readings", ["readings.csv", "bag"])
 def test_a_recording_gives_exactly_the_tracks_of_the_run_in_memory(expected, capsys, readings):
     assert track(readings=readings) == expected and len(expected) == 4 * STEPS
-    assert Path("tracks.csv").read_text().startswith("time,target,x,y,var_x,cov_xy,var_y\n")
+    assert Path("tracks.csv").read_text().startswith("time,target,x,y,var_x,cov_xy,var_y,strength,inside\n")
     output = capsys.readouterr()
     assert output.out == "" and re.fullmatch(rf"Wrote {STEPS} updates to tracks.csv \(device c.*\)\.\n", output.err)
 
