@@ -15,6 +15,7 @@ from kviff_ros.plots.zoom import magnification
 MOST = 16
 PARTICLES = 250  # Of each cloud. More would only hide each other.
 _SHOWN = 95  # The percentile of a cloud's particles that must fit its panel.
+_ROOM = 0.41  # Of a panel's side, from the estimate to the edge of what is drawn. The title stands above.
 _SQUARE = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]])
 
 
@@ -43,17 +44,17 @@ class CloseUps:
             for part, stages in enumerate(panels):
                 offsets = {stage: clouds[stage][row] - table.positions[row] for stage in stages if stage in clouds}
                 reach = max(np.percentile(np.abs(cloud).max(axis=1), _SHOWN) for cloud in offsets.values())
-                factor = magnification(float(np.nan_to_num(reach)), 0.47 * side, before.get((target, part), 0.0))
+                factor = magnification(float(np.nan_to_num(reach)), _ROOM * side, before.get((target, part), 0.0))
                 self._factors[target, part], number = factor, 2 * row + part
                 place = np.array([2 * (row % columns) + part + 0.5, -(row // columns) - 0.5])
                 centre = np.array([box[0, 0], box[1, 1]]) + side * place
                 for layer, (stage, cloud) in enumerate(offsets.items()):
-                    dots = factor * cloud[np.abs(factor * cloud).max(axis=1) < 0.47 * side]
-                    points = lifted(centre + dots, layer * side / 100)
+                    dots = factor * cloud[np.abs(factor * cloud).max(axis=1) < _ROOM * side]
+                    points = lifted(centre - [0.0, 0.06 * side] + dots, layer * side / 100)
                     drawn += shape(stage, number, Marker.POINTS, points, side / 70, shades[stage])
                 frame = lifted(centre + 0.48 * side * _SQUARE, 0.0)
                 drawn += shape("frames", number, Marker.LINE_STRIP, frame, side / 120, colour)
-                corner = lifted(centre[None] + [0.0, 0.41 * side], side / 50)[0]
+                corner = lifted(centre[None] + [0.0, 0.42 * side], side / 50)[0]
                 drawn.append(label("titles", number, f"target {target}, x{factor:g}", corner, side / 11, WHITE))
         return drawn
 
