@@ -66,13 +66,14 @@ class Drawing:
         return drawn
 
     def truth(self, ids: Sequence[int], names: Sequence[str], places: Array, span: float) -> list[PackedMarker]:
-        """Cross-hairs that leave the cloud in their middle free. The spheres' text names the targets for programs."""
+        """Cross-hairs that leave the cloud free, or dots for a crowd. The spheres' text names targets for programs."""
         dots = _packed(_looks(len(ids), span / 1000, WHITE, 0.6, places))
         rows = zip(ids, dots, names, strict=True)
         drawn = [PackedMarker("truth", i, Marker.SPHERE, look, text=name) for i, look, name in rows]
-        arm = np.array([0.0, 0.003] if len(ids) > CROWD else [0.012, 0.024]) * span
-        ends = places[:, None, None] + _ARMS[:, None] * arm[:, None]
-        drawn += shape("true places", 0, Marker.LINE_LIST, ends.reshape(-1, 3), arm[1] / 20 + span / 1500, 0.8 * WHITE)
+        if len(ids) > CROWD:
+            return drawn + shape("true places", 0, Marker.POINTS, places, span / 400, WHITE)
+        ends = places[:, None, None] + _ARMS[:, None] * span * np.array([[0.012], [0.024]])
+        drawn += shape("true places", 0, Marker.LINE_LIST, ends.reshape(-1, 3), span / 550, 0.8 * WHITE)
         for i in self._trails:
             drawn += shape("true trails", i, Marker.LINE_STRIP, self._trail(i), span / 900, WHITE, 0.4)
         return drawn

@@ -67,7 +67,9 @@ class Pictures:
         built = {}
         if wanted := [name for name in CLOUDS if self.watched(name)]:
             dots, none = clouds(max(MOST_PARTICLES // max(len(table), 1), 1)), np.empty((len(table), 0, 2))
-            brightness = _CROWD_BRIGHTNESS if len(table) > markers.CROWD else 1.0
+            brightness = 1.0
+            if len(table) > markers.CROWD:  # Its stages would only double the clutter.
+                dots, brightness = {"particles": dots["particles"]}, _CROWD_BRIGHTNESS
             for name in wanted:
                 built[name] = messages.particle_cloud(header, table.ids, dots.get(name, none), heights, brightness)
         if self.watched("sensors"):
