@@ -63,7 +63,7 @@ def read_drawing(folder: Path, faults: Faults) -> Contents:
     sensors = [defaults | dict(zip(columns, row, strict=False)) for row in zip(*columns.values(), strict=False)]
     if sensors and not p.sensors.x:
         raise InputError(f"{folder / SENSORS} needs the columns x and y")
-    rooms = [
+    rooms: list[dict[str, Any]] = [
         {"name": room.name, "floor": spelt(room.floor), "rings": [_open(ring.tolist()) for ring in room.rings]}
         for room in (read_rooms(folder / p.floor.rooms, p.site.origin, faults) if p.floor.rooms else ())
     ]

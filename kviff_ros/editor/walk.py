@@ -26,8 +26,10 @@ AFTER_A_STOP = 60.0  # Seconds for which the tag is still recorded, on its way t
 _LISTED = 120.0  # Seconds for which what was heard stays in the page's lists.
 _LOUDEST = 10.0  # Seconds of a tag's readings among which the page shows the loudest.
 _MOST_LINKS = 20_000  # Pairs of a tag and a receiver. Passers-by bring ever new ones.
-_DRAWN = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z", "sensors.floor", "sensors.room", "site.origin")
-_DRAWN += ("floor.names", "floor.map", "floor.maps", "floor.rooms")
+_DRAWN = (
+    *(f"sensors.{name}" for name in ("ids", "x", "y", "z", "floor", "room")),
+    *("floor.names", "floor.map", "floor.maps", "floor.rooms", "site.origin"),
+)
 
 
 class Hearing:
@@ -109,7 +111,8 @@ def calibrated(
     accuracy = accuracy_of(calibration)
     floors = getattr(accuracy.cells, "floors", np.zeros(len(accuracy.errors)))
     cells = np.column_stack([accuracy.cells.centres, floors, accuracy.errors])[np.isfinite(accuracy.errors)]
+    faults.messages.pop("no truth", None)  # Readings between the stops are no mistake.
     left_out = [f"{kind} ({faults.counts[kind]}): {message}" for kind, message in faults.messages.items()]
-    shown = {"advice": in_words(calibration, accuracy), "warnings": [*calibration.warnings, *left_out]}
+    shown: dict[str, Any] = {"advice": in_words(calibration, accuracy), "warnings": [*calibration.warnings, *left_out]}
     shown |= {"report": describe(calibration), "cells": cells.round(4).tolist(), "side": float(accuracy.cells.side)}
     return dict(calibration.values), shown

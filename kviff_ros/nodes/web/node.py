@@ -39,6 +39,7 @@ from kviff_ros.parameters.bridge_declarations import WEB
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 LINGER = 15.0  # Seconds after a page's last request for which the node still subscribes to what it asked for.
+FIRST_WAIT = 2.0  # Seconds. A tracker's diagnostics come once a second.
 _GROUPS = {
     "state": ("targets", "sensor_points", "diagnostics"),
     "particles": ("particles", "streamlines", "truth"),
@@ -102,10 +103,12 @@ class WebNode(BaseNode):
     def _now(self) -> float:
         return time.monotonic() - self._start
 
-    def _ask_for(self, *groups: str) -> None:
+    def _ask_for(self, *groups: str, once: bool = False) -> None:
+        """A program that asks only `once`, unlike the page, waits for the first messages of new subscriptions."""
         self._asked |= dict.fromkeys(groups, self._now())
         if not self._listening.keys() >= set(groups):
             self._wake.trigger()
+            time.sleep(FIRST_WAIT if once else 0.0)
 
     def _follow_requests(self) -> None:
         for group, parts in _GROUPS.items():
@@ -167,7 +170,7 @@ class WebNode(BaseNode):
         return self._images.get(self._site["floor"]["src"].partition("?")[2]) if self._site["floor"] else b""
 
     def _particles(self, _query: str) -> bytes:
-        self._ask_for("state", "particles")
+        self._ask_for("state", "particles", once=True)
         with self._lock:
             return self._cloud(self._moments(), "particles")
 
@@ -185,7 +188,7 @@ class WebNode(BaseNode):
         cursor, _, rest = query.partition("&")
         version, _, step = cursor.partition("-")
         extras = parse_qs(rest, keep_blank_values=True)
-        self._ask_for("state", *extras.keys() & _GROUPS.keys())
+        self._ask_for("state", *extras.keys() & _GROUPS.keys(), once=not query)
         state: dict[str, Any] = {"streamlines": zlib.crc32(self._streamlines()) if "particles" in extras else None}
         with self._lock:
             now, shown, moments = self._now(), self._targets, self._moments()

@@ -84,7 +84,8 @@ def read_picture(path: Path) -> dict[str, Any]:
             raise ValueError
     except (KeyError, TypeError, ValueError):
         raise InputError(f"{path} needs `image`, a `resolution` above 0, and `origin` as [x, y, yaw]") from None
-    return {"image": str(image), "origin": [x, y, yaw], "pixel": pixel, "guessed": fields.get("guessed") == "true"}
+    guessed = str(fields.get("guessed")).lower() == "true"
+    return {"image": str(image), "origin": [x, y, yaw], "pixel": pixel, "guessed": guessed}
 
 
 def tidied(upload: bytes) -> tuple[str, bytes]:

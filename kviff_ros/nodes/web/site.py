@@ -12,6 +12,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.formats.site import read_site
+from kviff_ros.models.site import floor_names
 from kviff_ros.nodes.web.pictures import Images, files_by_floor, read_picture
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.plots.colours import COLOURS
@@ -24,7 +25,9 @@ _STARTING = 180.0  # Seconds that a tracker may need to start, on a small comput
 
 def site_description(parameters: Parameters, title: str, images: Images, faults: Faults) -> dict[str, Any]:
     """The floors' plans come from the tracker. A picture that cannot be read is named, and left out."""
-    site = read_site(parameters, faults)
+    names = floor_names(parameters)
+    without_plans = {"floor.map": "", "floor.maps": (), "floor.names": names if len(names) > 1 else ()}
+    site = read_site(parameters.updated(without_plans), faults)
     floors: list[dict[str, Any]] = [{"name": name, "plan": None, "picture": None} for name in site.floors]
     for floor, file in zip(floors, files_by_floor(parameters.floor.pictures, site.floors), strict=True):
         try:

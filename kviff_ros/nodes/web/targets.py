@@ -14,6 +14,7 @@ from kviff_ros.nodes.common.messages import records
 MOST_SHOWN = 20_000  # The most recently heard. More would be megabytes in each answer.
 TRAIL_SECONDS = 60.0
 MOST_TRAIL_POINTS = 200_000
+_LEAP = 8.0  # Seconds by which stamps outrun the clock when a run is played again. No trail leads across that.
 _IDS = 2**32  # Each tracker numbers its own targets, so the page's id is this times the tracker plus that number.
 _DECIMALS = 4  # A tenth of a millimetre, where the unit is the metre.
 
@@ -30,7 +31,7 @@ class Targets:
     def __init__(self) -> None:
         self.count = self.step = self._points = 0
         self.columns: dict[str, list[Any]] = {}
-        self._last: dict[int, tuple[tuple[str, str | None], float]] = {}
+        self._last: dict[int, tuple[tuple[str, str | None], float, float]] = {}
         self._steps: deque[tuple[int, float, list[list[float]]]] = deque()
         self.update({}, 0.0)
 
@@ -70,11 +71,12 @@ class Targets:
 
     def _extend_trails(self, times: list[float], now: float) -> None:
         before, self._last, moves = self._last, {}, []
-        columns = (self.columns[key] for key in ("id", "name", "floor", "x", "y"))
-        for target, name, floor, x, y, time in zip(*columns, times, strict=True):
-            self._last[target] = (name, floor), time
-            old, old_time = before.get(target, (None, np.inf))
-            if (starts := (name, floor) != old or time < old_time) or time > old_time:
+        columns = (self.columns[key] for key in ("id", "name", "floor", "x", "y", "heard"))
+        for target, name, floor, x, y, heard, time in zip(*columns, times, strict=True):
+            self._last[target] = (name, floor), time, time - heard
+            old, old_time, old_lead = before.get(target, (None, np.inf, 0.0))
+            starts = (name, floor) != old or time < old_time or time - heard > old_lead + _LEAP
+            if starts or time > old_time:
                 moves.append([target, x, y, int(starts)])
         if moves:
             self.step, self._points = self.step + 1, self._points + len(moves)

@@ -21,6 +21,8 @@ def test_a_trail_grows_only_with_news_and_starts_again_with_another_tag_or_an_ea
         shown.update({0: (table([name], [(now, 0)], time=time), 0.0)}, now)
     assert shown.trails(0, 4) == [(0, [[0, 0, 0, 1]]), (2, [[0, 2, 0, 0]]), (3, [[0, 3, 0, 1]]), (4, [[0, 4, 0, 1]])]
     assert shown.trails(3, 4) == shown.trails(0, 3.5 + targets.TRAIL_SECONDS) == [(4, [[0, 4, 0, 1]])]
+    shown.update({0: (table(["b"], [(5, 0)], time=17), -10.0)}, 5)  # A demo begins its next round.
+    assert shown.trails(4, 5) == [(5, [[0, 5, 0, 1]])]
 
 
 def test_memory_is_bounded_and_the_latest_heard_are_shown(monkeypatch):

@@ -4,6 +4,7 @@ import array
 import json
 import time
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -175,19 +176,20 @@ def test_the_page_says_when_the_node_has_gone_and_goes_on_with_the_next(graph, p
 def test_a_close_up_holds_the_stages_of_the_dot_s_own_update_at_the_magnification_it_names(graph, page):
     tiny = ((1e-4, 0), (0, 1e-4))
     page.tracker.targets(None, [(5, 5)], time=1, covariance=tiny)
-    offsets = {"predicted": (-0.03, 0), "kalman": (0, 0.015), "particles": (0.01, 0)}
+    offsets = {"predicted": (-0.3, 0), "kalman": (0, 0.015), "particles": (0.01, 0)}
     publishers = {stage: graph.publisher(PointCloud2, f"kviff_tracker/{stage}") for stage in offsets}
     page.tracker.targets(None, [(10, 10)], time=2, covariance=tiny)
     for count, (stage, offset) in enumerate(offsets.items(), 8):
         for seconds, points in ((2, np.full((1, count, 2), np.add(offset, 10))), (3, np.zeros((1, 1, 2)))):
             publishers[stage].publish(particle_cloud(Header(stamp=stamp(seconds)), np.array([0]), points, 0.0))
-    page.until("model.drawn.closeUps[0]?.updated === 10 && model.drawn.closeUps[0].kalman === 9")
-    drawn = page.ask("model.drawn.closeUps[0]")
-    assert drawn["predicted"] == 8
-    assert page.tab.get_attribute("#lenses canvas", "aria-label") == f"target 0, magnified {drawn['times']} times"
+    page.until("model.drawn.closeUps[1]?.updated === 10")
+    wide, drawn = page.ask("model.drawn.closeUps")
+    assert (wide["predicted"], wide["kalman"], drawn["kalman"]) == (8, 9, 9)
+    assert wide["times"] < drawn["times"]
+    assert page.tab.get_attribute("#lenses :last-child", "aria-label") == f"target 0, magnified {drawn['times']} times"
     across = f"canvas.width / 2 + 0.01 * {drawn['times']} * 2 ** map.getZoom()"
     pixel = f"[...canvas.getContext('2d').getImageData({across}, canvas.height / 2, 1, 1).data]"
-    assert page.ask(f"[...document.querySelectorAll('#lenses canvas')].map((canvas) => {pixel})[0]") == pytest.approx(
+    assert page.ask(f"[...document.querySelectorAll('#lenses canvas')].map((canvas) => {pixel})[1]") == pytest.approx(
         BLUE, abs=3
     )
 
@@ -277,6 +279,7 @@ def test_a_page_that_is_opened_after_the_receivers_have_stopped_shows_that(graph
 
 def test_the_node_only_listens_and_only_while_it_is_asked(graph, monkeypatch):
     monkeypatch.setattr(web, "LINGER", 0.3)
+    monkeypatch.setattr(web, "FIRST_WAIT", 0.0)
     node = graph.start(WebNode, {"web.port": 0})
 
     def topics(query=None):
@@ -295,3 +298,14 @@ def test_the_node_only_listens_and_only_while_it_is_asked(graph, monkeypatch):
     assert {publisher.topic_name for publisher in node.publishers} <= {"/parameter_events", "/rosout"}
     assert list(node.clients) == []
     assert node.get_parameter("web.host").value == "127.0.0.1"
+
+
+def test_a_program_that_asks_once_gets_the_targets(graph):
+    node = graph.start(WebNode, {"web.port": 0})
+    publisher = graph.publisher(PointCloud2, "kviff_tracker/targets", wait=False)
+    cloud = encode_targets(Header(stamp=stamp(100)), table(["keys"], [(1, 1)]), 0.0)
+    with ThreadPoolExecutor() as pool:
+        asked = pool.submit(urllib.request.build_opener(urllib.request.ProxyHandler({})).open, f"{node.url}state.json")
+        graph.until(lambda: publisher.publish(cloud) or asked.done())
+    with asked.result() as answer:
+        assert json.load(answer)["targets"]["name"] == ["keys"]

@@ -45,7 +45,9 @@ function showPlace({ lng, lat }) {
   Object.assign(element("pointer"), { hidden: false, textContent: coordinates(lng, lat) });
 }
 
-const showMiddle = () => element("map").matches(":focus-visible") && showPlace(map.getCenter());
+// The cross is for the keyboard. :focus-visible would show it after a tap too, since Leaflet then moves the focus.
+const showMiddle = () => element("map").matches(".typing :focus") && showPlace(map.getCenter());
+for (const kind of ["keydown", "pointerdown"]) addEventListener(kind, () => document.body.classList.toggle("typing", kind === "keydown"), true);
 map.on("mousemove click", ({ latlng }) => showPlace(latlng));
 map.on("move", showMiddle);
 element("map").addEventListener("focus", showMiddle);

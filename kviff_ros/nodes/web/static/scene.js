@@ -26,6 +26,7 @@ export function drawScene(context, view, model) {
   const crowded = matching.length > CROWD, detailed = crowded ? matching.filter((target) => target === chosen) : matching;
   const drawn = { crowded, targets: matching.length, particles: 0, ellipses: 0, trails: 0, names: [] };
   context.lineJoin = context.lineCap = "round";
+  if (layers.particles) drawParticles(context, view, model.clouds.predicted ?? [], detailed, 0.16);
   if (layers.ellipses) drawn.ellipses = drawEllipses(context, view, detailed);
   if (layers.trails) {
     if (crowded) drawn.trails += drawShortTrails(context, view, matching);
@@ -74,10 +75,10 @@ function byColour(targets, draw) {
   groups.forEach(draw);
 }
 
-function drawParticles(context, view, particles, targets) {
+function drawParticles(context, view, particles, targets, opacity = 0.5) {
   const owners = new Map(targets.map((target) => [target.id, target]));
   let count = 0, id = -1, owner;
-  context.globalAlpha = 0.5;
+  context.globalAlpha = opacity;
   for (let at = 0; at < particles.length; at += 3) {
     if (particles[at + 2] !== id && (owner = owners.get(id = particles[at + 2]))) context.fillStyle = owner.colour;
     if (!owner) continue;
