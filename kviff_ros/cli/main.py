@@ -2,8 +2,8 @@
 
 import argparse
 import importlib
+import keyword
 import os
-import pkgutil
 import signal
 import sys
 import threading
@@ -11,12 +11,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
-from kviff_ros.cli import commands
 from kviff_ros.cli.console import say
 from kviff_ros.core.errors import InputError
 
-# Each module of cli/commands is a command. One that is named after a keyword ends in an underscore.
-COMMANDS = {module.name.rstrip("_"): module.name for module in pkgutil.iter_modules(commands.__path__)}
+COMMANDS = ("demo", "setup", "import", "calibrate", "track", "live", "simulate", "compare", "doctor")
 
 
 class Terminated(KeyboardInterrupt):
@@ -69,8 +67,8 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, module_name in COMMANDS.items():
-        module = importlib.import_module(f"{commands.__name__}.{module_name}")
+    for name in COMMANDS:
+        module = importlib.import_module(f"kviff_ros.cli.commands.{name}" + ("_" if keyword.iskeyword(name) else ""))
         # An abbreviation that works today would break when a flag is added.
         command = subparsers.add_parser(name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False)
         module.add_arguments(command)
