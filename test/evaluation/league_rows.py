@@ -1,9 +1,9 @@
 """The league's rows of the office and the flat: `kviff` keeps up with the simple methods, and its ellipses hold."""
 
-import csv
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from recording_support import DATA, needs_recordings
 
@@ -11,16 +11,18 @@ SITES = {"office": ("ble", ("straight_02", "straight_05", "rectangular_with_rota
 WORST_RATIO = {True: 1.2, False: 1.25}  # by whether the calibration had a truth
 
 
-def joined(walks, name, column, out):
-    """The walks' files as one, in which each walk is a tag of its own."""
-    rows = []
+def join(walks, out):
+    """Each walk becomes a tag of its own, with its true place at every second from its start."""
+    readings = ["time,sensor,value,tag"]
+    truth = ["time,target,x,y"]
     for walk in walks:
-        with (walk / name).open() as file:
-            rows += [row | {column: walk.name} for row in csv.DictReader(file)]
-    with (out / name).open("w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0])
-        writer.writeheader()
-        writer.writerows(sorted(rows, key=lambda row: float(row["time"])))
+        readings += [f"{line},{walk.name}" for line in (walk / "readings.csv").read_text().splitlines()[1:]]
+        times, x, y = np.loadtxt(walk / "truth.csv", delimiter=",", skiprows=1, usecols=(0, 2, 3)).T
+        for time in np.arange(times[0], times[-1]):
+            truth.append(f"{time},{walk.name},{np.interp(time, times, x)},{np.interp(time, times, y)}")
+    out.mkdir()
+    for name, (heading, *rows) in (("readings.csv", readings), ("truth.csv", truth)):
+        (out / name).write_text("\n".join([heading, *sorted(rows, key=lambda row: float(row.split(",")[0])), ""]))
 
 
 @needs_recordings
@@ -33,9 +35,7 @@ def test_a_real_site_is_tracked_about_as_well_as_by_the_best_simple_method(site,
     for name in ("sensors.csv", "calibration"):
         (tmp_path / name).symlink_to(DATA / folder / name)
     (tmp_path / "site.json").write_text(json.dumps({"scale": "db", "period": 1, "score": "position"}))
-    (tmp_path / "scored").mkdir()
-    for name, column in (("readings.csv", "tag"), ("truth.csv", "target")):
-        joined([DATA / folder / walk for walk in walks], name, column, tmp_path / "scored")
+    join([DATA / folder / walk for walk in walks], tmp_path / "scored")
 
     entries = league.entries_of(tmp_path)
     assert [(entry.with_truth, entry.failure) for entry in entries] == [(True, ""), (False, "")]
