@@ -164,3 +164,23 @@ def test_the_command_names_its_mistakes_and_needs_neither_ros_nor_torch(folder, 
     assert "params.yaml" in unknown
     imports = "import sys, kviff_ros.editor.page, kviff_ros.nodes.running.live"
     subprocess.run([sys.executable, "-c", f"{imports}; assert not {{'rclpy', 'torch'}} & set(sys.modules)"], check=True)
+
+
+def test_an_imported_site_opens_and_keeps_its_broker_when_it_is_edited(client, folder):
+    config = folder.with_name("config.yaml")
+    config.write_text(
+        "mqtt: {host: pi}\n"
+        "floors:\n"
+        "- {id: first, name: First, bounds: [[0, 0, 0], [9, 9, 3]],"
+        " rooms: [{name: Den, points: [[0, 0], [4, 0], [4, 3]]}]}\n"
+        "- {id: second, name: Second, bounds: [[0, 0, 3], [9, 9, 6]]}\n"
+        "nodes:\n"
+        "- {name: Den, point: [1, 1, 1], floors: [first]}\n"
+        "- {name: Loft, point: [5, 5, 4], floors: [second]}\n"
+    )
+    assert main(["import", str(config), "--out", str(folder)]) == 0
+    before = load_parameters(folder / "params.yaml")
+    assert client.edit(lambda site: site["sensors"][1].update(x=6.5))[0] == 200
+    assert load_parameters(folder / "params.yaml") == before.updated({"sensors.x": (1, 6.5)})
+    assert 'host: "pi"' in (folder / "params.yaml").read_text()
+    assert [room["name"] for room in client.get()["site"]["rooms"]] == ["Den"]
