@@ -1,23 +1,41 @@
 """The calibration from start to end."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from kviff_ros.calibration.data.gathering import gather, layout_values, without_jumps
-from kviff_ros.calibration.locating.learning import ROUNDS
+import numpy as np
+import torch
+
+from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data.dataset import Dataset, Index, rounded
+from kviff_ros.calibration.data.gathering import gather, layout_values, with_sensors_placed
+from kviff_ros.calibration.data.visits import Visits, into_visits
+from kviff_ros.calibration.fitting import mapping, motion, noise
+from kviff_ros.calibration.fitting.law import USUAL_SHARE, LawFit
+from kviff_ros.calibration.fitting.locating import ROUNDS, Located, locate
+from kviff_ros.calibration.fitting.trial import run_trial
 from kviff_ros.calibration.reporting import findings
 from kviff_ros.calibration.result import Calibration
-from kviff_ros.calibration.unsupervised import from_readings
+from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Truth
-from kviff_ros.io.formats.floor_map import read_floor_map
+from kviff_ros.io.formats.site import read_site
+from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.site import Site, in_order
 from kviff_ros.parameters.parameters import Parameters
 
 FITTED_TOGETHER = ("signal.amplitude", "sensors.gain", "sensors.background", "state_model", "map.")
+_PARTICLES = 2000  # A sharp map gives the posterior many peaks, and a few tags' particles cost little.
+_SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise.
+_INDEPENDENCE = 0.6  # Before a trial has measured it, or where none can.
+_HONEST = 0.93  # The share of held-out positions that the 95% ellipses are made to hold.
+_MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
+_UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
 
 
 def calibrate(
@@ -31,35 +49,206 @@ def calibrate(
 
     Args:
         truth: The targets' walks or stops, matched to tags by name. Without one, the paths are inferred too.
-        given: `sensors.scale`, the layout inline unless the readings carry positions, and any parameter that is to
-            keep its value. An empty `map.gain_db` asks for no map.
+        given: `sensors.scale`, the layout inline unless the readings carry positions or the truth is to place the
+            sensors, and any parameter that is to keep its value. An empty `map.gain_db` asks for no map.
         faults: Counts the readings that are left out.
 
     Raises:
         InputError: The recording and the truth do not allow a fit.
     """
-    parameters = Parameters(given)
+    parameters, faults = Parameters(given), faults or Faults()
+    torch.set_num_threads(parameters.filter.threads)
     given = {name: parameters[name] for name in given}
     for name, value in given.items():
         if name.startswith(FITTED_TOGETHER) and value != ():
             raise InputError(f"{name} cannot be given to a calibration, which fits the sensors as a whole")
-    faults = faults or Faults()
-    plan = read_floor_map(parameters.floor.map) if parameters.floor.map else None
-    dataset = gather(recording, None if truth is None else without_jumps(truth, faults), parameters, faults)
-    given |= {"sensors.scale": dataset.scale, **layout_values(dataset, parameters)}
+    dataset = gather(recording, truth, parameters, faults)
+    placed = bool(np.isfinite(dataset.origins[:, 0]).all())
+    found: dict[str, Any] = {}
+    if not placed:
+        dataset, floors = with_sensors_placed(dataset)
+        if len(names := in_order(sorted({*dataset.floors.tolist()} - {""}), {})) > 1:
+            found = {"sensors.floor": floors, "floor.names": given.get("floor.names", names)}
+    found |= layout_values(dataset, parameters)
+    site = read_site(parameters.updated(found | given if not placed else found), faults)
+    if len(site.floors) > 1:
+        found["floor.names"] = site.floors
 
-    done = count(1)
-    if truth is None:
-        calibration = from_readings(dataset, given, plan, lambda: progress(next(done), ROUNDS))
-    else:
-        from kviff_ros.calibration.supervised import STEPS, from_truth  # Its trials import torch.
-
-        calibration = from_truth(dataset, given, plan, lambda: progress(next(done), STEPS))
-    values = calibration.values | given
-    if dataset.scale == "counts":
+    steps, total = count(1), ROUNDS + 4
+    stages = _Stages(dataset, site, found | {k: v for k, v in given.items() if k not in found or not placed}, placed)
+    calibration = stages.run(lambda: progress(min(next(steps), total - 1), total))
+    progress(total, total)
+    values = calibration.values | {name: value for name, value in given.items() if name not in found}
+    if dataset.scale.poisson:
         del values["sensors.noise"]
     Parameters(values)  # What is given must agree with what was found, such as a list with the number of sensors.
-    warnings = calibration.warnings
-    if calibration.basis != "too little":
-        warnings = findings.sensor_warnings(findings.sensor_fits(calibration.fit), dataset) + warnings
-    return replace(calibration, values=values, warnings=warnings)
+    return replace(calibration, values=values, warnings=findings.warnings(calibration))
+
+
+def starting_values(recording: Iterable[Readings], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Values to track with before anything has been learnt: a textbook law, scaled to the first readings. One will do.
+
+    Raises:
+        InputError: No reading is usable.
+    """
+    parameters = Parameters(given)
+    dataset = gather(recording, None, parameters, Faults(), fewest=1)
+    layout = layout_values(dataset, parameters)
+    values = _Stages(dataset, read_site(parameters), dict(given) | layout, placed=True).textbook()
+    if parameters.sensors.x:
+        return values | dict(given) | layout
+    # More sensors may yet be heard, and the area grows with them.
+    return {name: value for name, value in values.items() if name != "area" and name not in layout} | dict(given)
+
+
+class _Stages:
+    """One calibration's stages. `given` holds the layout too."""
+
+    def __init__(self, dataset: Dataset, site: Site, given: dict[str, Any], placed: bool) -> None:
+        self._dataset, self._site, self._given, self._placed = dataset, site, given, placed
+        self._area = Area(*np.reshape(given["area"], (2, 2))) if given.get("area") else setting.area(dataset, site)
+        self._count = dataset.targets.shape[1] or (1 if dataset.names else given.get("targets.count") or 1)
+        if self._count > 1 and len(site.floors) > 1:
+            raise InputError(
+                "summed targets stay on one floor, but the site has several; give the readings a column tag"
+            )
+        timing = _UNTIMED
+        with suppress(InputError):
+            timing = setting.timing(dataset, summed=self._count > 1)
+        smoothing = given.get("sensors.smoothing") or setting.smoothing(dataset)
+        self._values = {"area": np.append(self._area.low, self._area.high).tolist(), **timing}
+        self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
+        self._model = MeasurementModel(Parameters(given), site)
+        links = _MOST_LINKS[not len(dataset.walk)] // min(len(dataset.ids), 40)
+        self._visits = into_visits(dataset, np.array(smoothing)).thinned(int(min(links, 4000) / self._count**0.5))
+
+    def textbook(self) -> dict[str, Any]:
+        """All sensors are taken to be alike, and the law to be the usual one."""
+        values = self._fit(floored=not self._dataset.scale.censored).values()
+        alike = {name: [float(np.median(values[name]))] for name in values if np.ndim(values[name])}
+        # Gains that are not known yet add to the error of a place.
+        alike["sensors.noise"] = [rounded(1.5 * alike["sensors.noise"][0], 2)]
+        values |= alike | motion.usual_motion(self._dataset).values(self._given.get("motion.model"))
+        values |= {"targets.strength_std": 2 * _SPARE_STRENGTH, "sensors.independence": _INDEPENDENCE}
+        values.pop("sensors.limit", None)
+        values["sensors.fading"] = [USUAL_SHARE, rounded(noise.USUAL_LENGTH * self._dataset.spacing, 2)]
+        return self._values | values | self._given
+
+    def run(self, tick: Callable[[], None]) -> Calibration:
+        dataset, given = self._dataset, self._given
+        located = self._law(tick)
+        plain, visits = noise.Misses.of(located), located.fit.visits
+        values = self._values | given | located.fit.values()
+        values["targets.strength_std"] = max(values["targets.strength_std"], _SPARE_STRENGTH)
+        if not located.known.any():
+            basis: Any = "rooms" if (dataset.rooms != "").any() else "readings"
+            if basis == "readings" and located.places < findings.FEWEST_PLACES:
+                # Gains fitted at so few places would take in those places' own errors, and then seem to fit well.
+                return Calibration(self.textbook(), "too little", self._site, located, plain, plain, False)
+            moving = visits.linked & ~visits.resting & (located.weights > 0)
+            cruise = motion.inferred_motion(dataset, visits.times, located.positions, moving)
+            values |= self._noise(plain) | (cruise or motion.usual_motion(dataset)).values(given.get("motion.model"))
+            return Calibration(values, basis, self._site, located, plain, plain, cruise is not None)
+
+        cruise = motion.measured_motion(dataset)
+        folds = _folds(located, by_place=cruise is None)
+        site_map, misses = self._map(located, plain, folds, tick)
+        values |= setting.target_count(dataset) | self._noise(misses)
+        maps = [site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1)]
+        # A reading counts to the fold of the visit that is nearest in time.
+        nearest = np.searchsorted(visits.dataset.times, dataset.times).clip(max=len(visits.dataset) - 1)
+        held_out = (
+            dataset.take(dataset.present.any(axis=1)),
+            folds[visits.of_readings[nearest]][dataset.present.any(axis=1)],
+        )
+        course, spread, widening = cruise or motion.usual_motion(dataset), np.array(values["sensors.noise"]), 1.0
+        for last in (False, True):
+            values |= course.values(given.get("motion.model"), widening) | {
+                "sensors.noise": rounded(spread * widening, 3)
+            }
+            outcome = run_trial(
+                *held_out,
+                values
+                | {
+                    k: v
+                    for k, v in given.items()
+                    if k not in ("targets.count", "map.gain_db", "sensors.x", "sensors.y") or k not in values
+                },
+                maps[:-1],
+            )
+            tick()
+            shortfall = outcome.shortfall(_HONEST) if len(outcome) else 1.0
+            if last or 0.8 < shortfall < 1.1:
+                break
+            if self._count == 1:
+                values["sensors.independence"] = round(float(np.clip(_INDEPENDENCE / shortfall, 0.25, 1.0)), 2)
+            else:  # Summed targets take all errors to be independent. Wider motion too leaves their tracks alone.
+                widening = float(np.clip(np.sqrt(shortfall), 1.0, 3.0))
+        basis = "walk" if cruise else "stops"
+        return Calibration(values | maps[-1], basis, self._site, located, plain, misses, cruise is not None, outcome)
+
+    def _fit(self, floored: bool, visits: Visits | None = None) -> LawFit:
+        return LawFit(visits or self._visits, self._model, self._given, floored, self._placed)
+
+    def _located(self, fit: LawFit, tick: Callable[[], None] = lambda: None, rounds: int = ROUNDS) -> Located:
+        return locate(fit, self._site, self._area, self._count, motion.usual_motion(self._dataset).speed, tick, rounds)
+
+    def _law(self, tick: Callable[[], None]) -> Located:
+        """In dB, a noise floor has to earn its place."""
+        dataset, few = self._dataset, self._visits.thinned(200)
+        if (mirrored := findings.mirrored(dataset)) is not None:
+            other = replace(
+                few, dataset=replace(few.dataset, values=mirrored(few.dataset.values), scale=findings.MIRRORED)
+            )
+            findings.check_direction(
+                *(self._located(self._fit(not one.dataset.scale.censored, one), rounds=2) for one in (few, other))
+            )
+        if not dataset.scale.censored:
+            return self._located(self._fit(floored=True), tick)
+        low, middle, high = (dataset.quantiles(dataset.values, share) for share in (0.05, 0.5, 0.95))
+        heard, missed = self._visits.turns
+        floored = heard.sum() > missed.sum() and np.median(middle - low) < 0.8 * np.median(high - middle)
+        if floored:
+            bare, with_floor = (self._located(self._fit(each, few), rounds=3) for each in (False, True))
+            floored = with_floor.evidence > bare.evidence + 0.03 * min(len(dataset.ids), 40)
+        return self._located(self._fit(floored), tick)
+
+    def _map(
+        self, located: Located, plain: noise.Misses, folds: Index, tick: Callable[[], None]
+    ) -> tuple[mapping.Map | None, noise.Misses]:
+        """The map, if it clearly helps on held-out visits, and the errors with it."""
+        if "map.gain_db" in self._given or located.places < mapping.FOLDS:
+            return None, plain
+        found = mapping.kriged(located, self._site, self._area, folds, tick)
+        misses = noise.Misses.of(located, found.held_out)
+        if np.log(misses.noise / plain.noise).mean() > -0.01:
+            found, misses = replace(found, gains=0 * found.gains), plain
+        if self._count == 1:
+            from_nodes, from_visits = mapping.remoteness(located, found.grid, folds, len(self._site.floors))
+            if found.gains.any():
+                from_readings = from_visits[located.fit.visits.of_readings]
+                found = replace(found, noise=noise.noise_factors(plain, misses, from_readings, from_nodes))
+            if "map.visits" not in self._given:
+                inside = (np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1)
+                routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
+                found = replace(found, visits=routes)
+        return (found if found.gains.any() or found.visits is not None else None), misses
+
+    def _noise(self, misses: noise.Misses) -> dict[str, Any]:
+        """With `sensors.fading`, a single target goes to the tag estimator."""
+        values = {"sensors.noise": rounded(misses.noise, 3)}
+        if self._count > 1 and len(self._dataset.walk):
+            return values
+        share, length = misses.fading()
+        values |= {"sensors.fading": [round(share, 2), rounded(length, 2)], "sensors.independence": _INDEPENDENCE}
+        return values | ({"filter.particles": _PARTICLES} if self._count == 1 else {})
+
+
+def _folds(located: Located, by_place: bool) -> Index:
+    """(V,) each visit's fold. Neighbouring visits share their errors, so folds are long stretches, or whole places."""
+    visits = located.fit.visits
+    if by_place:
+        tiles = visits.tiles(located.positions[:, 0], located.floors)
+        return np.random.default_rng(0).permutation(tiles.max() + 1)[tiles] % mapping.FOLDS
+    ranks = visits.dataset.stamps[visits.first].argsort(kind="stable").argsort()
+    return ranks * 3 * mapping.FOLDS // len(visits) % mapping.FOLDS

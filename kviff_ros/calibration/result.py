@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from kviff_ros.calibration.fitting.sensor_model import CrossFit
-from kviff_ros.calibration.tuning.outcome import Outcome
-from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.calibration.fitting.locating import Located
+from kviff_ros.calibration.fitting.noise import Misses
+from kviff_ros.calibration.fitting.trial import Outcome
+from kviff_ros.models.site import Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,20 +15,18 @@ class Calibration:
 
     Attributes:
         values: Parameters for the tracker, as plain data.
-        basis: Where the targets' positions came from. With too little to learn from, `values` is a textbook law, and
-            `fit` says nothing.
-        plain, fit: The law alone, and the model chosen; one and the same if no map helped.
+        basis: Where the targets' positions came from. With too little to learn from, `values` is a textbook law.
+        plain, misses: The readings' errors under the law alone, and with the map on held-out visits.
         moved: Whether the motion was measured. If not, it is a default.
-        widening: The factor by which the noise in `values` exceeds the errors measured.
-        outcome: The tracker with these values on held-out stretches; empty without a truth.
+        outcome: The tracker with these values on held-out stretches; empty without true positions.
     """
 
     values: dict[str, Any]
-    basis: Literal["walk", "stops", "readings", "too little"]
-    plain: CrossFit
-    fit: CrossFit
+    basis: Literal["walk", "stops", "rooms", "readings", "too little"]
+    site: Site
+    located: Located
+    plain: Misses
+    misses: Misses
     moved: bool
-    widening: float = 1.0
-    outcome: Outcome = field(default_factory=lambda: Outcome([]))
-    plan: FloorPlan | None = None
+    outcome: Outcome = field(default_factory=lambda: Outcome.of([]))
     warnings: list[str] = field(default_factory=list)

@@ -21,6 +21,11 @@ class Area:
         margin = (high - low).max() / 4 or 1.0
         return cls(low - margin, high + margin)
 
+    def widened(self, share: float) -> "Area":
+        """With a margin of this share of the longer side."""
+        margin = share * self.size.max()
+        return Area(self.low - margin, self.high + margin)
+
     @property
     def centre(self) -> Array:
         return (self.low + self.high) / 2

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,6 +86,13 @@ def _cells(column: Any) -> Iterable[Any]:
     return column.tolist() if getattr(column, "ndim", 0) == 1 else column
 
 
+class Evidence(NamedTuple):
+    """What K tags' sensors said, as (fields, K, sensors, 1) tables of `likelihood.Heard` and `likelihood.Missed`."""
+
+    heard: Any
+    missed: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """The result of one update.
@@ -103,10 +110,11 @@ class Estimate:
         sensor_ids, sensor_positions, sensor_values: The m readings used; positions are (m, 3).
         novelty: (m,) the share of each reading that does not repeat earlier ones. None is 1 for all.
         sources: (m, 2) the position of each reading's target, where readings have one each.
-        evidence: The readings as the tag estimator scored them, for a smoother: a `tagged.batch.Evidence`.
+        evidence: Of tags, the readings and the silences in the form that the likelihood takes, for a smoother.
         gone: The ids of the tags that have timed out since the last estimate.
         mobility: (K,) the share of the motion model's movement that each target was given since its last update: 0
             for one at rest. None is 1 for all.
+        floors: (N, K) the number of each particle's floor, on a site with several.
         stages: While `Tracker.keeps_stages` is set, the (N, K, 2) positions that the update went through, counted from
             `origin`: "predicted", and "kalman" where a Kalman step started the flow. Otherwise empty.
     """
@@ -125,9 +133,10 @@ class Estimate:
     origin: Array = field(default_factory=lambda: np.zeros(2))
     novelty: Array | None = None
     sources: Array | None = None
-    evidence: Any = None
+    evidence: Evidence | None = None
     gone: tuple[int, ...] = ()
     mobility: Array | None = None
+    floors: "Tensor | None" = None
     stages: dict[str, "Tensor"] = field(default_factory=dict)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.readings import Array
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.models.rooms import Room
+from kviff_ros.models.rooms import Room, Rooms
 from kviff_ros.parameters.parameters import Parameters
 
 STOREY = 3.0  # metres from floor to floor, where the sensors' heights do not tell
@@ -30,6 +31,10 @@ class Site:
     elevations: Array = field(default_factory=lambda: np.zeros(1))
     plans: tuple[FloorPlan | None, ...] = (None,)
     rooms: tuple[Room, ...] = ()
+
+    @cached_property
+    def painted_rooms(self) -> Rooms | None:
+        return Rooms(self.rooms, self.floors) if self.rooms else None
 
 
 def floor_names(parameters: Parameters) -> tuple[str, ...]:

@@ -59,6 +59,10 @@ class Declaration:
             value = [value]
         if len(value) > self.longest:
             raise InputError(f"{self.name} has {len(value)} values; the limit is {self.longest}")
+        if self.kind is float and len(value) > 64 and set(map(type, value)) == {float}:  # A map has a million values.
+            numbers = np.array(value)
+            if ((self.low <= numbers) & (numbers <= self.high)).all():
+                return tuple(value)
         return tuple(self._element(element) for element in value)
 
     def _element(self, value: Any) -> Any:

@@ -1,7 +1,6 @@
 """The picture of a calibration: the paths, the error to expect, and each sensor's fit and map."""
 
 import textwrap
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
-from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of
+from kviff_ros.calibration.fitting.noise import WILD
+from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of, law_of
 from kviff_ros.calibration.reporting.findings import SensorFit, sensor_fits
 from kviff_ros.calibration.reporting.report import in_words
+from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
 
@@ -25,15 +25,15 @@ _UNITS = {"linear": "reading", "db": "reading (dB)", "counts": "counts"}
 
 
 def draw_calibration(calibration: "Calibration") -> Figure:
-    """Of a large layout, the sensors that the model explains least are drawn."""
-    fits = sensor_fits(calibration.fit)
+    """Of a large layout, the sensors that the model explains least are drawn; of several floors, the lowest."""
+    fits = sensor_fits(calibration.misses)
     shown = sorted(sorted(range(len(fits)), key=lambda sensor: fits[sensor].explained)[:_MOST_SENSORS])
     rows = -(-len(shown) // _COLUMNS)
-    heights = [5.8, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * bool(calibration.fit.whole.map)
+    heights = [5.8, 2.0 * rows + 0.6] + [2.0 * rows + 0.4] * any(calibration.values.get("map.gain_db", ()))
     figure = FigureCanvasAgg(Figure((14, sum(heights)), layout="constrained")).figure
     top, laws, *maps = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).flat
-    accuracy = accuracy_of(calibration)
-    walk, expected, *errors = top.subplots(1, 2 + bool(calibration.outcome.updates))
+    accuracy, model = accuracy_of(calibration), law_of(calibration)
+    walk, expected, *errors = top.subplots(1, 2 + bool(len(calibration.outcome)))
     _draw_walk(walk, calibration)
     _draw_accuracy(expected, calibration, accuracy)
     for axes in errors:
@@ -44,9 +44,9 @@ def draw_calibration(calibration: "Calibration") -> Figure:
     which = f" (the {len(shown)} worst of {len(fits)} sensors)" if len(shown) < len(fits) else ""
     laws.suptitle(f"Readings, less any other targets' part, and the fitted law{which}", color=INK)
     laws.supxlabel("distance to the nearest target", fontsize=10)
-    laws.supylabel(_UNITS[calibration.fit.dataset.scale], fontsize=10)
+    laws.supylabel(_UNITS[calibration.misses.dataset.scale.name], fontsize=10)
     for sensor, axes in zip(shown, _panels(laws, len(shown)), strict=True):
-        _draw_law(axes, calibration, sensor, fits[sensor])
+        _draw_law(axes, calibration, model, sensor, fits[sensor])
     for part in maps:
         _draw_maps(part, calibration, shown)
     return figure
@@ -58,13 +58,19 @@ def _panels(part: SubFigure, count: int) -> list[Axes]:
 
 
 def _draw_walk(axes: Axes, calibration: "Calibration") -> None:
-    dataset = calibration.fit.dataset
     tidy(axes)
     label = {"walk": "truth", "stops": "stops"}.get(calibration.basis, "inferred")
     size = 6 if calibration.basis == "stops" else 2 + (calibration.basis == "readings")
-    axes.plot(*np.unique(dataset.walk, axis=0).T, ".", color=COLOURS[0], markersize=size, label=label, rasterized=True)
-    if calibration.outcome.updates:
-        tracked = np.concatenate([points for points, _, _ in calibration.outcome.updates])
+    axes.plot(
+        *calibration.located.positions.reshape(-1, 2).T,
+        ".",
+        color=COLOURS[0],
+        markersize=size,
+        label=label,
+        rasterized=True,
+    )
+    if len(calibration.outcome):
+        tracked = calibration.outcome.positions
         axes.plot(
             *tracked.T, ".", color=COLOURS[1], markersize=2, zorder=1.5, label="tracked, held out", rasterized=True
         )
@@ -76,7 +82,9 @@ def _draw_accuracy(axes: Axes, calibration: "Calibration", accuracy: Accuracy) -
     cells = accuracy.cells
     low, high = cells.centres[0] - cells.side / 2, cells.centres[-1] + cells.side / 2
     extent = (low[0], high[0], low[1], high[1])
-    image = axes.imshow(accuracy.errors.reshape(cells.shape), "YlOrRd", origin="lower", extent=extent, zorder=0.7)
+    image = axes.imshow(
+        accuracy.errors.reshape(-1, *cells.grid.shape)[0], "YlOrRd", origin="lower", extent=extent, zorder=0.7
+    )
     axes.figure.colorbar(image, ax=axes, shrink=0.8)
     axes.plot(
         *accuracy.best_mount, "*", color=COLOURS[0], markeredgecolor="white", ms=16, label="next sensor", clip_on=False
@@ -86,7 +94,7 @@ def _draw_accuracy(axes: Axes, calibration: "Calibration", accuracy: Accuracy) -
 
 def _draw_site(axes: Axes, calibration: "Calibration", title: str) -> None:
     area = calibration.values["area"]
-    axes.plot(*calibration.fit.dataset.places[:, :2].T, "^", color=INK, label="sensors")
+    axes.plot(*_sensors(calibration).T, "^", color=INK, label="sensors")
     axes.set(title=title, xlim=area[::2], ylim=area[1::2], aspect="equal")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=5)
@@ -95,7 +103,7 @@ def _draw_site(axes: Axes, calibration: "Calibration", title: str) -> None:
 
 
 def _draw_plan(axes: Axes, calibration: "Calibration") -> None:
-    if (image := draw_floor(axes, calibration.plan)) is not None:
+    if (image := draw_floor(axes, calibration.site.plans[0])) is not None:
         image.set_in_layout(False)  # It has no extent for a constrained layout to measure.
 
 
@@ -109,22 +117,34 @@ def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
     axes.legend(loc="lower right", frameon=False)
 
 
-def _draw_law(axes: Axes, calibration: "Calibration", sensor: int, fit: SensorFit) -> None:
-    law = calibration.fit.whole.law
-    own = calibration.fit.dataset.take(calibration.fit.dataset.rows[sensor])
+def _sensors(calibration: "Calibration") -> np.ndarray:
+    values = calibration.values
+    return (
+        np.column_stack([values["sensors.x"], values["sensors.y"]])
+        if "sensors.x" in values
+        else calibration.misses.dataset.places[:, :2]
+    )
+
+
+def _draw_law(axes: Axes, calibration: "Calibration", model: MeasurementModel, sensor: int, fit: SensorFit) -> None:
+    visits, scale = calibration.located.fit.visits, model.scale
     tidy(axes)
     verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"
     axes.set_title(f"{plain(fit.id[:26])}\n{verdict}", fontsize=9)
     if not fit.readings:
         axes.set(xticks=[], yticks=[])
         return
-    distances = np.where(own.present, law.distances(own), np.inf).min(axis=1).clip(1e-3 * law.reach)
-    alone = replace(law, levels=law.levels[sensor] + law.log_strengths.mean()).at(distances)
-    curve = residuals.on_scale(alone + law.backgrounds[sensor], own.scale)
-    points = curve + own.values - residuals.on_scale(law.amplitudes(own), own.scale)
-    margin = (
-        residuals.WILD * calibration.plain.noise[sensor] * (np.sqrt(curve.max() + 1) if own.scale == "counts" else 1)
+    rows = visits.dataset.rows[sensor]
+    at = visits.dataset.origins[rows, :2] if visits.dataset.sensors_move else _sensors(calibration)[[sensor]]
+    offsets = calibration.located.positions[visits.of_readings[rows]] - at[:, None]
+    across = np.nanmin(np.linalg.norm(offsets, axis=2), axis=1)
+    distances = np.hypot(across, visits.dataset.origins[rows, 2] - model.targets_height).clip(
+        1e-3 * visits.dataset.spacing
     )
+    curve = scale.reading(model.law.received(model.gain[sensor], distances) + model.background[sensor])
+    deviation = np.sqrt(curve + 1) if scale.poisson else 1.0
+    points = curve - calibration.plain.gaps[rows] * deviation
+    margin = WILD * calibration.plain.noise[sensor] * np.max(deviation)
     inside = (points > curve.min() - margin) & (points < curve.max() + margin)  # A wild one would flatten the rest.
     axes.semilogx(distances[inside], points[inside], ".", color=COLOURS[0], markersize=2, alpha=0.5, rasterized=True)
     axes.plot(np.sort(distances), curve[np.argsort(distances)], color=COLOURS[4])
@@ -135,15 +155,15 @@ def _draw_law(axes: Axes, calibration: "Calibration", sensor: int, fit: SensorFi
 
 
 def _draw_maps(part: SubFigure, calibration: "Calibration", shown: list[int]) -> None:
-    dataset, gains = calibration.fit.dataset, calibration.fit.whole.map
-    assert gains is not None
-    grid, limit = gains.grid, float(np.quantile(np.abs(gains.gain_db), 0.998))
-    low, high = grid.origin - grid.spacing / 2, grid.origin + grid.nodes[-1] + grid.spacing / 2
+    values, dataset = calibration.values, calibration.misses.dataset
+    gains = np.reshape(values["map.gain_db"], (len(dataset.ids), -1, *values["map.shape"]))[:, 0]
+    limit, spacing = float(np.quantile(np.abs(gains), 0.998)), values["map.spacing"]
+    low = np.array(values["map.origin"]) - spacing / 2
+    high = low + spacing * np.array(values["map.shape"][::-1])
     extent = (low[0], high[0], low[1], high[1])
-    panels, places = _panels(part, len(shown)), dataset.places
+    panels, places = _panels(part, len(shown)), _sensors(calibration)
     for sensor, axes in zip(shown, panels, strict=True):
-        layer = gains.gain_db[sensor].reshape(grid.shape)
-        image = axes.imshow(layer, "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
+        image = axes.imshow(gains[sensor], "RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent)
         axes.plot(*places[sensor, :2], "^", color=INK, scalex=False, scaley=False)
         axes.set_title(plain(dataset.ids[sensor][:26]), fontsize=9)
         axes.set(xticks=[], yticks=[])

@@ -1,11 +1,10 @@
 """What the Tracker asks of an estimator."""
 
-from types import SimpleNamespace
 from typing import Any, Protocol
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import Estimate, TargetTable
+from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.settings import Settings
@@ -60,23 +59,6 @@ def estimator_for(parameters: Parameters, tagged: bool, site: Site) -> str:
             "targets, kviff_paper and a state_model stay on one. Give one floor's sensors, or targets.mode tagged"
         )
     return "state_model" if p.state_model else "summed"
-
-
-def state_bridge(estimator: Any, last: Any) -> Any:
-    if hasattr(estimator, "state"):
-        return estimator.state()
-    if (tracks := estimator.all_tracks()) is None:
-        return None
-    columns = ("ids", "positions", "covariances", "strengths", "times")
-    return {"names": tracks.table.names, **{name: getattr(tracks.table, name).copy() for name in columns}}
-
-
-def restore_bridge(estimator: Any, state: Any) -> None:
-    if hasattr(estimator, "restore"):
-        estimator.restore(state)
-    elif state is not None:
-        table = TargetTable(**state, velocities=state["positions"], velocity_covariances=state["covariances"])
-        estimator.resume(SimpleNamespace(table=table))
 
 
 def settings_of(parameters: Parameters, device: str = "cpu") -> Settings:

@@ -21,7 +21,7 @@ from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.estimator import Estimator, estimator_for, restore_bridge, settings_of, state_bridge
+from kviff_ros.tracking.estimator import Estimator, estimator_for, settings_of
 from kviff_ros.tracking.feedback import Feedback
 from kviff_ros.tracking.placing import Placing
 from kviff_ros.tracking.state_space import StateSpaceEstimator
@@ -50,8 +50,8 @@ class Pipeline:
         self.device, self.reason = device
         self.kind = estimator_for(p, tagged, site)
         self._registry = SensorRegistry(p, faults)
-        self._model = MeasurementModel(p, independent=self.kind != "tags")
-        self._placing = Placing(p, site.plans[0])
+        self._model = MeasurementModel(p, site, independent=self.kind != "tags")
+        self._placing = Placing(site)
         self.intake = Intake(p, tagged, self._registry, self._model, faults)
         self.feedback = Feedback(p, tagged, self._registry, self._model, faults)
         self._start(first_id=0)
@@ -106,9 +106,9 @@ class Pipeline:
         estimator = {
             "kind": self.kind,
             "next_id": int(self.estimator.next_id),
-            "estimator": state_bridge(self.estimator, None),
+            "estimator": self.estimator.state(),
         }
-        return {**clock, **estimator, "placing": self._placing.state() if hasattr(self._placing, "state") else None}
+        return {**clock, **estimator, "placing": self._placing.state()}
 
     @torch.inference_mode()
     def take_over(self, tracks: dict[str, Any]) -> None:
@@ -117,14 +117,13 @@ class Pipeline:
         try:
             if tracks["kind"] != self.kind:
                 raise InputError(f"they were made by the estimator {tracks['kind']!r:.60}, not {self.kind!r}")
-            restore_bridge(self.estimator, tracks["estimator"])
+            self.estimator.restore(tracks["estimator"])
         except InputError as error:
             if tracks["time"] is not None:
                 self._faults.report("tracks not kept", f"{error}; looking for the targets again")
             self._start(int(tracks["next_id"]))
             return
-        if tracks["placing"] is not None:
-            self._placing.restore(tracks["placing"])
+        self._placing.restore(tracks["placing"])
         self._time = None if tracks["time"] is None else float(tracks["time"])
         self._skipped = float(tracks["skipped"])
 

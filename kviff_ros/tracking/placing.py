@@ -1,90 +1,119 @@
-"""The last touches to an estimate: a position in free space, and a room."""
+"""The last touches to an estimate: a floor, a position in free space, and a room."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from kviff_ros.core.estimate import Estimate, TargetTable
-from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
-from kviff_ros.io.formats.rooms import read_rooms
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.models.rooms import Rooms
-from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.models.site import Site
 
-_PARTICLES = 64  # of each cloud: they give a probability to about 0.06
-_CANDIDATES = 16  # particles among which the heart of a split cloud is sought
+_PARTICLES = 128  # Of each cloud: they give a probability to about 0.04.
+_NO_ROOM = 0.5  # What a particle in no room counts for. That is many places, which would outvote each single room.
+_CANDIDATES = 16  # The particles among which the heart of a split cloud is sought.
 _LEAST_FREE = 0.25  # With less of its cloud in free space, a target really is where the plan says that none can be.
 
-# A room is left when a cumulative sum (Page's CUSUM) of another's lead in probability says so.
-_IGNORED_LEAD = 0.2  # Up to 60 against 40 is how a target looks that sits at a wall.
-_PATIENCE = 2.0  # seconds × lead: 75 against 25 takes 7 s, and 90 against 10 takes 3 s
-_SURE_LEAD = 0.9  # needs no patience
-_LONGEST_STEP = 2.0  # seconds that one update counts for, so that a tag that seldom speaks needs several too
+
+class SteadyChoice:
+    """Each target's room, or its floor, which it leaves when a cumulative sum (Page's CUSUM) of another's lead says so.
+
+    Attributes:
+        kept: By id, the choice, the doubt about it, and when that was.
+    """
+
+    IGNORED_LEAD = 0.3  # Up to 65 against 35 is how a target looks that sits at a wall.
+    PATIENCE = 1.5  # In seconds × lead: 80 against 20 takes 5 s, and 90 against 10 takes 3 s.
+    SURE_LEAD = 0.9  # This needs no patience.
+    LONGEST_STEP = 2.0  # The seconds that one update counts for, so that a tag that seldom speaks needs several too.
+
+    def __init__(self) -> None:
+        self.kept: dict[int, tuple[int, float, float]] = {}
+
+    def __call__(
+        self, table: TargetTable, votes: NDArray[np.integer], calm: Array, blank: float = 1.0
+    ) -> tuple[NDArray[np.intp], Array]:
+        """The choices and their probabilities, from the (K, N) particles' own, of which a 0 counts for `blank`.
+
+        A target that is `calm`, from 0 to 1, cannot have gone anywhere, and only a clearer lead corrects its choice.
+        """
+        ids, best = table.ids.tolist(), _commonest(votes, blank)
+        kept, doubt, then = np.array([self.kept.get(target, (-1, 0.0, 0.0)) for target in ids]).T
+        best_share, kept_share = ((votes == choice[:, None]).mean(axis=1) for choice in (best, kept))
+        best_vote, kept_vote = best_share * np.where(best, 1, blank), kept_share * np.where(kept, 1, blank)
+        lead, steps = (best_vote - kept_vote) / (best_vote + kept_vote), (table.times - then).clip(0, self.LONGEST_STEP)
+        doubt = (doubt + (lead - self.IGNORED_LEAD * (1 + calm * 0.6)) * steps).clip(0)
+        leaves = (kept_share == 0) | (lead >= self.SURE_LEAD) | (doubt >= self.PATIENCE)
+        chosen = np.where(leaves, best, kept).astype(np.intp)
+        if table.names is None:  # Summed targets are all in every estimate, and vanish without a word.
+            self.kept.clear()
+        records = zip(chosen.tolist(), np.where(leaves, 0.0, doubt).tolist(), table.times.tolist(), strict=True)
+        self.kept.update(zip(ids, records, strict=True))
+        return chosen, np.where(leaves, best_share, kept_share)
 
 
 class Placing:
-    """Takes one run's estimates in order. With neither a plan nor `floor.rooms` it gives them back as they are.
+    """Takes one run's estimates in order. On one floor with no plan and no rooms, it gives them back as they are."""
 
-    Raises:
-        InputError: `floor.rooms` cannot be read.
-    """
-
-    def __init__(self, parameters: Parameters, plan: FloorPlan | None, faults: Faults | None = None) -> None:
-        path = parameters.floor.rooms
-        self._rooms = Rooms(read_rooms(path, parameters.site.origin, faults)) if path else None
-        self.set_floor(plan)
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._plans = [plan and Floor(plan, "cpu") for plan in site.plans]
         self.reset()
 
-    def set_floor(self, plan: FloorPlan | None) -> None:
-        self._floor = None if plan is None else Floor(plan, "cpu")
+    def set_floor(self, plan: FloorPlan) -> None:
+        self._plans[0] = Floor(plan, "cpu")
 
     def reset(self) -> None:
-        """Forget each target's room, for a new run."""
-        self._held: dict[int, tuple[int, float, float]] = {}  # by id: the room, the doubt about it, and when
+        """Forget each target's floor and room, for a new run."""
+        self._choices = {"floor": SteadyChoice(), "room": SteadyChoice()}
+
+    def state(self) -> dict[str, Any]:
+        rows = {kind: [(target, *kept) for target, kept in each.kept.items()] for kind, each in self._choices.items()}
+        return {kind: np.reshape(table, (-1, 4)) for kind, table in rows.items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for kind, choice in self._choices.items():
+            choice.kept = {int(target): (int(kept), doubt, then) for target, kept, doubt, then in state[kind].tolist()}
 
     def __call__(self, estimate: Estimate) -> Estimate:
-        for target in estimate.gone:
-            self._held.pop(target, None)
-        table = estimate.table
-        if not len(table) or (self._floor is None and self._rooms is None):
+        for choice in self._choices.values():
+            for target in estimate.gone:
+                choice.kept.pop(target, None)
+        table, rooms = estimate.table, self._site.painted_rooms
+        if not len(table) or not (any(self._plans) or rooms or estimate.floors is not None):
             return estimate
-        spaced = estimate.ensemble[:: -(-len(estimate.ensemble) // _PARTICLES), :, :2]
-        clouds = spaced.transpose(0, 1).cpu().numpy() + estimate.origin
-        if self._floor is not None:
-            table = _in_free_space(table, clouds, self._floor)
-        if self._rooms is not None:
-            table = self._with_rooms(table, self._rooms.at(clouds), self._rooms.names)
+        spaced = slice(None, None, -(-len(estimate.ensemble) // _PARTICLES))
+        clouds = estimate.ensemble[spaced, :, :2].transpose(0, 1).cpu().numpy() + estimate.origin
+        calm = np.zeros(len(table)) if estimate.mobility is None else 1 - estimate.mobility
+        floors, floor = np.zeros((len(table), 1), np.intp), np.zeros(len(table), np.intp)
+        if estimate.floors is not None:
+            floors = estimate.floors[spaced].T.cpu().numpy().astype(np.intp)
+            floor = self._choices["floor"](table, floors, calm)[0]
+            table = replace(table, floors=[self._site.floors[number] for number in floor.tolist()])
+        outside = np.broadcast_to(np.less(table.inside, 0.5), len(table))
+        for number, plan in enumerate(self._plans):
+            if plan is not None:
+                table = _in_free_space(table, clouds, plan, (floor == number) & ~outside)
+        if rooms is not None:
+            chosen, shares = self._choices["room"](table, rooms.at(clouds, floors), calm, _NO_ROOM)
+            names = [rooms.names[room] for room in (chosen * ~outside).tolist()]
+            shares = np.where(outside & (chosen > 0), np.subtract(1, table.inside), shares)
+            table = replace(table, rooms=names, room_probabilities=shares)
         return replace(estimate, table=table)
 
-    def _with_rooms(self, table: TargetTable, rooms: NDArray[np.uint16], names: list[str | None]) -> TargetTable:
-        """`rooms` is (K, N), each particle's."""
-        ids, best = table.ids.tolist(), _commonest(rooms)
-        held, doubt, then = np.array([self._held.get(target, (-1, 0.0, 0.0)) for target in ids]).T
-        best_share, held_share = ((rooms == room[:, None]).mean(axis=1) for room in (best, held))
-        lead = best_share - held_share
-        doubt = (doubt + (lead - _IGNORED_LEAD) * (table.times - then).clip(0, _LONGEST_STEP)).clip(0)
-        leaves = (held_share == 0) | (lead >= _SURE_LEAD) | (doubt >= _PATIENCE)
-        chosen = np.where(leaves, best, held).astype(int).tolist()
-        if table.names is None:  # Summed targets are all in every estimate, and vanish without a word.
-            self.reset()
-        kept = zip(chosen, np.where(leaves, 0.0, doubt).tolist(), table.times.tolist(), strict=True)
-        self._held.update(zip(ids, kept, strict=True))
-        shares = np.where(leaves, best_share, held_share)
-        return replace(table, rooms=[names[room] for room in chosen], room_probabilities=shares)
 
-
-def _commonest(rooms: NDArray[np.uint16]) -> NDArray[np.uint16]:
+def _commonest(votes: NDArray[np.integer], blank: float) -> NDArray[np.integer]:
     """(K,) the mode of each row."""
-    ordered, place = np.sort(rooms, axis=1), np.arange(rooms.shape[1])
+    ordered, place = np.sort(votes, axis=1), np.arange(votes.shape[1])
     run_start = np.maximum.accumulate(place * (ordered != np.roll(ordered, 1, axis=1)), axis=1)
-    return ordered[np.arange(len(rooms)), (place - run_start).argmax(axis=1)]
+    return ordered[np.arange(len(votes)), ((place - run_start + 1) * np.where(ordered, 1, blank)).argmax(axis=1)]
 
 
-def _in_free_space(table: TargetTable, clouds: Array, floor: Floor) -> TargetTable:
+def _in_free_space(table: TargetTable, clouds: Array, floor: Floor, there: NDArray[np.bool_]) -> TargetTable:
     """Move each mean that walls cut off from most of its (N, 2) cloud to the side on which most of the cloud is.
 
     That side is what the cloud's medoid can reach. The covariance grows by the move, so the ellipse still holds.
@@ -92,7 +121,8 @@ def _in_free_space(table: TargetTable, clouds: Array, floor: Floor) -> TargetTab
     points, means = torch.from_numpy(clouds), torch.from_numpy(np.array(table.positions))
     free = ~floor.blocked(points)
     count, reached = free.sum(1), (~floor.crosses(means[:, None], points)).sum(1)
-    (split,) = ((2 * reached < count) & (count >= _LEAST_FREE * points.shape[1])).nonzero(as_tuple=True)
+    cut_off = (2 * reached < count) & (count >= _LEAST_FREE * points.shape[1])
+    (split,) = (cut_off & torch.from_numpy(there)).nonzero(as_tuple=True)
     if not len(split):
         return table
     points, free = points[split], free[split]

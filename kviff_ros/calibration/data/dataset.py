@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from kviff_ros.core.readings import Array
+from kviff_ros.models.scale import Scale
 
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -22,11 +24,11 @@ class Dataset:
 
     Attributes:
         ids: The S sensors, whether or not they have readings.
-        scale: linear, db or counts.
-        times, values: (n,).
+        times, stamps, values: (n,). The stamps are as they were read.
         sensors: (n,) rows of `ids`.
         origins: (n, 3) where the sensor was.
-        targets: (n, K, 2) true or inferred positions; NaN for a target that was absent.
+        targets: (n, K, 2) true positions; NaN for a target that was absent, or whose place is not known.
+        floors, rooms: (n,) the true ones' names; empty where they are not known.
         tags: (n,) rows of `names`; 0 for summed readings.
         names: The tags; empty for summed readings.
         layout: (S, 3) the sensors' declared positions, NaN where there is none.
@@ -34,12 +36,15 @@ class Dataset:
     """
 
     ids: tuple[str, ...]
-    scale: str
+    scale: Scale
     times: Array
+    stamps: Array
     values: Array
     sensors: Index
     origins: Array
     targets: Array
+    floors: NDArray[np.str_]
+    rooms: NDArray[np.str_]
     tags: Index
     names: tuple[str, ...] = ()
     layout: Array | None = None
@@ -49,7 +54,7 @@ class Dataset:
         return len(self.times)
 
     def take(self, rows: Mask | Index) -> "Dataset":
-        columns = ("times", "values", "sensors", "origins", "targets", "tags")
+        columns = ("times", "stamps", "values", "sensors", "origins", "targets", "floors", "rooms", "tags")
         return replace(self, **{name: getattr(self, name)[rows] for name in columns})
 
     def with_heard_tags(self) -> "Dataset":
@@ -59,25 +64,10 @@ class Dataset:
         heard, tags = np.unique(self.tags, return_inverse=True)
         return replace(self, tags=tags, names=tuple(self.names[tag] for tag in heard))
 
-    @property
-    def sources(self) -> int:
-        """How many transmitters there are, each with a strength of its own."""
-        return len(self.names) or self.targets.shape[1]
-
-    @property
-    def source_of(self) -> Index:
-        """(n, K) the transmitter at each of `targets`."""
-        return self.tags[:, None] + np.arange(self.targets.shape[1])
-
     @cached_property
     def present(self) -> Mask:
         """(n, K) which targets were there."""
         return np.isfinite(self.targets[..., 0])
-
-    @cached_property
-    def squared_ranges(self) -> Array:
-        """(n, K) squared distances over the floor, without heights; 0 for an absent target."""
-        return np.nan_to_num(((self.targets - self.origins[:, None, :2]) ** 2).sum(axis=2))
 
     @cached_property
     def rows(self) -> list[Index]:
@@ -103,28 +93,46 @@ class Dataset:
     def spacing(self) -> float:
         """The usual distance from a sensor to its second nearest neighbour: the site's own unit of length."""
         places = np.unique(self.places[np.isfinite(self.places[:, 0]), :2], axis=0)
-        if len(places) > 1:
-            return float(np.median(KDTree(places).query(places, [min(3, len(places))])[0]))
+        if len(places) > 2:  # Sensors that share a mast are no neighbours, so the site's size bounds it too.
+            even = np.hypot(*np.ptp(np.quantile(places, [0.1, 0.9], axis=0), axis=0)) / np.sqrt(len(places)) / 1.5
+            return max(float(np.median(KDTree(places).query(places, [3])[0])), float(even))
         return float(np.ptp(np.concatenate([self.origins[:, :2], self.walk]), axis=0).max()) / 2 or 1.0
 
-    def tiles(self, side: float) -> Index:
-        """(n,) a number for the square of this side in which each reading's first target was."""
-        first = self.targets[np.arange(len(self)), self.present.argmax(axis=1)]
-        column, row = ((first - first.min(axis=0)) // side).astype(np.int64).T
-        return np.unique(row * (column.max() + 1) + column, return_inverse=True)[1]
+    @cached_property
+    def sensors_move(self) -> bool:
+        return bool((np.abs(self.origins - self.places[self.sensors]) > 2e-3 * self.spacing).any())
 
     @cached_property
-    def variety(self) -> float:
-        """From how many different places the average sensor heard a target, each a quarter of the spacing wide."""
-        offsets = (self.targets - self.origins[:, None, :2])[self.present] // (self.spacing / 4)
-        sensors = np.broadcast_to(self.sensors[:, None], self.present.shape)[self.present]
-        return len(np.unique(offsets @ [1, 1j * len(self.ids)] + 1j * sensors)) / len(np.unique(sensors))
+    def links(self) -> tuple[Index, Mask]:
+        """The rows link after link, where a link is one sensor and one tag; and which of them continue a link."""
+        order = np.concatenate(self.rows)
+        return order, np.append(False, (np.diff(self.sensors[order]) == 0) & (np.diff(self.tags[order]) == 0))
 
-    def blocks(self, count: int) -> Index:
-        """(n,) each reading's stretch, when the walk is cut into `count` with equally many readings."""
-        return np.searchsorted(self.times, self.times) * count // len(self)
+    @cached_property
+    def turns(self) -> Array:
+        """(n,) the time in which a sensor reports the reading's tag once. Longer gaps hold missed packets."""
+        order, continues = self.links
+        gaps = np.diff(self.times[order], prepend=0)
+        gaps, tags = (column[continues & (gaps > 0)] for column in (gaps, self.tags[order]))
+        counts = np.bincount(tags, minlength=self.tags.max() + 1)
+        lower = np.append(gaps[np.lexsort((gaps, tags))], 1.0)[counts.cumsum() - counts + counts * 3 // 10]
+        return np.where(counts > 0, lower, np.median(lower))[self.tags]
+
+    @cached_property
+    def ticks(self) -> Index:
+        """(n,) the number of each reading's turn. Sensors that report in a burst share one, whatever their jitter."""
+        steps = np.diff(self.times, prepend=self.times[0]) / self.turns
+        counted, elapsed = np.rint(steps).cumsum(), steps.cumsum()
+        brief = steps < 10
+        in_bursts = np.rint(steps[brief]).sum() > 0.8 * steps[brief].sum()
+        return (counted if in_bursts else elapsed).astype(np.intp)
 
     def quantiles(self, values: Array, share: float) -> Array:
         """(S,) a quantile of (n,) values for each sensor; the others' median for a sensor without readings."""
         found = np.array([np.quantile(values[rows], share) if len(rows) else np.nan for rows in self.rows])
         return np.where(np.isnan(found), np.nanmedian(found), found)
+
+
+def rounded(values: Any, digits: int = 5) -> Any:
+    """Plain floats with few digits, for a file that people read."""
+    return [rounded(value, digits) for value in values] if np.ndim(values) else float(f"{values:.{digits}g}")

@@ -2,39 +2,30 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from kviff_ros.calibration.data.cleaning import cleaned, on_one_clock, without
 from kviff_ros.calibration.data.dataset import Dataset
-from kviff_ros.calibration.data.tabling import MOST_PAIRS, tabled
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array, Readings
-from kviff_ros.core.truth import Path, Truth
+from kviff_ros.core.names import name_matcher
+from kviff_ros.core.readings import Readings
+from kviff_ros.core.tags import TagSelection
+from kviff_ros.core.truth import Truth
 from kviff_ros.intake.sensors.extent import far_off
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.io.spelling import name_matcher
+from kviff_ros.models.scale import SCALES
 from kviff_ros.parameters.parameters import Parameters
 
+MOST_PAIRS = 20_000_000  # readings × targets
 FEWEST_READINGS = 100
 _FEWEST_OF_A_TAG = 20  # Fewer readings go into finding the tag's own place and power.
 _FEWEST_HEARERS = 4  # A tag's x, y and power can explain what three sensors hear.
 _BETWEEN_TAGS = 1e5  # seconds: a pause on any site
-
-
-def without_jumps(truth: Truth, faults: Faults) -> Truth:
-    """The true paths without fixes that are nowhere near the rest."""
-    kept = {}
-    for name, path in truth.items():
-        if (off := far_off(path.positions)).any():
-            faults.report("position jump", f"target {name!r:.60} jumps to {path.positions[off][0]}", int(off.sum()))
-        if not off.all():
-            stops = None if path.stops is None else path.stops[~off[::2]]
-            kept[name] = Path(path.times[~off], path.positions[~off], stops)
-    return kept
 
 
 def gather(
@@ -51,51 +42,99 @@ def gather(
     Raises:
         InputError: Too few readings are left, or they cannot be on the scale given.
     """
+    recording = iter(recording)
+    first = next(recording, None)
+    recording = chain([] if first is None else [first], recording)
+    placed = bool(parameters.sensors.x) or first is None or first.positions is not None
+    if not placed and truth is None:
+        raise InputError("the readings do not say where the sensors are; give a file with --sensors, or a --truth")
+    if not placed and not parameters.sensors.ids:
+        recording = list(recording)
+        ids = dict.fromkeys(str(name) for readings in recording for name in readings.ids or ())
+        parameters = parameters.updated({"sensors.ids": sorted(ids)})
     layout = SensorRegistry(parameters, faults)
-    dataset = cleaned(on_one_clock(tabled(recording, layout, parameters, faults), faults), faults)
+    dataset = cleaned(on_one_clock(_tabled(recording, layout, parameters, faults), faults), placed, faults)
     if len(dataset) < fewest:
         causes = "".join(f"; {faults.messages[kind]}" for kind, _ in faults.counts.most_common(1))
         raise InputError(f"calibration needs {fewest} usable readings but has {len(dataset)}{causes}")
     if truth is not None:
-        dataset = _with_truth(dataset, truth, faults)
+        dataset = _with_truth(dataset, _without_jumps(truth, faults), faults)
     return _tag_after_tag(_renumbered(dataset, layout.declared), truth is None and fewest > 1, faults)
+
+
+def _tabled(recording: Iterable[Readings], layout: SensorRegistry, parameters: Parameters, faults: Faults) -> Dataset:
+    """Every reading of a known sensor and a chosen tag, in order of time, as yet without targets."""
+    blocks, count = [np.empty((0, 7))], 0
+    named: list[Any] = []
+    for readings in filter(None, map(layout.checked, recording)):
+        scan, kept = layout.locate(readings)
+        if not np.isfinite(scan.time):
+            faults.report("bad stamp", f"readings have the time {scan.time}; left out", len(scan.rows))
+            continue
+        block = np.full((len(scan.rows), 7), -1.0)
+        block[:, 0], block[:, 1], block[:, 2], block[:, 4:] = scan.time, scan.values, scan.rows, scan.positions
+        if readings.tags is not None and parameters.targets.mode != "summed":
+            block[:, 3] = len(named) + np.flatnonzero(kept)
+            named += readings.tags
+        blocks.append(block)
+        if (count := count + len(block)) > MOST_PAIRS:
+            raise InputError(f"calibration takes at most {MOST_PAIRS} readings × targets; give a shorter recording")
+    table = np.concatenate(blocks)
+    table = table[np.lexsort((table[:, 2], table[:, 0]))]
+    (times, values), (sensors, tags) = table[:, :2].T, table[:, 2:4].astype(np.intp).T
+    names: list[str] = []
+    if named:  # A reading without a tag has the number −1, and so gets the None at the end.
+        names, owners = TagSelection(parameters.targets.tags).numbered(named + [None] * bool((tags < 0).any()), faults)
+        tags = owners[tags]
+    unknown = np.empty((len(table), 0, 2)), np.full(len(table), ""), np.full(len(table), "")
+    columns = times, times, values, sensors, table[:, 4:], *unknown, tags.clip(0)
+    dataset = Dataset(tuple(layout.ids), SCALES[parameters.sensors.scale], *columns, tuple(names), layout.positions)
+    return dataset.take(tags >= 0).with_heard_tags() if named else dataset
+
+
+def _without_jumps(truth: Truth, faults: Faults) -> Truth:
+    """The true paths without fixes that are nowhere near the rest."""
+    kept = {}
+    for name, path in truth.items():
+        if (off := far_off(path.positions) & ~np.isnan(path.positions[:, 0])).any():
+            faults.report("position jump", f"target {name!r:.60} jumps to {path.positions[off][0]}", int(off.sum()))
+        if not off.all():
+            kept[name] = path.take(~off)
+    return kept
 
 
 def _with_truth(dataset: Dataset, truth: Truth, faults: Faults) -> Dataset:
     if not truth or (not dataset.names and len(truth) > limits.TARGETS):
         raise InputError(f"the truth has {len(truth)} targets; calibration takes 1 to {limits.TARGETS} summed ones")
     dataset = replace(dataset, names=tuple(map(name_matcher(truth), dataset.names)))
+    everything = np.arange(len(dataset))
     if len(dataset.names) > 1 or (dataset.names and dataset.names[0] in truth):
-        targets = _by_name(dataset, truth)
+        if truth.keys().isdisjoint(dataset.names):
+            raise InputError(
+                f"the truth names none of the readings' tags, such as {dataset.names[0]!r:.60}: give it a column "
+                "`target` with the tag, or choose the one tag that it belongs to with --set targets.tags=NAME"
+            )
+        own = np.split(dataset.tags.argsort(kind="stable"), np.bincount(dataset.tags).cumsum()[:-1])
+        parts = [(truth[name], rows, 0) for name, rows in zip(dataset.names, own, strict=False) if name in truth]
     elif len(dataset) * len(truth) > MOST_PAIRS:
         raise InputError(f"calibration takes at most {MOST_PAIRS} readings × targets; give a shorter walk")
     else:
         dataset = replace(dataset, names=())
-        targets = np.stack([path.at(dataset.times) for path in truth.values()], axis=1)
-    dataset = replace(dataset, targets=targets)
-    if (known := dataset.present.sum(axis=1) > 0).sum() < FEWEST_READINGS:
+        parts = [(path, everything, column) for column, path in enumerate(truth.values())]
+    targets, labels = np.full((len(dataset), parts[-1][2] + 1, 2), np.nan), np.full((2, len(dataset)), "", object)
+    for path, rows, column in parts:
+        targets[rows, column] = path.at(dataset.times[rows])
+        if path.floors or path.rooms:
+            labels[:, rows] = path.labels_at(dataset.times[rows])
+    dataset = replace(dataset, targets=targets, floors=labels[0].astype(str), rooms=labels[1].astype(str))
+    if (known := dataset.present.any(axis=1) | (dataset.rooms != "")).sum() < FEWEST_READINGS:
         first, last = min(path.times[0] for path in truth.values()), max(path.times[-1] for path in truth.values())
         raise InputError(
             f"only {known.sum()} readings have a true position: the truth runs from {first:.1f} to {last:.1f} s and "
             f"the readings from {dataset.times[0]:.1f} to {dataset.times[-1]:.1f} s; do they share a clock and a zone?"
         )
     dataset = without(dataset, ~known, faults, "no truth", "is from a time or a tag that the truth does not cover")
-    return replace(dataset, targets=dataset.targets[:, dataset.present.any(axis=0)])
-
-
-def _by_name(dataset: Dataset, truth: Truth) -> Array:
-    """(n, 1, 2) where each reading's own tag was."""
-    if truth.keys().isdisjoint(dataset.names):
-        raise InputError(
-            f"the truth names none of the readings' tags, such as {dataset.names[0]!r:.60}: give it a column `target` "
-            "with the tag, or choose the one tag that it belongs to with --set targets.tags=NAME"
-        )
-    targets = np.full((len(dataset), 1, 2), np.nan)
-    ends = np.bincount(dataset.tags, minlength=len(dataset.names)).cumsum()
-    for name, rows in zip(dataset.names, np.split(np.argsort(dataset.tags, kind="stable"), ends[:-1]), strict=True):
-        if name in truth:
-            targets[rows, 0] = truth[name].at(dataset.times[rows])
-    return targets
+    return replace(dataset, targets=dataset.targets[:, dataset.present.any(axis=0) | (targets.shape[1] == 1)])
 
 
 def _tag_after_tag(dataset: Dataset, to_locate: bool, faults: Faults) -> Dataset:
@@ -120,16 +159,32 @@ def layout_values(dataset: Dataset, parameters: Parameters) -> dict[str, Any]:
     missing one.
     """
     places, declared = dataset.places.copy(), len(parameters.sensors.x)
-    moving = (np.abs(dataset.origins - places[dataset.sensors]) > 2e-3 * dataset.spacing).any()
     for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
         places[: max(declared, len(parameters[name])), axis] = parameters[name] or 0.0
-    axes = "xyz" if declared or not (moving or np.isnan(places).any()) else "z" * bool(parameters.sensors.z)
+    axes = (
+        "xyz" if declared or not (dataset.sensors_move or np.isnan(places).any()) else "z" * bool(parameters.sensors.z)
+    )
     columns = {f"sensors.{axis}": places[:, "xyz".index(axis)].tolist() for axis in axes}
     if dataset.delays is not None:  # Those that were given have been applied by the reader.
         given = np.zeros(len(dataset.ids))
         given[: len(parameters.sensors.delay) if len(parameters.sensors.delay) > 1 else None] = parameters.sensors.delay
         columns["sensors.delay"] = (given + dataset.delays).round(3).tolist()
     return {"sensors.ids": list(dataset.ids), **columns}
+
+
+def with_sensors_placed(dataset: Dataset) -> tuple[Dataset, list[str]]:
+    """Sensors of unknown place, each put where it heard a target loudest, for the fit to go on from; and floors."""
+    places, floors = np.zeros((len(dataset.ids), 3)), []
+    if not len(dataset.walk):
+        raise InputError("to find the sensors, the truth needs x and y; or else give a file with --sensors")
+    for sensor, rows in enumerate(dataset.rows):
+        rows = rows[dataset.present[rows, 0]]
+        loudest = rows[dataset.values[rows].argsort()[-5:]] if len(rows) else np.flatnonzero(dataset.present[:, 0])
+        names, counts = np.unique(dataset.floors[loudest], return_counts=True)
+        floors.append(str(names[counts.argmax()]))
+        places[sensor, :2] = np.median(dataset.targets[loudest[dataset.floors[loudest] == floors[-1]], 0], axis=0)
+    places[:, 2] = 0.0 if dataset.layout is None else np.nan_to_num(dataset.layout[:, 2])
+    return replace(dataset, origins=places[dataset.sensors], layout=places), floors
 
 
 def _renumbered(dataset: Dataset, declared: int) -> Dataset:

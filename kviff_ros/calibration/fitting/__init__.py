@@ -1,1 +1,1 @@
-"""The signal law and the gain map, each judged on held-out readings."""
+"""The law, the map, the noise and the motion, and a trial of the tracker on readings that they have not seen."""

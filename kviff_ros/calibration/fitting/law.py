@@ -1,174 +1,311 @@
-"""The signal law, gain · Σ strength / (r + offset)^exponent + background, and its robust fit."""
+"""The signal law and each sensor's gain, fitted by maximising the tracker's own likelihood under firm priors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
 
-from kviff_ros.calibration.data.dataset import Dataset
-from kviff_ros.calibration.fitting import residuals
+from kviff_ros.calibration.data.dataset import rounded
+from kviff_ros.calibration.data.visits import Visits, white_variances
 from kviff_ros.core.readings import Array
-from kviff_ros.models.signal_law import SignalLaw
+from kviff_ros.models.likelihood import Heard, Likelihood, Missed, Score, Sensors, link_weights, packed, unpacked
+from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.signal_law import DB, SignalLaw
 
-SHAPE = ("signal.exponent", "signal.offset", "targets.height")
-"""The parameters that all sensors share. A user who knows one can hold it."""
+USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place, indoors and out.
+_LISTENERS = 24  # The sensors around a visit's loudest whose silence counts.
+_LIMIT = 0.01  # The share of the readings that lie below the sensors' limit, which in truth is soft.
+_GIVEN = {
+    "exponent": ("signal.exponent", float),
+    "log_offset": ("signal.offset", np.log),
+    "height": ("targets.height", float),
+    "floor_loss": ("floor.loss_db", lambda loss: loss / DB),
+    "room_loss": ("floor.room_loss_db", lambda loss: loss / DB),
+}
+Unknowns = dict[str, Tensor]
 
-_PLACE_BOUND = 0.4  # the share of a radio link's error variance that usually belongs to the place
-_ALIKE = 0.7  # 3 dB, by which even devices of one make differ
 
-
-@dataclass(frozen=True, eq=False)
-class Law:
-    """What S sensors hear of K targets.
+class Draws(NamedTuple):
+    """Where the targets of V visits were, counted from the fit's origin.
 
     Attributes:
-        reach: A usual distance. Levels are stated there, which keeps them from trading off against the exponent.
-        levels: (S,) the natural logarithm of the amplitude that a target of strength 1 causes at `reach`.
-        backgrounds: (S,) linear.
-        log_strengths: One for each transmitter.
+        positions, floors: (V, 2, N) and (V, 1, N) draws of one target's place. A true place is a single draw.
+        log_likelihood: (V, 1, N) under which they were drawn.
+        others: (V, K − 1, 2) the other summed targets; NaN for one that was absent.
+        sources: (V, K) the transmitter of each, the drawn one first.
     """
 
-    exponent: float
-    offset: float
-    height: float
-    reach: float
-    levels: Array
-    backgrounds: Array
-    log_strengths: Array
-
-    @property
-    def gains(self) -> Array:
-        """(S,) gain times amplitude."""
-        return np.exp(self.levels) / SignalLaw(self.exponent, self.offset).received(1.0, self.reach)
-
-    def distances(self, dataset: Dataset) -> Array:
-        return np.sqrt(dataset.squared_ranges + (dataset.origins[:, 2:] - self.height) ** 2)
-
-    def signals(self, dataset: Dataset) -> Array:
-        """(n, K) each target's part of each reading's amplitude."""
-        law = SignalLaw(self.exponent, self.offset)
-        decay = law.log_decay(self.reach) - law.log_decay(self.distances(dataset))
-        levels = self.levels[dataset.sensors, None] + self.log_strengths[dataset.source_of]
-        return dataset.present * np.exp((levels - decay).clip(max=250))
-
-    def at(self, distances: Array) -> Array:
-        """(..., S) what each sensor gets from a target of strength 1 at (..., S) distances."""
-        return SignalLaw(self.exponent, self.offset).received(self.gains, distances)
-
-    def amplitudes(self, dataset: Dataset, map_db: Array | float = 0.0) -> Array:
-        """(n,) expected amplitudes, given (n, K) values of the residual map."""
-        return (self.signals(dataset) * 10 ** (map_db / 10)).sum(axis=1) + self.backgrounds[dataset.sensors]
+    positions: Tensor
+    floors: Tensor
+    log_likelihood: Tensor | float
+    others: Tensor
+    sources: Tensor
 
 
-def first_guess(dataset: Dataset, exponent: float, offset: float, height: float, reach: float) -> Law:
-    """Levels and backgrounds that match each sensor's quantiles, which no wild reading can move."""
-    zeros = np.zeros(len(dataset.ids))
-    law = Law(exponent, offset, height, reach, zeros, zeros, np.zeros(dataset.sources))
-    shape = law.amplitudes(dataset)
-    if dataset.scale == "db":
-        levels = dataset.quantiles(dataset.values / residuals.DB - np.log(shape), 0.5)
-        return replace(law, levels=levels, backgrounds=10 ** (dataset.quantiles(dataset.values, 0.05) / 10) / 2)
-    low, high = (dataset.quantiles(dataset.values, share) for share in (0.1, 0.9))
-    quiet, loud = (dataset.quantiles(shape, share) for share in (0.1, 0.9))
-    gains = (high - low) / np.maximum(loud - quiet, 0.1 * loud)
-    gains = gains.clip(1e-3 * np.median(gains[gains > 0]) if gains.any() else 0.1)
-    backgrounds = low - gains * quiet
-    if dataset.scale == "counts":
-        backgrounds = np.maximum(backgrounds, 0.1 * low + 0.01)
-    return replace(law, levels=np.log(gains), backgrounds=backgrounds)
+@dataclass(frozen=True)
+class Priors:
+    """What is believed before any reading, as standard deviations. Levels are natural logarithms: 1 is 4.3 dB.
+
+    Attributes:
+        gain, power: Of each sensor and each transmitter about the rest. Their tails are heavy, for mixed makes.
+        noise: Of the logarithm of a sensor's noise about the rest.
+        place, height: Of a sensor that had to be found, and of the targets' height, in units of the sensors' spacing.
+    """
+
+    exponent: float = 0.3
+    gain: float = 0.5
+    power: float = 1.0
+    noise: float = 0.15
+    reception: float = 0.7
+    place: float = 0.5
+    height: float = 0.15
 
 
 class LawFit:
-    """Gauss-Newton steps on robust losses, with each sensor's noise estimated anew at every step.
+    """The unknowns are held in units of their priors' widths, which scales the problem for the optimiser.
 
-    The unknowns are exponent, log offset, height, K log strengths, S levels and S backgrounds (their logarithms,
-    where the scale needs them positive). Weak priors settle whatever the walk leaves open. SciPy's least_squares
-    does not serve here: it cannot re-estimate the noise, and is slow on thousands of sparse unknowns.
+    Args:
+        model: Gives the sensors' floors and rooms. Its law and gains are not used.
+        given: Parameters that keep their values.
+        floored: Whether sensors have a background. In dB they need not.
+        placed: Whether the sensors' places are known.
     """
 
-    def __init__(self, start: Law, dataset: Dataset, held: Mapping[str, float]) -> None:
-        self._start, self._logarithmic = start, dataset.scale != "linear"
-        self._floored = not self._logarithmic or bool(start.backgrounds.any())
-        sensors, targets = len(start.levels), len(start.log_strengths)
-        self._cuts = np.cumsum([3, targets, sensors])
-        self._centre = self._vector(start)
-        self._centre[:2] = 2.0, np.log(0.02 * start.reach)
-        background = np.full(sensors, 3.0) if self._logarithmic else 1e3 * np.exp(start.levels)
-        self._widths = np.concatenate([[1.5, 1.5, 0.2 * start.reach], [1.0] * targets, [3.0] * sensors, background])
-        self._strides = self._widths.copy()
-        self._free = np.ones(len(self._centre), bool)
-        self._free[:3] = [name not in held for name in SHAPE]
-        self._free[3] = False  # The first target sets the unit of strength.
-        self._free[self._cuts[2] :] = self._floored
+    def __init__(
+        self, visits: Visits, model: MeasurementModel, given: Mapping[str, Any], floored: bool, placed: bool = True
+    ) -> None:
+        dataset, priors = visits.dataset, Priors()
+        self.visits, self.floored, self._scale, self._spacing = visits, floored, dataset.scale, dataset.spacing
+        self.origin = np.nanmean(dataset.places[:, :2], axis=0)
+        self._base = model.likelihood(torch.device("cpu"), self.origin)
+        self.censored = self._scale.censored or bool(given.get("sensors.limit"))
+        self.limit = np.resize(given.get("sensors.limit") or np.quantile(dataset.values, _LIMIT), len(dataset.ids))
+        self._tables = self._tabled(model)
+        count, sources = len(dataset.ids), len(dataset.names) or given.get("targets.count") or 1
+        sources = max(sources, dataset.targets.shape[1])
+        heights = self._tables[0][2][self._tables[0][-1] > 0].numpy() + model.targets_height
+        lowest = np.median(heights) - self._base.storey * np.median(self._tables[0][3][self._tables[0][-1] > 0].numpy())
+        exponent = given.get("signal.exponent", 2.5 if self._scale.censored else 2.0)
+        background, level, noise = self._first_guess(exponent)
+        self._unit = float(np.exp(level))
+        self._background = background if self._scale.signed else np.log(background.clip(1e-300))
+        background_width = 10 * self._unit if self._scale.signed else 1.0
+        # Sensors without heights are taken to be in the targets' plane, and others to hang above it.
+        height = lowest - (min(0.2 * self._spacing, 0.5 * lowest) if lowest > 0 else -0.02 * self._spacing)
+        means_and_widths: dict[str, tuple[Any, float]] = {
+            "exponent": (exponent, priors.exponent if self._scale.censored else 2 * priors.exponent),
+            "log_offset": (np.log(0.05 * self._spacing), 0.7),
+            "height": (height, priors.height * self._spacing),
+            "floor_loss": (15 / DB, 1.0),
+            "room_loss": (6 / DB, 1.0),
+            "level": (level, 3.0),
+            "gains": (np.zeros(count), priors.gain),
+            "powers": (np.zeros(sources), priors.power),
+            "backgrounds": (self._background, background_width),
+            "coupling": (0.5, 0.4),
+            "log_noise": (np.log(noise), 0.2 if self._scale.censored else 1.0),
+            "noises": (np.zeros(count), priors.noise if self._scale.censored else 3 * priors.noise),
+            "reception": (1.5, 1.0),
+            "receptions": (np.zeros(count), priors.reception),
+            "shifts": (np.zeros((count, 2)), 0.0 if placed else priors.place * self._spacing),
+        }
+        for name, (parameter, convert) in _GIVEN.items():
+            if parameter in given:
+                means_and_widths[name] = convert(given[parameter]), 0.0
+        self._means = {name: torch.as_tensor(np.array(mean, float)) for name, (mean, _) in means_and_widths.items()}
+        self._widths = {name: width for name, (_, width) in means_and_widths.items()}
+        self.vector = np.zeros(sum(mean.numel() for mean in self._means.values()))
+        self.evidence = -np.inf
 
-    def solve(self, dataset: Dataset, start: Law | None = None, steps: int = 60) -> Law:
-        vector = self._vector(start or self._start)
-        stay = len(dataset) / len(dataset.ids) / dataset.variety
-        for _ in range(steps):
-            law = self._law(vector)
-            self._pool(law)
-            amplitudes = law.amplitudes(dataset)
-            misses = residuals.errors(dataset, amplitudes)
-            noise = residuals.spread(dataset, misses)
-            # Errors that last for several readings, or come back at each visit, carry less evidence against the priors.
-            lasting = residuals.memory(dataset, misses / noise[dataset.sensors])
-            prior = np.sqrt(max(lasting, _PLACE_BOUND * stay * (dataset.scale == "db"))) / self._widths
-            weighted, slopes = residuals.linearised(dataset, amplitudes, noise)
-            # In units of the priors' widths the equations are well scaled, whatever the readings' unit.
-            jacobian = (sparse.diags(slopes) @ self._jacobian(law, dataset) @ sparse.diags(1 / prior))[:, self._free]
-            normal = jacobian.T @ jacobian + sparse.identity(jacobian.shape[1])
-            step = np.zeros_like(vector)
-            pull = jacobian.T @ weighted - (prior * (vector - self._centre))[self._free]
-            step[self._free] = spsolve(normal.tocsc(), pull) / prior[self._free]
-            step /= max(1.0, np.abs(step / self._strides).max())
-            before = self._cost(vector, dataset, noise, prior)
-            for share in 0.5 ** np.arange(12):
-                gain = before - self._cost(vector + share * step, dataset, noise, prior)
-                if gain > 0:
-                    vector = vector + share * step
-                    break
-            if not gain > 0.02:
-                break
-        return self._law(vector)
-
-    def mean(self, laws: list[Law]) -> Law:
-        return self._law(np.mean([self._vector(law) for law in laws], axis=0))
-
-    def _pool(self, law: Law) -> None:
-        """Expect each sensor to be like the others, as far as those are like each other; and so each transmitter."""
-        for values, first in ((law.log_strengths, 3), (law.levels, self._cuts[1])):
-            part = slice(first, first + len(values))
-            self._centre[part] = np.median(values)
-            self._widths[part] = max(np.sqrt(np.mean((values - np.median(values)) ** 2)), _ALIKE)
-
-    def _cost(self, vector: Array, dataset: Dataset, noise: Array, prior: Array) -> float:
-        z = residuals.errors(dataset, self._law(vector).amplitudes(dataset)) / noise[dataset.sensors]
-        return float(residuals.losses(z).sum() + ((prior * (vector - self._centre)) ** 2).sum() / 2)
-
-    def _vector(self, law: Law) -> Array:
-        backgrounds = np.log(law.backgrounds) if self._logarithmic and self._floored else law.backgrounds
-        shape = [law.exponent, np.log(law.offset), law.height]
-        return np.concatenate([shape, law.log_strengths, law.levels, backgrounds])
-
-    def _law(self, vector: Array) -> Law:
-        (exponent, log_offset, height), strengths, levels, backgrounds = np.split(vector, self._cuts)
-        backgrounds = np.exp(backgrounds) if self._logarithmic and self._floored else backgrounds
-        exponent, offset = float(np.clip(exponent, 0.1, 10)), float(np.exp(log_offset).clip(1e-9, 1e9))
-        return Law(exponent, offset, float(height), self._start.reach, levels, backgrounds, strengths)
-
-    def _jacobian(self, law: Law, dataset: Dataset) -> sparse.csr_matrix:
-        """The derivatives of the n amplitudes in every unknown."""
-        signals, distances = law.signals(dataset), law.distances(dataset)
-        near, usual = distances + law.offset, law.reach + law.offset
-        rise = (dataset.origins[:, 2:] - law.height) / distances.clip(1e-12)
-        shape = (np.log(usual / near), law.exponent * law.offset * (1 / usual - 1 / near), law.exponent * rise / near)
-        floor = law.backgrounds[dataset.sensors] if self._logarithmic else np.ones(len(dataset))
-        entries = np.column_stack(
-            [*((signals * part).sum(axis=1) for part in shape), signals, signals.sum(axis=1), floor]
+    def unknowns(self, vector: Tensor | None = None) -> Unknowns:
+        parts = (torch.from_numpy(self.vector) if vector is None else vector).split(
+            [m.numel() for m in self._means.values()]
         )
-        shared = np.broadcast_to(np.arange(3), (len(dataset), 3))
-        columns = np.column_stack([shared, 3 + dataset.source_of, dataset.sensors[:, None] + self._cuts[1:]])
-        starts = np.arange(len(dataset) + 1) * entries.shape[1]
-        return sparse.csr_matrix((entries.ravel(), columns.ravel(), starts), (len(dataset), len(self._centre)))
+        pairs = zip(self._means.items(), parts, strict=True)
+        return {name: mean + self._widths[name] * part.view(mean.shape) for (name, mean), part in pairs}
+
+    def score(self, unknowns: Unknowns, draws: Draws, rows: Any = slice(None), doubt: float = 0.0) -> Score:
+        """The likelihood of these visits' draws. `doubt` is the variance of a visit's own log power."""
+        likelihood, heard, missed = self._assembled(unknowns, draws, rows)
+        places = likelihood.places(draws.positions, draws.floors)
+        # A target that was absent sends nothing.
+        log_power = unknowns["powers"][draws.sources[:, :1, None]] - 70 * draws.positions[:, :1].isnan()
+        places = places._replace(x=places.x.nan_to_num(), y=places.y.nan_to_num())
+        score = likelihood.score(places, heard, missed, log_power, torch.full_like(log_power[..., :1], doubt))
+        # These terms do not depend on the place, and so a filter leaves them out.
+        row = heard.sensors.row.long()
+        constant = heard.weight[0] * (
+            self._reception(unknowns)[row].log() * self.censored - self._noise(unknowns)[row].log()
+        )
+        return score._replace(log_likelihood=score.log_likelihood + constant.sum(1, keepdim=True))
+
+    def solve(self, draws: Draws, weights: Array, steps: int) -> None:
+        """Maximise the posterior, in which each visit's likelihood is its mean over the draws, and has a weight.
+
+        For places that are not known, this is Monte Carlo maximum likelihood (Geyer and Thompson 1992).
+        """
+        weight = torch.from_numpy(weights)
+        heavy = torch.cat([torch.full((m.numel(),), name in ("gains", "powers")) for name, m in self._means.items()])
+
+        def cost(flat: Array) -> tuple[float, Array]:
+            vector = torch.tensor(flat / 10, requires_grad=True)
+            ratios = self.score(self.unknowns(vector), draws).log_likelihood - draws.log_likelihood
+            prior = torch.where(heavy, 2 * torch.log1p(vector.square() / 3), vector.square() / 2).sum()
+            total = prior - weight @ ratios[:, 0].logsumexp(1)
+            total.backward()
+            assert vector.grad is not None
+            return (total.item(), vector.grad.nan_to_num().numpy() / 10) if total.isfinite() else (1e300, 0 * flat)
+
+        found = minimize(
+            cost, 10 * self.vector, jac=True, method="L-BFGS-B", options={"maxfun": steps, "maxcor": 30, "ftol": 1e-7}
+        )
+        self.vector, self.evidence = found.x / 10, -float(found.fun)
+
+    def predicted(self, draws: Draws) -> tuple[Array, Array]:
+        """(V, S, K) what each sensor gets from each target at the first draw, and the (S,) backgrounds."""
+        unknowns = self.unknowns()
+        likelihood = self._likelihood(unknowns)
+        sensors = self._sensors(unknowns, Sensors(*torch.from_numpy(self._geometry[..., None])))
+        positions = torch.cat([draws.positions[..., :1], draws.others.mT], 2)
+        places = likelihood.places(positions.nan_to_num(), draws.floors[..., :1].expand(-1, -1, positions.shape[2]))
+        signals = (likelihood.log_signal(places, sensors) + unknowns["powers"][draws.sources[:, None]]).exp()
+        return (signals * ~positions[:, :1].isnan()).numpy(), self._backgrounds(unknowns).numpy()
+
+    def values(self) -> dict[str, Any]:
+        """As parameters. The median sensor has gain 1, and the median transmitter strength 1."""
+        unknowns = self.unknowns()
+        law, gains = self._likelihood(unknowns).law, self._log_gains(unknowns).numpy()
+        powers = unknowns["powers"].numpy()[
+            np.unique(self.visits.dataset.tags) if self.visits.dataset.names else slice(None)
+        ]
+        values = {
+            "signal.amplitude": rounded(np.exp(np.median(gains) + np.median(powers)).clip(1e-99, 1e99)),
+            "signal.exponent": rounded(float(law.exponent)),
+            "signal.offset": rounded(np.clip(float(law.offset), 1e-9, 1e9)),
+            "targets.height": rounded(float(unknowns["height"]), 4),
+            "targets.strength_std": rounded(min(float(powers.std()), 10.0), 2),
+            "sensors.gain": rounded(np.exp(gains - np.median(gains)).clip(1e-30, 1e30)),
+            "sensors.background": rounded(self._backgrounds(unknowns).numpy(), 8),
+            "sensors.noise": rounded(self._noise(unknowns).numpy(), 3),
+        }
+        if self.censored:
+            values["sensors.limit"] = rounded(self.limit if np.ptp(self.limit) else self.limit[:1], 4)
+            values["sensors.reception"] = self._reception(unknowns).numpy().round(2).tolist()
+        if self._base.storey:
+            values["floor.loss_db"] = rounded(min(DB * float(law.floor_loss), 200.0), 3)
+        if self._base.rooms is not None:
+            values["floor.room_loss_db"] = rounded(min(DB * float(law.room_loss), 200.0), 3)
+        if self._widths["shifts"]:
+            places = self.visits.dataset.places[:, :2] + unknowns["shifts"].numpy()
+            digits = 3 - int(np.floor(np.log10(self._spacing)))
+            values["sensors.x"], values["sensors.y"] = places.round(digits).T.tolist()
+        return values
+
+    def _tabled(self, model: MeasurementModel) -> tuple[Tensor, Tensor]:
+        """The links that were heard and missed, for sensors of gain 1 and noise 1."""
+        visits, count = self.visits, len(self.visits.dataset.ids)
+        rows = np.tile(np.arange(count), len(visits))
+        self._geometry = np.array(model.sensors(rows, visits.origins.reshape(-1, 3), self.origin)).reshape(
+            -1, len(visits), count
+        )
+        self._geometry[2] += model.targets_height
+        heard, missed = visits.turns
+        precision, weight, silence = link_weights(heard, missed * self.censored, USUAL_SHARE)
+        # The noise is unknown here. It is found without bias only if readings and silences are weighted alike.
+        weight, ones = weight * precision**2, np.ones_like(weight)
+        apart = np.linalg.norm(
+            visits.origins[..., :2] - visits.origins[np.arange(len(visits)), visits.loudest, None, :2], axis=2
+        )
+        near = apart.argsort(axis=1).argsort(axis=1) < _LISTENERS
+        alive = heard.any(axis=0)  # A sensor that hears no tag at all says nothing.
+        tables = []
+        for chosen, fields in (
+            (heard > 0, [visits.values, ones, weight]),
+            (
+                (silence > 0) & alive & (near | (heard > 0)),
+                [ones * self.limit, ones, ones, silence],
+            ),
+        ):
+            columns = [field[chosen] for field in (*self._geometry, *fields)]
+            tables.append(torch.from_numpy(packed(chosen.nonzero()[0], len(visits), columns, np.float64)))
+        return tables[0], tables[1]
+
+    def _first_guess(self, exponent: float) -> tuple[Array, float, float]:
+        """The (S,) backgrounds, the log level at the sensors' spacing, and the noise.
+
+        A target is usually about half that spacing from the sensor that hears it best.
+        """
+        visits, dataset, scale = self.visits, self.visits.dataset, self._scale
+        background = (
+            scale.amplitude(dataset.quantiles(dataset.values, 0.2)) * (0.7 if scale.censored else 1.0) * self.floored
+        )
+        excess = np.where(visits.turns[0] > 0, scale.amplitude(visits.values) - background, -np.inf).max(axis=1)
+        usual = np.median(excess[excess > 0]) if (excess > 0).any() else np.abs(background).max() or 1.0
+        white = float(np.sqrt(np.median(white_variances(dataset))))
+        noise = (
+            min(max(1.3 * white, 3.0), 6.0) if scale.censored else 1.0 if scale.poisson else max(white, 0.05 * usual)
+        )
+        return (
+            background.clip(None if scale.signed else 1e-3 * usual),
+            float(np.log(usual) + exponent * np.log(0.5)),
+            noise,
+        )
+
+    def _assembled(self, unknowns: Unknowns, draws: Draws, rows: Any) -> tuple[Likelihood, Heard, Missed]:
+        likelihood = self._likelihood(unknowns)
+        heard, missed = unpacked(*(table[:, rows].to(draws.positions.dtype) for table in self._tables))
+        noise, reception = self._noise(unknowns), self._reception(unknowns)
+        parts = []
+        for links in (heard, missed):
+            sensors, row = self._sensors(unknowns, links.sensors), links.sensors.row.long()
+            if draws.others.shape[1]:  # The other summed targets are part of the background.
+                others = likelihood.places(draws.others.mT.nan_to_num(), draws.floors[..., :1])
+                signals = (
+                    likelihood.log_signal(others, sensors) + unknowns["powers"][draws.sources[:, None, 1:]]
+                ).exp()
+                present = ~draws.others.mT[:, :1].isnan()
+                sensors = sensors._replace(background=sensors.background + (signals * present).sum(2, keepdim=True))
+            parts.append(links._replace(sensors=sensors, precision=links.precision / noise[row]))
+        if draws.others.shape[1]:
+            likelihood = replace(likelihood, additive=False)
+        return likelihood, parts[0], parts[1]._replace(reception=reception[missed.sensors.row.long()])  # type: ignore[return-value, call-arg]
+
+    def _likelihood(self, unknowns: Unknowns) -> Likelihood:
+        losses = unknowns["floor_loss"].abs(), unknowns["room_loss"].abs()
+        law = SignalLaw(unknowns["exponent"].clamp(0.1, 10), unknowns["log_offset"].exp(), *losses)
+        return replace(self._base, law=law, additive=not self.floored, independence=1.0)
+
+    def _sensors(self, unknowns: Unknowns, sensors: Sensors) -> Sensors:
+        row = sensors.row.long()
+        return sensors._replace(
+            x=sensors.x + unknowns["shifts"][row, 0],
+            y=sensors.y + unknowns["shifts"][row, 1],
+            height=sensors.height - unknowns["height"],
+            log_gain=self._log_gains(unknowns)[row],
+            background=self._backgrounds(unknowns)[row],
+        )
+
+    def _log_gains(self, unknowns: Unknowns) -> Tensor:
+        """The level is stated at the sensors' spacing, which keeps it from trading off against the exponent."""
+        gains = (
+            unknowns["level"]
+            + unknowns["gains"]
+            - self._likelihood(unknowns).law.log_decay(self._spacing + 0 * unknowns["level"])
+        )
+        if self._scale.signed or not self.floored:
+            return gains
+        # A receiver that reads everything higher, its own noise too, has a higher gain.
+        return gains + unknowns["coupling"] * (unknowns["backgrounds"] - unknowns["backgrounds"].mean())
+
+    def _backgrounds(self, unknowns: Unknowns) -> Tensor:
+        return unknowns["backgrounds"] if self._scale.signed else unknowns["backgrounds"].exp() * self.floored
+
+    def _noise(self, unknowns: Unknowns) -> Tensor:
+        return (unknowns["log_noise"] + unknowns["noises"] * (not self._scale.poisson)).exp()
+
+    def _reception(self, unknowns: Unknowns) -> Tensor:
+        return 0.99 * (unknowns["reception"] + unknowns["receptions"]).sigmoid()

@@ -4,16 +4,18 @@ The pattern is the Cramér-Rao bound of the signal law. Its level is that of the
 truth allows that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 
-from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.locating.grid import Cells
+from kviff_ros.calibration.fitting.locating import Cells
 from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
+from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.parameters.parameters import Parameters
 
 _CELLS = 1600
 _MOUNTS = 7  # Every so-manieth cell is tried for a new sensor.
@@ -46,49 +48,57 @@ class Accuracy:
         found: list[tuple[Array, float]] = []
         while len(found) < most and left.any():
             found.append((self.cells.centres[left.argmax()], float(left.max())))
-            left[np.hypot(*(self.cells.centres - found[-1][0]).T) < self.cells.area.diagonal / 4] = 0
+            left[
+                np.hypot(*(self.cells.centres - found[-1][0]).T)
+                < np.hypot(*self.cells.grid.shape) * self.cells.side / 4
+            ] = 0
         return found
 
 
+def law_of(calibration: Calibration) -> MeasurementModel:
+    """The calibrated sensors without their map."""
+    values = {name: value for name, value in calibration.values.items() if not name.startswith("map.")}
+    return MeasurementModel(Parameters(values), calibration.site)
+
+
 def accuracy_of(calibration: Calibration) -> Accuracy:
-    values, fit, dataset = calibration.values, calibration.fit, calibration.fit.dataset
-    cells = Cells(Area(*np.reshape(values["area"], (2, 2))), _CELLS, calibration.plan)
-    roomy, heard = cells.room >= cells.room.max() / 2, np.flatnonzero([len(rows) for rows in dataset.rows])
-    points, law = cells.centres[roomy], fit.whole.law
+    values, dataset, model = calibration.values, calibration.misses.dataset, law_of(calibration)
+    area, located = Area(*np.reshape(values["area"], (2, 2))), calibration.located
+    cells = Cells.over(area, calibration.site, _CELLS // len(calibration.site.floors))
+    roomy, heard = cells.free >= cells.free.max() / 2, np.flatnonzero([len(rows) for rows in dataset.rows])
+    points, floors = cells.centres[roomy], cells.floors[roomy]
     share = (values.get("sensors.fading") or [0.0])[0]
     # Away from where it was measured the map is gone, and the errors are the law's.
-    away = -np.expm1(-KDTree(dataset.walk).query(points)[0] / (dataset.spacing / 2))[:, None]
-    noise = (fit.noise + away * (calibration.plain.noise - fit.noise).clip(0)) * np.sqrt(
-        share + (1 - share) / _AVERAGED
-    )
+    walked = located.positions[np.isfinite(located.positions[..., 0])]
+    away = -np.expm1(-KDTree(walked).query(points)[0] / (dataset.spacing / 2))[:, None]
+    noise = calibration.misses.noise + away * (calibration.plain.noise - calibration.misses.noise).clip(0)
+    noise *= np.sqrt((share + (1 - share) / _AVERAGED) / values.get("sensors.independence", 1.0))
+    places = np.column_stack([values["sensors.x"], values["sensors.y"]]) if "sensors.x" in values else dataset.places
 
-    def slopes(places: Array, levels: Array, backgrounds: Array, deviations: Array) -> Array:
+    def slopes(at: Array, rows: np.ndarray, deviations: Array) -> Array:
         """(points, sensors, 2) standard deviations by which a reading changes per unit of x and y."""
-        offsets = points[:, None] - places[:, :2]
+        offsets = points[:, None] - at[:, :2]
         # A tracker's doubt spreads over the steep part next to a sensor.
-        ranges = np.sqrt((offsets**2).sum(axis=2) + (places[:, 2] - law.height) ** 2 + (dataset.spacing / 4) ** 2)
-        signals = replace(law, levels=levels + law.log_strengths.mean()).at(ranges)
-        per_log = {
-            "db": residuals.DB * signals / (signals + backgrounds.clip(0)),
-            "counts": signals / np.sqrt(signals + backgrounds.clip(0)),
-            "linear": signals,
-        }[dataset.scale]
-        return offsets * (per_log * law.exponent / (ranges + law.offset) / ranges / deviations)[..., None]
+        ranges = np.sqrt((offsets**2).sum(axis=2) + (dataset.spacing / 3) ** 2)
+        loss = model.law.floor_loss * np.abs(floors[:, None] - model.floor[rows])
+        signals = model.gain[rows] * np.exp(model.law.log_decay(ranges) - loss)
+        means = signals + model.background[rows].clip(0)
+        per_log = model.scale.slope(torch.from_numpy(signals), torch.from_numpy(means)).numpy()
+        per_log = per_log * ~(model.scale.reading(means) < model.limit[rows])
+        return offsets * (per_log * model.law.exponent / (ranges + model.law.offset) / ranges / deviations)[..., None]
 
-    present = slopes(dataset.places[heard], law.levels[heard], law.backgrounds[heard], noise[:, heard])
-    information = np.einsum("psi,psj->pij", present, present) + np.diag(12 / cells.area.size**2)
-    bound = np.linalg.inv(information)
+    present = slopes(places[heard], heard, noise[:, heard])
+    bound = np.linalg.inv(np.einsum("psi,psj->pij", present, present) + np.diag(12 / area.size**2))
     squares = bound.trace(axis1=1, axis2=2)
 
-    mounts = np.column_stack([points, np.full(len(points), np.median(dataset.places[heard, 2]))])[::_MOUNTS]
-    level, background = (np.median(column[heard], keepdims=True) for column in (law.levels, law.backgrounds))
-    added = slopes(mounts, level, background, np.median(noise[:, heard], axis=1, keepdims=True))
+    mounts = points[floors == 0][::_MOUNTS]  # The last row of the model is a usual sensor on the lowest floor.
+    added = slopes(mounts, np.full(len(mounts), -1), np.median(noise[:, heard], axis=1, keepdims=True))
     pulled = added @ bound  # Sherman and Morrison's formula gives the bound with each.
     after = np.sqrt((squares[:, None] - (pulled**2).sum(axis=2) / (1 + (pulled * added).sum(axis=2))).clip(0)).mean(0)
 
     errors, scale = np.full(len(roomy), np.nan), _MEDIAN
-    if calibration.outcome.updates:
-        tried = KDTree(points).query(np.concatenate([truth for _, _, truth in calibration.outcome.updates]))[1]
+    if len(calibration.outcome):
+        tried = KDTree(points).query(calibration.outcome.truth)[1]
         scale = np.median(calibration.outcome.distances) / np.median(np.sqrt(squares[tried]))
     errors[roomy] = scale * np.sqrt(squares)
-    return Accuracy(cells, errors, mounts[after.argmin(), :2], float(1 - after.min() / np.sqrt(squares).mean()))
+    return Accuracy(cells, errors, mounts[after.argmin()], float(1 - after.min() / np.sqrt(squares).mean()))

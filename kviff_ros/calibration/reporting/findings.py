@@ -1,26 +1,31 @@
 """How well each sensor fits, and what a user should know before trusting the calibration."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from kviff_ros.calibration.data.dataset import Dataset
-from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.fitting.sensor_model import CrossFit
-from kviff_ros.calibration.tuning.outcome import Outcome
+from kviff_ros.calibration.fitting.locating import Located
+from kviff_ros.calibration.fitting.noise import WILD, Misses
+from kviff_ros.core.errors import InputError
+from kviff_ros.core.readings import Array
+from kviff_ros.models.scale import SCALES
 
-FEWEST_PLACES = 15  # With fewer, a sensor's gain cannot be told from its distance to the targets.
-LACKS_SIGN = (
-    "the readings rise with the distance to the target; they look like dBm logged without the minus sign: negate them"
-)
+if TYPE_CHECKING:
+    from kviff_ros.calibration.result import Calibration
+
+FEWEST_PLACES = 12  # With fewer, a sensor's gain cannot be told from its distance to the targets.
+MIRRORED = SCALES["db"]
 _LEAST_EXPLAINED = 0.02
 _LEAST_COVERED = 0.5
 
 
 @dataclass(frozen=True)
 class SensorFit:
-    """One sensor on held-out stretches.
+    """One sensor on held-out visits.
 
     Attributes:
         readings: How many the fit had, of which `wild` were too far off to count.
@@ -35,62 +40,89 @@ class SensorFit:
     explained: float
 
 
-def sensor_fits(fit: CrossFit) -> list[SensorFit]:
-    dataset, misses = fit.dataset, fit.misses
-    tame = np.abs(misses) <= residuals.WILD * fit.noise[dataset.sensors]
-    fits = []
-    for name, rows, noise in zip(dataset.ids, dataset.rows, residuals.spread(dataset, misses), strict=True):
-        own, explained = dataset.take(rows[tame[rows]]), 0.0
-        if len(own) and np.ptp(own.values):
-            level = own.values.mean()
-            steady = residuals.errors(own, np.full(len(own), 10 ** (level / 10) if own.scale == "db" else level))
-            explained = max(1 - (misses[rows[tame[rows]]] ** 2).sum() / (steady**2).sum(), 0.0)
+def sensor_fits(misses: Misses) -> list[SensorFit]:
+    dataset, fits = misses.dataset, []
+    tame, levels = np.abs(misses.standardised) < WILD, dataset.scale.even(dataset.values)
+    for name, rows, noise in zip(dataset.ids, dataset.rows, misses.noise, strict=True):
+        own, explained = rows[tame[rows]], 0.0
+        if len(own) and np.ptp(levels[own]):
+            explained = max(1 - misses.gaps[own].var() / levels[own].var(), 0.0)
         fits.append(SensorFit(name, len(rows), len(rows) - len(own), float(noise), float(explained)))
     return fits
 
 
-def may_lack_sign(dataset: Dataset) -> bool:
-    """Whether the readings would be usual dBm if they were negative."""
+def mirrored(dataset: Dataset) -> Callable[[Array], Array] | None:
+    """If the readings might be dBm without their sign, or distances, a function that would turn them into dB."""
     low, high = np.quantile(dataset.values, [0.01, 0.99])
-    return dataset.scale == "db" and low > 0 and high < 128
+    if dataset.scale.poisson or low <= 0 or high >= 1000:
+        return None
+    return np.negative if dataset.scale.censored and low > 15 else lambda values: -25 * np.log10(values.clip(low / 2))
 
 
-def rise_with_distance(dataset: Dataset) -> bool:
-    distances = np.where(dataset.present, dataset.squared_ranges, np.inf).min(axis=1)
-    farther, louder = (
-        np.sign(column - dataset.quantiles(column, 0.5)[dataset.sensors]) for column in (distances, dataset.values)
-    )
-    return bool(np.mean(farther * louder) > 0.1)
+def check_direction(as_read: Located, other_way: Located) -> None:
+    """Raises InputError if the targets' places explain the `mirrored` readings clearly better."""
+
+    def explained(located: Located) -> float:
+        """The rank correlation between what the law predicts and what was read, within each sensor."""
+        visits, signals = located.fit.visits, located.fit.predicted(located.draws)[0].sum(axis=2)
+        pairs = [(signals[heard, k], visits.values[heard, k]) for k, heard in enumerate(visits.turns[0].T > 0)]
+        ranks = np.hstack([np.argsort(np.argsort(pair)) / len(pair[0]) - 0.5 for pair in pairs if len(pair[0])])
+        return float(12 * np.mean(ranks[0] * ranks[1]))
+
+    if explained(other_way) > explained(as_read) + 0.05:
+        raise InputError(
+            "the readings rise with the distance to the target. If they are dBm logged without the minus sign: negate "
+            "them. If they are distances: log the RSSI instead, or turn them back into levels"
+        )
 
 
-def sensor_warnings(fits: list[SensorFit], dataset: Dataset) -> list[str]:
-    silent = [fit.id for fit in fits if not fit.readings]
-    deaf = [fit.id for fit in fits if fit.readings and fit.explained < _LEAST_EXPLAINED]
+def warnings(calibration: "Calibration") -> list[str]:
+    located, outcome = calibration.located, calibration.outcome
+    if calibration.basis == "too little":
+        return [
+            f"too little to learn from: the targets were at about {located.places} of the {FEWEST_PLACES} or more "
+            "different places that it takes, so the sensors are taken to be all alike; record a target that moves about"
+        ]
+    found = _of_sensors(sensor_fits(calibration.misses), located)
+    if located.known.any():
+        found += _of_walk(calibration.misses.dataset)
+        if not len(outcome):
+            found.append("the walk is too short to try the tracker on, so the ellipses may be too small")
+        elif (held := outcome.held()) < 0.85:
+            found.append(f"on held-out stretches the 95% ellipses held the truth in only {held:.0%} of updates")
+    return found
+
+
+def _of_sensors(fits: list[SensorFit], located: Located) -> list[str]:
+    """A sensor that misses many turns logs only its lucky peaks, which follow no target. It is not judged."""
+    dataset, (heard, missed) = located.fit.visits.dataset, located.fit.visits.turns
+    silent, best = [fit.id for fit in fits if not fit.readings], max(fit.explained for fit in fits)
+    judged = (heard.sum(axis=0) > missed.sum(axis=0)) & (located.known.any() or best > 0.5)
+    deaf = [fit.id for fit, fair in zip(fits, judged, strict=True) if fair and fit.explained < _LEAST_EXPLAINED]
     found = [f"no usable readings from {_listed(silent)}; the other sensors' median values stand in"] if silent else []
-    if len(deaf) + len(silent) == len(fits):
+    if best < _LEAST_EXPLAINED:
         found.append(
             "no sensor's readings follow the target; check --scale, and that readings and truth share one clock and "
             "one frame"
         )
-    elif deaf:
+    elif deaf and 3 * len(deaf) < len(fits):  # A misfit of many is the model's, not theirs.
         found.append(f"the readings of {_listed(deaf)} do not follow the target: dead, misplaced or out of range")
     if len(fits) - len(deaf) - len(silent) in (1, 2):
         found.append("fewer than three sensors follow the target, which leaves its position ambiguous")
-    if dataset.scale == "linear" and np.quantile(dataset.values, 0.99) < 0:
+    if dataset.scale.signed and np.quantile(dataset.values, 0.99) < 0:
         found.append("nearly all readings are negative; if they are decibels, use --scale db")
-    if dataset.scale == "db" and np.isin(dataset.values, np.arange(128, 256)).mean() > 0.99:
+    if dataset.scale.censored and np.isin(dataset.values, np.arange(128, 256)).mean() > 0.99:
         found.append(
             "the readings look like dBm logged as an unsigned byte; subtract 256, or else these parameters suit only "
             "readings that are logged in the same way"
         )
-    if dataset.scale == "counts" and (excess := np.median([fit.error for fit in fits])) > 1.5:
+    if dataset.scale.poisson and (excess := np.median([fit.error for fit in fits])) > 1.5:
         found.append(f"the counts scatter {excess:.1f} times as much as Poisson counts; --scale linear allows for that")
     return found
 
 
-def walk_warnings(fit: CrossFit) -> list[str]:
+def _of_walk(dataset: Dataset) -> list[str]:
     """Warn if much of the sensors' field is far from the walk: more than an eighth of the field's diagonal."""
-    dataset = fit.dataset
     points = np.concatenate([dataset.places[:, :2], dataset.walk])
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     probes = low + (high - low) * (np.indices((30, 30)).reshape(2, -1).T + 0.5) / 30
@@ -99,24 +131,6 @@ def walk_warnings(fit: CrossFit) -> list[str]:
     if covered >= _LEAST_COVERED:
         return []
     return [f"the walk covers too little: it comes within {near:.3g} of only {covered:.0%} of the sensors' field"]
-
-
-def variety_warnings(dataset: Dataset) -> list[str]:
-    """For paths that were inferred."""
-    if dataset.variety >= FEWEST_PLACES:
-        return []
-    return [
-        f"too little to learn from: the targets were at about {dataset.variety:.0f} of the {FEWEST_PLACES} or more "
-        "different places that it takes, so the sensors are taken to be all alike; record a target that moves about"
-    ]
-
-
-def trial_warnings(outcome: Outcome) -> list[str]:
-    if not outcome.updates:
-        return ["the walk is too short to try the tracker on, so the ellipses may be too small"]
-    if (held := outcome.held()) < 0.85:
-        return [f"on held-out stretches the 95% ellipses held the truth in only {held:.0%} of updates"]
-    return []
 
 
 def _listed(names: list[str]) -> str:

@@ -4,8 +4,7 @@ import textwrap
 
 import numpy as np
 
-from kviff_ros.calibration.fitting import residuals
-from kviff_ros.calibration.fitting.sensor_model import CrossFit, rounded
+from kviff_ros.calibration.data.dataset import rounded
 from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of
 from kviff_ros.calibration.reporting.findings import sensor_fits
 from kviff_ros.calibration.result import Calibration
@@ -32,7 +31,7 @@ def in_words(calibration: Calibration, accuracy: Accuracy) -> list[str]:
     def place(point: Array) -> str:
         return "({:.{digits}f}, {:.{digits}f})".format(*(point.round(digits) + 0.0), digits=digits)
 
-    if calibration.outcome.updates:
+    if len(calibration.outcome):
         half, most = map(_length, np.quantile(calibration.outcome.distances, [0.5, 0.9]))
         where = "on routes like this walk's"
         if calibration.basis == "stops":
@@ -63,14 +62,14 @@ def _length(value: float) -> str:
 
 def _table(calibration: Calibration) -> list[str]:
     values = calibration.values
-    scale = values["sensors.scale"]
-    unit = " dB" if scale == "db" else ""
-    error = "× Poisson" if scale == "counts" else f"error{unit}"
+    scale = calibration.misses.dataset.scale
+    unit = scale.unit
+    error = "× Poisson" if scale.poisson else f"error{unit}"
     rows: list[tuple[str, ...]] = [
         ("sensor", "readings", "wild", f"gain{unit}", f"background{unit}", error, "explained")
     ]
     for fit, *levels in zip(
-        sensor_fits(calibration.fit), values["sensors.gain"], values["sensors.background"], strict=True
+        sensor_fits(calibration.misses), values["sensors.gain"], values["sensors.background"], strict=True
     ):
         name = "".join(character if character.isprintable() else "?" for character in fit.id)
         cells = [(f"{10 * np.log10(level):.1f}" if level else "none") if unit else f"{level:.3g}" for level in levels]
@@ -85,20 +84,22 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     def listed(*names: str) -> str:
         return ", ".join(f"{name.split('.')[1]} {values[name]:.3g}" for name in names if name in values)
 
-    if calibration.fit.whole.map:
-        change = _typical_error(calibration.fit) / _typical_error(calibration.plain)
+    if "map.shape" in values:
+        change = np.exp(np.log(calibration.misses.noise / calibration.plain.noise).mean())
         map_text = f"nodes {values['map.spacing']:.2g} apart; it lowers the held-out error by {1 - change:.0%}"
-        map_text += ", and the routes walked are preferred" * ("map.visits" in values)
-    elif calibration.basis == "readings":
+        map_text += ", and the places visited are preferred" * ("map.visits" in values)
+    elif calibration.basis in ("readings", "rooms"):
         map_text = "none: it takes stops or a walk"
     else:
         map_text = "none" if "map.gain_db" in values else "none: it does not clearly help on held-out stretches"
-    dataset = calibration.fit.dataset
-    basis = {"walk": "a walk", "stops": "stops", "readings": "the readings alone"}[calibration.basis]
+    dataset = calibration.misses.dataset
+    basis = {"walk": "a walk", "rooms": "stays in rooms", "readings": "the readings alone"}.get(
+        calibration.basis, "stops"
+    )
     tags = f" of {len(dataset.names)} tags" * (len(dataset.names) > 1)
     lines = [
-        ("from", f"{basis}: {len(dataset)} readings{tags}"),
-        ("law", listed("signal.amplitude", "signal.exponent", "signal.offset")),
+        ("from", f"{basis}: {len(dataset)} readings{tags} at {calibration.located.places} places"),
+        ("law", listed("signal.amplitude", "signal.exponent", "signal.offset", "floor.loss_db", "floor.room_loss_db")),
         ("targets", listed(*["targets.count"] * (not dataset.names), "targets.height", "targets.strength_std")),
         ("map", map_text),
         ("motion", f"{values['motion.model']}, {listed('motion.noise', 'motion.damping', 'motion.period')}"),
@@ -107,14 +108,14 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     ]
     if fading := values.get("sensors.fading"):
         lines.append(("fading", f"{fading[0]:.0%} of the noise belongs to the place, and changes over {fading[1]:g}"))
-    if calibration.widening > 1:
-        lines.append(("noise", f"{calibration.widening:.2f} times that measured, to make the ellipses honest"))
-    if outcome.updates:
+    if limit := values.get("sensors.limit"):
+        reception = np.median(values["sensors.reception"])
+        lines.append(
+            ("hearing", f"down to {np.median(limit):g}{dataset.scale.unit}, and above that in {reception:.0%} of turns")
+        )
+    if smoothing := max(values["sensors.smoothing"]):
+        lines.append(("means", f"sensors report their mean over {smoothing:g} s; raw readings would lag less"))
+    if len(outcome):
         score = f"median error {np.median(outcome.distances):.3g}; the 95% ellipses held {outcome.held():.0%}"
         lines.append(("tracking", f"on held-out stretches, {score}"))
     return lines
-
-
-def _typical_error(fit: CrossFit) -> float:
-    """The geometric mean over the sensors."""
-    return float(np.exp(np.log(residuals.spread(fit.dataset, fit.misses)).mean()))

@@ -79,6 +79,13 @@ class SensorsSection:
         1e9,
         longest=2,
     )
+    independence: float = declared(
+        1.0,
+        "The share of a tag's evidence that counts. It is below 1 where sensors share their errors.",
+        1e-3,
+        1.0,
+        live=True,
+    )
     limit: tuple[float, ...] = declared(
         (),
         "The level below which a sensor logs nothing, on its own scale: one for all sensors, or one each. Empty: a "

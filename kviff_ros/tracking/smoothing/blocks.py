@@ -1,12 +1,15 @@
 """Fixed-lag smoothing in blocks, which bounds the memory."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import torch
 
 from kviff_ros.core.estimate import Estimate
+from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.placing import Placing
 from kviff_ros.tracking.smoothing.independent import IndependentSmoother
@@ -35,14 +38,13 @@ def smoothed(
     Args:
         estimates: All that one tracker gave. They are read only a bounded way ahead.
         parameters: That tracker's.
-        plan: Its floor plan. By default that of `floor.map`, if any.
+        plan: Its floor plan, if that is not the one of `floor.map`.
     """
-    if plan is None and parameters.floor.map:
-        from kviff_ros.io.formats.floor_map import read_floor_map
-
-        plan = read_floor_map(parameters.floor.map)
-    placing = Placing(parameters, plan)
-    for smoother, held, count in _blocks(estimates, parameters, plan):
+    site = read_site(parameters)
+    if plan is not None:
+        site = replace(site, plans=(plan, *site.plans[1:]))
+    placing = Placing(site)
+    for smoother, held, count in _blocks(estimates, parameters, site):
         with torch.inference_mode():
             block = [placing(estimate) for estimate in smoother.backward(held, count)]
         if count == len(held):
@@ -51,7 +53,7 @@ def smoothed(
 
 
 def _blocks(
-    estimates: Iterable[Estimate], parameters: Parameters, plan: FloorPlan | None
+    estimates: Iterable[Estimate], parameters: Parameters, site: Site
 ) -> Iterator[tuple[Smoother, list[Estimate], int]]:
     """Stretches of estimates, and how many of each are due. Nothing is smoothed across a step back in time."""
     smoother: Smoother | None = None
@@ -69,7 +71,7 @@ def _blocks(
                 (alone, estimate.ensemble.device, *estimate.origin),
                 IndependentSmoother if alone else JointSmoother,
             )
-            smoother = chosen(parameters, plan, estimate.origin, estimate.ensemble.device)
+            smoother = chosen(parameters, site, estimate.origin, estimate.ensemble.device)
         held.append(smoother.kept(estimate))
         size += _bytes(held[-1])
         if count := _due(held, size):
@@ -88,5 +90,5 @@ def _due(held: list[Estimate], size: int) -> int:
 
 def _bytes(estimate: Estimate) -> int:
     particles = estimate.ensemble.numel() * estimate.ensemble.element_size()
-    particles += sum(part.nbytes for part in estimate.evidence or () if part is not None)
+    particles += sum(part.nbytes for part in estimate.evidence or ())
     return particles + _ESTIMATE_BYTES + _TARGET_BYTES * len(estimate.table) + _READING_BYTES * len(estimate.surprise)

@@ -15,8 +15,8 @@ from kviff_ros.filters.model import matrix_root
 from kviff_ros.filters.rts import Transition, has_jumped, rts_correction
 from kviff_ros.filters.stats.gaussian import sample_moments
 from kviff_ros.models.floor import Floor
-from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
+from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.parameters.plugins import load
 from kviff_ros.tracking.smoothing import clouds
@@ -38,9 +38,9 @@ class _Smoothed(NamedTuple):
 class JointSmoother:
     """Summed readings tie the targets together, so what is learnt later of one corrects the others too."""
 
-    def __init__(self, parameters: Parameters, plan: FloorPlan | None, origin: Array, device: torch.device) -> None:
+    def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
         self._model = load("state_model", parameters.state_model) if parameters.state_model else None
-        self._motion, self._floor = Motion(parameters, device), None if plan is None else Floor(plan, device)
+        self._motion, self._floor = Motion(parameters, device), site.plans[0] and Floor(site.plans[0], device)
         self._size = len(self._model.mean) if self._model else self._motion.size
         self._offset = np.pad(origin, (0, self._size))[: self._size]
         self._random = np.random.default_rng(parameters.filter.seed)

@@ -1,7 +1,10 @@
 """Square windows on a lattice of cells, with the walls between the cells."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from kviff_ros.core.readings import Array
@@ -20,33 +23,46 @@ class Windows:
         of_rows: (R,) each update's index among the W distinct windows.
         points: (W, side, side, 2) a point of each cell: its centre, or a free one close to that.
         blocked: (W, side, side) the cells that have no such free point.
-        walls: (W, 2, side, side) the cost of the walls before each cell, along its row and along its column.
     """
 
     def __init__(
-        self, side: int, centres: Array, sizes: Array, bounds: Array | None, floor: Floor | None, device: torch.device
+        self,
+        side: int,
+        centres: Array,
+        sizes: Array,
+        floors: NDArray[np.intp],
+        bounds: Array | None,
+        plans: Sequence[Floor | None],
+        device: torch.device,
     ) -> None:
         snap = side // 8  # Corners lie only on every few cells, so that many updates share a window.
         if bounds is not None:
             half = np.minimum(sizes[:, None] * (side - snap) / 2, (bounds[1] - bounds[0]) / 2)
             centres = centres.clip(bounds[0] + half, bounds[1] - half)
         self.corners = snap * np.rint(centres / sizes[:, None] / snap) - side // 2
-        distinct, of_rows = np.unique(np.column_stack([self.corners, sizes]), axis=0, return_inverse=True)
+        distinct, of_rows = np.unique(np.column_stack([self.corners, sizes, floors]), axis=0, return_inverse=True)
         self.of_rows = torch.as_tensor(of_rows.ravel(), device=device)
-        corner, size = torch.as_tensor(distinct, device=device)[:, None, None].split(2, 3)
+        corner, size = torch.as_tensor(distinct[:, :3], device=device)[:, None, None].split(2, 3)
         steps = torch.arange(side, device=device) + 0.5
         self.points = ((corner + torch.stack(torch.meshgrid(steps, steps, indexing="xy"), 2)) * size).float()
         self.blocked = torch.zeros_like(self.points[..., 0], dtype=torch.bool)
-        self.walls = self.points.new_zeros(len(distinct), 2, side, side)
-        if floor is not None:
-            free = floor.nearest_free(self.points)
-            self.blocked = ((free - self.points).abs() > size / 3).any(3)
-            self.points = torch.where(self.blocked[..., None], self.points, free)
-            self.walls[:, 0, :, 1:] = _walls_along_rows(self.points, self.blocked, floor)
-            self.walls[:, 1, 1:] = _walls_along_rows(self.points.transpose(1, 2), self.blocked.mT, floor).mT
+        self._walls = self.points.new_zeros(len(distinct), 2, 1, side, side)
+        for number, plan in enumerate(plans):
+            if plan is not None and len(
+                on_it := torch.as_tensor(np.flatnonzero(distinct[:, 3] == number), device=device)
+            ):
+                free = plan.nearest_free(self.points[on_it])
+                self.blocked[on_it] = blocked = ((free - self.points[on_it]).abs() > size[on_it] / 3).any(3)
+                self.points[on_it] = points = torch.where(blocked[..., None], self.points[on_it], free)
+                self._walls[on_it, 0, 0, :, 1:] = _walls_along_rows(points, blocked, plan)
+                self._walls[on_it, 1, 0, 1:] = _walls_along_rows(points.transpose(1, 2), blocked.mT, plan).mT
         if bounds is not None:
             low, high = self.points.new_tensor(bounds)
             self.blocked |= ((self.points < low) | (self.points > high)).any(3)
+
+    def walls(self, rows: slice) -> Tensor:
+        """(K, 2, 1, side, side) the cost of the walls before each cell, along its row and along its column."""
+        return self._walls[self.of_rows[rows]]
 
 
 def _walls_along_rows(points: Tensor, blocked: Tensor, floor: Floor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The numbers of one update, on their way to the device in one transfer."""
+"""The numbers of one update, on their way to the device in one transfer, and back in another."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,72 +6,72 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from kviff_ros.models.likelihood import Sensors
+
+
+class Steps(NamedTuple):
+    """What is particular to each of K tags, as (K,) arrays on the host and as (K, 1, 1) tensors on the device.
+
+    Attributes:
+        born: 1 if the tag has no past.
+        dt, forgotten: The step's seconds, and the share of what is known that it forgets at rest.
+        exposure: From 0 to 1, how far the tag has moved on to a new place.
+        straight: 1 if the step is short enough to be a straight line.
+        passes: How often the particles may be drawn again, where the readings are sharp.
+        power_drift: What the variance of the log power gains.
+        trail, lag: The share by which the mean of a particle's recent positions follows it in this step, and the
+            share by which the readings are of that mean, because their sensors average.
+        left, bottom, right, top: The box in which a tag is looked for anew, before it is cut to the site.
+    """
+
+    born: Any
+    dt: Any
+    forgotten: Any
+    exposure: Any
+    straight: Any
+    passes: Any
+    power_drift: Any
+    trail: Any
+    lag: Any
+    left: Any
+    bottom: Any
+    right: Any
+    top: Any
+
 
 class Batch(NamedTuple):
-    """K tags with up to m readings each, as arrays on the host and as float32 tensors on the device.
+    """K tags, as arrays on the host and as float32 tensors on the device.
 
     Attributes:
         slots, draws, ranks: (K,) where the tag's ensemble is kept, its block of random draws, and its place in the
             estimate.
         transition: (K, s, 2 s) F beside L, for x ← F x + L ξ.
-        tags: (K, 12, 1) the rows named below.
-        readings: (8, K, m, 1) the sensor's x, y, squared height, log gain and background, the value, one over its
-            standard deviation, and the sensor's row. Missing readings have 0 for that precision.
-        silences: (8, K, c, 1) the same for sensors that missed the tag, with a weight for the background, and the
-            faintest value that they would have heard.
+        steps: (fields, K, 1, 1) of `Steps`.
+        heard, missed: (fields, K, sensors, 1), as `likelihood.packed` makes them.
         sharp: The indices of the tags that need more than one pass.
-        bounds: (2, 2, 1) the area's lower and upper corner.
+        bounds: (2, 2, 1) the site's lower and upper corner.
     """
 
     slots: Any
     draws: Any
     ranks: Any
     transition: Any
-    tags: Any
-    readings: Any
-    silences: Any
+    steps: Any
+    heard: Any
+    missed: Any
     sharp: Any
     bounds: Any
 
-
-class Evidence(NamedTuple):
-    """The part of a `Batch` that the likelihood reads. An estimate's also has the (K, m, 1) `values` as read."""
-
-    tags: Any
-    readings: Any
-    silences: Any
-    values: Any = None
+    def part(self, some: np.ndarray) -> "Batch":
+        """Some of the tags on the host, with no more padding than they need."""
+        heard, missed = (table[:, some, : widths(table[:, some]).max()] for table in (self.heard, self.missed))
+        sharp = np.flatnonzero(Steps(*self.steps).passes[some])
+        return Batch._make([*(each[some] for each in self[:4]), self.steps[:, some], heard, missed, sharp, self.bounds])
 
 
-def evidence(batch: Batch | Evidence, some: Any = slice(None)) -> Evidence:
-    return Evidence(batch.tags[some], batch.readings[:, some], batch.silences[:, some])
-
-
-BORN, SCATTERED, LOW, SIZE = slice(0, 1), slice(1, 2), slice(2, 4), slice(4, 6)
-"""Whether the tag has no past, whether it is looked for anew, and the box in which."""
-DT, MOBILITY, EXPOSURE, SHORT = slice(6, 7), slice(7, 8), slice(8, 9), slice(9, 10)
-"""Its step; the share of a new place that it has moved on; whether the step is short enough to be a straight line."""
-PASSES, POWER_DRIFT = slice(10, 11), slice(11, 12)
-
-
-FEWEST = 128  # particles that a tag keeps, however many tags there are
-_PARTICLES = 1 << 17  # in one batch, so that its arrays stay in a CPU's cache
-
-
-def split(whole: Batch, size: int) -> tuple[list[np.ndarray], list[Batch]]:
-    """Each batch's tags, and the batches. Passing tags are apart, and tags that as many sensors heard are together."""
-    heard, unheard = ((table[6, :, :, 0] > 0).sum(axis=1) for table in (whole.readings, whole.silences))
-    members: list[np.ndarray] = []
-    for kind, each in ((np.flatnonzero(whole.slots > 0), size), (np.flatnonzero(whole.slots == 0), min(size, FEWEST))):
-        if len(kind):
-            count = -(-len(kind) // max(_PARTICLES // each, 1))
-            members += np.array_split(kind[heard[kind].argsort(kind="stable")], count)
-    batches = []
-    for some in members:
-        tables = whole.readings[:, some, : heard[some].max()], whole.silences[:, some, : unheard[some].max()]
-        sharp = np.flatnonzero(whole.tags[some, PASSES])
-        batches.append(Batch._make([*(part[some] for part in whole[:5]), *tables, sharp, whole.bounds]))
-    return members, batches
+def widths(table: np.ndarray) -> np.ndarray:
+    """How many links each tag has in a `heard` or `missed` table. Only padding has no precision."""
+    return np.count_nonzero(table[len(Sensors._fields) + 1, :, :, 0], axis=1)
 
 
 def upload(batches: Sequence[Batch], device: torch.device) -> list[Batch]:
@@ -84,7 +84,21 @@ def upload(batches: Sequence[Batch], device: torch.device) -> list[Batch]:
     return [one._replace(**{name: getattr(one, name).long() for name in indices}) for one in floats]
 
 
-# The one table that comes back has a row per tag.
-MEAN, LOG_POWER, COVARIANCE, ESS, NOISE, MISSES = slice(0, 4), 4, slice(5, 21), 21, 22, slice(23, None)
-"""x, y, vx, vy; the mean log power; their 4 × 4 covariance; the effective share; the map's factor on the noise; each
-reading's mean residual."""
+class Results(NamedTuple):
+    """What an update has found of K tags, each as (K, width).
+
+    Attributes:
+        mean, covariance: x, y, vx, vy, and their 4 × 4 covariance.
+        log_power, ess, inside: The mean log power, the effective share of the particles, and the share on the site.
+        noise_factor: The map's, at the tag.
+        gaps, audible: The means of `likelihood.Score`'s, for each link that was heard, and for each that was missed.
+    """
+
+    mean: Any
+    covariance: Any
+    log_power: Any
+    ess: Any
+    inside: Any
+    noise_factor: Any
+    gaps: Any
+    audible: Any

@@ -1,204 +1,185 @@
-"""What each sensor has heard of each tag so far: whether the tag rests, and what a reading adds to those before it.
+"""What each sensor has heard of each tag of late, and so what an update adds to what the filter has been told.
 
-Both follow from the readings alone, whatever the particles say, so they are worked out once per reading on the host.
+A link keeps a mean reading, and counts the turns in which it was heard and missed. The counts fade as the tag moves on
+to places with other errors. An update gives the filter the link's new summary, and takes back what is left of the old.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kviff_ros.core.readings import Array
-from kviff_ros.tracking.tagged.roster import Index, grown
+from kviff_ros.models.likelihood import link_weights
+from kviff_ros.tracking.tagged import rest
+from kviff_ros.tracking.tagged.track_table import Index, grown
 
-MOST_LINKS = 32  # Sensors remembered per tag, and so the most that one update uses. The loudest say nearly all.
-_SWITCH = 1000.0  # Seconds that a tag usually goes on resting or moving.
-_CHANGE = 600.0  # Seconds in which doors, furniture and people change the fading at one place.
-_STIR = 300.0  # Seconds in which a resting tag's level drifts by as much as its fading.
-_DOF = 30.0  # Of a reading about its level. Deep fades recur at rest, so heavier tails would take them for moves.
-_SURE = 0.3  # A tag gets all of its motion down to this chance of moving: lagging costs more than wandering does.
-_YOUNG = 10.0  # Seconds that it takes to notice rest.
-_FORGOTTEN = 40.0  # turns after which a silent sensor may as well be broken
-_MOST_SILENT = 4  # sensors that count in one update: those heard last, which lie at the edge of the tag's reach
-_FIRST, _MEMORY = 6.0, 100.0  # Readings that the calibrated noise counts for in a tag's own, and that are remembered.
-_OWN_NOISE = 0.8  # Below 1, quiet readings speak for rest. Only a little: receivers that smooth or clip are quiet too.
-_WILD = 4.0  # Standard deviations that a resting tag's reading counts for: its likelihood has no heavy tails.
-_FAR_OFF = 6.0  # standard deviations from its level that no resting tag's reading is
-_LOUDEST_VOTE = 2.5  # The most log odds from one reading, so that someone passing one sensor wakes no tag.
-_SLOW = 0.2  # White variances a second that a moving level gains at most. Rest has to be told from slow motion:
-_WIDEST = 4.0  # fast motion is nearer to that too. In all, it gains at most so many of the noise's.
-
-# A link's record. Levels and variances are in units of the sensor's noise.
-_STILL, _STILL_VARIANCE, _MOVING, _MOVING_VARIANCE, _ECHO, _SHARE, _FADING_VARIANCE, _PATH = range(8)
+MOST_LINKS = 64  # Sensors remembered per tag, and so the most that one update uses. The loudest say nearly all.
+_LINK = np.dtype([*rest.LINK.descr, *((name, float) for name in ("mean", "heard", "missed", "path", "heard_at"))])
+_TAG = np.dtype([*rest.TAG.descr, *((name, float) for name in ("clock", "path", "turn"))])
 
 
-@dataclass(frozen=True, eq=False)
-class Heard:
-    """R readings of K tags, sorted by tag.
+class Pairs(NamedTuple):
+    """The P links of an update, sorted by tag: those that were heard, and those of sensors that might have been.
 
     Attributes:
-        slots, dts, born, travel: (K,), the last being how far a moving tag gets in `dts`.
-        owners, rows, repeats: (R,) as in `Scan`.
-        levels: (R,) readings in units of their noise.
-        slopes: (R,) how much a level changes per unit of distance, by the signal law.
+        owners, rows: The tag's index among the update's, and the sensor's row.
+        repeats: How many readings `values` is the mean of; 0 where there is none.
+        levels: The values in units of their noise.
+        slopes: How much a level changes per unit of distance, by the signal law.
+        smoothing: The seconds over which the sensor averages.
     """
 
-    slots: Index
-    dts: Array
-    born: NDArray[np.bool_]
-    travel: Array
     owners: Index
     rows: Index
     repeats: Array
+    values: Array
     levels: Array
     slopes: Array
+    smoothing: Array
 
 
-@dataclass(frozen=True, eq=False)
-class News:
+class Innovations(NamedTuple):
     """What an update's readings say, given those before them.
 
     Attributes:
         mobility: (K,) the share of its motion that each tag gets.
-        calm: (K,) from 0 to 1, how far its position may be held: it rests, or is too new for that to be known.
-        levels, variances: (R,) the readings' innovations, in units of the noise.
-        silent_owners, silent_rows, silent_weights: The sensors that have heard a tag of late and now do not, by tag.
+        forgotten: (K,) the share of what is known of a resting tag that is to be found out anew.
+        calm: (K,) from 0 to 1, how far a shown position may be held: the tag rests, or is too new to tell.
+        means, precisions, weights: (2, P) each link's summary now and before, as in `likelihood.Heard`.
+        silences: (P,) the weight of its missed turns, now less before.
     """
 
     mobility: Array
+    forgotten: Array
     calm: Array
-    levels: Array
-    variances: Array
-    silent_owners: Index
-    silent_rows: Index
-    silent_weights: Array
+    means: Array
+    precisions: Array
+    weights: Array
+    silences: Array
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    """`share` of the noise's variance belongs to the place, and changes over `length`.
+
+    Attributes:
+        may_rest: Whether a tag can stay where it is. A motion model of the user's own decides that itself.
+        sure: A tag gets all of its motion down to this chance of moving, since lagging costs more than wandering.
+        memory: The seconds over which a resting tag's readings are averaged.
+        young: The seconds that it takes to notice rest.
+        due: The share of a turn after which a sensor that has not reported again has missed the tag.
+    """
+
+    share: float
+    length: float
+    may_rest: bool
+    sure: float = 0.3
+    memory: float = 200.0
+    young: float = 10.0
+    due: float = 0.9
 
 
 class Links:
-    """`share` of the noise's variance belongs to the place, and changes over `length`."""
+    """A table of `width` links for each slot of the track table."""
 
-    def __init__(self, sensors: int, share: float, length: float, may_rest: bool) -> None:
-        self._share, self._length, self._may_rest = share, length, may_rest
-        self.width = width = min(sensors, MOST_LINKS)
-        self._rows, self._used = np.full((1, width), -1, np.int16), np.zeros((1, width))
-        self._records = np.zeros((1, width, 8), np.float32)
-        self._tags = np.zeros((1, 6))  # See `forget`.
+    def __init__(self, sensors: int, settings: LinkSettings) -> None:
+        self.settings, self._rest = settings, rest.RestDetector(settings.share)
+        self.width = min(sensors, MOST_LINKS)
+        self.rows = np.full((1, self.width), -1, np.int16)
+        self.records = np.zeros((1, self.width), _LINK)
+        self.tags = np.zeros(1, _TAG)
 
     def forget(self, slots: Index) -> None:
-        """A tag has its chance of moving, its clock, the distance moved, and its own noise: the factor on the variance
-        if it rests and if it moves, and the readings behind those."""
-        for name in ("_rows", "_used", "_records", "_tags"):
-            setattr(self, name, grown(getattr(self, name), int(slots.max(initial=0)) + 1))
-        self._rows[slots], self._used[slots], self._records[slots], self._tags[slots] = (
-            -1,
-            -1e9,
-            0.0,
-            (0.5, 0.0, 0.0, 1.0, 1.0, _FIRST),
-        )
+        """Give these slots to new tags. A tag's `turn`, the usual time between a sensor's readings, is unknown."""
+        least = int(slots.max(initial=0)) + 1
+        self.rows, self.records, self.tags = (grown(table, least) for table in (self.rows, self.records, self.tags))
+        self.rows[slots] = -1
+        self.tags[slots] = (*self._rest.new_tag, 0.0, 0.0, np.inf)
 
-    def update(self, heard: Heard) -> News:
-        self.forget(heard.slots[heard.born])
-        slots, tags = heard.slots[heard.owners], self._tags[heard.slots]
-        links, known = self._find(heard, slots)
-        record = np.ascontiguousarray(self._records[slots, links].T, np.float64)
-        tags[:, 1] += heard.dts
-        ages = np.where(known, tags[heard.owners, 1] - self._used[slots, links], 1e9)
-        white, reach = (1 - self._share) / heard.repeats, _WILD * np.sqrt(1 + record[_MOVING_VARIANCE])
-        tame = heard.levels.clip(record[_MOVING] - reach, record[_MOVING] + reach)
+    def update(self, slots: Index, dts: Array, travel: Array, fresh: NDArray[np.bool_], pairs: Pairs) -> Innovations:
+        """For K tags that get as far as `travel` in `dts` if they move. Those that are `fresh` know nothing yet."""
+        given, owners, heard = self.settings, pairs.owners, pairs.repeats > 0
+        tags = self.tags[slots]
+        tags["clock"] += dts
+        columns, known = self._find(slots, pairs)
+        links = self.records[slots[owners], columns]
+        links[~known] = np.zeros(1, _LINK)
+        # A sensor that has never heard the tag has been silent since the tag came.
+        waited = tags["clock"][owners] - links["heard_at"]
+        ages = np.where(links["heard"] > 0, waited, np.inf)
+        self._time_turns(tags, owners[heard], ages[heard])
+        looks = np.where(pairs.smoothing > 0, np.minimum(ages / (pairs.smoothing + 1e-9), heard), pairs.repeats)
+        turns = tags["turn"][owners]
+        misses = ~heard * (waited >= given.due * turns) * np.minimum(dts[owners] / turns, 1.0)
 
-        tags[:, 0] = self._chance_of_moving(heard, record, tags, ages, white, known)
-        mobility = np.where(heard.born | (not self._may_rest), 1.0, np.minimum(tags[:, 0] / _SURE, 1.0) ** 2)
-        tags[:, 2] += heard.travel * mobility
-        levels, path = (
-            np.where(known & (mobility[heard.owners] < 1), tame, heard.levels),
-            tags[heard.owners, 2] / self._length,
-        )
-        way = np.abs(path - record[_PATH])
-        # An innovation takes the mean level to be as it was. Where that changes by more than the noise, start afresh.
-        apart = way + ages / _CHANGE + (heard.slopes * way * self._length) ** 2
-        levels, variances = self._innovations(record, levels, apart, white)
-        record[_PATH] = path
-        self._records[slots, links], self._rows[slots, links] = record.T, heard.rows
-        self._used[slots, links], self._tags[heard.slots] = tags[heard.owners, 1], tags
-        undecided = np.exp(-np.square(tags[:, 1] / _YOUNG)) * np.minimum(2 * (1 - tags[:, 0]), 1.0)
-        calm = np.maximum(1 - mobility, self._may_rest * undecided)
-        return News(mobility, calm, levels, variances, *self._silent(heard, tags[:, 1], ages, variances))
+        speed = (travel / dts.clip(1e-9))[owners] * ages.clip(max=1e6)
+        wander = -2 * max(given.share, 0.1) * np.expm1(-speed / given.length) + (pairs.slopes * speed) ** 2
+        white = (1 - given.share) / np.maximum(looks, 1e-3)
+        some = links[heard]
+        readings = (pairs.levels, white, ages, wander.clip(max=4.0))
+        self._rest.update(tags, dts, some, owners[heard], tuple(column[heard] for column in readings))
+        links[heard] = some
+        mobility = np.minimum(tags["moving"] / given.sure, 1.0) ** 2 if given.may_rest else np.ones(len(tags))
+        aged = (2 * dts / given.memory).clip(max=1.5)
+        tags["path"] += travel * mobility / given.length + aged
 
-    def _silent(self, heard: Heard, clocks: Array, ages: Array, variances: Array) -> tuple[Index, Index, Array]:
-        """A sensor is silent once it has missed its turn, which is as long as that of the sensors which did report."""
-        count = len(heard.slots)
-        readings = np.bincount(heard.owners, minlength=count)
-        turns = readings / np.bincount(heard.owners, 1 / ages.clip(1e-9), count)
-        missed = (clocks[:, None] - self._used[heard.slots]) / turns[:, None]
-        silent = (missed > 0.9) & (missed < _FORGOTTEN) & ~heard.born[:, None] & (self._rows[heard.slots] >= 0)
-        if (crowded := np.flatnonzero(silent.sum(axis=1) > _MOST_SILENT)).size:
-            latest = np.where(silent[crowded], missed[crowded], np.inf).argsort(axis=1, kind="stable")
-            silent[crowded[:, None], latest[:, _MOST_SILENT:]] = False
-        owners, links = silent.nonzero()
-        # A silence repeats as a reading does, and a turn that is split over several updates counts once.
-        weights = np.bincount(heard.owners, 1 / variances, count) / readings * (heard.dts / turns).clip(max=1.0)
-        return owners, self._rows[heard.slots[owners], links].astype(np.intp), weights[owners].clip(max=1.0)
+        path = tags["path"][owners]
+        way = path - links["path"]
+        # The error of a place changes over `length`, but near a sensor the level itself changes sooner.
+        kept = _kept(way + (pairs.slopes * way * given.length * mobility[owners]) ** 2)
+        summaries = self._summed_up(links, kept, ~fresh[owners] * kept, looks, misses, pairs.values)
+        links["path"] = path
+        links["heard_at"] = np.where(heard, tags["clock"][owners], links["heard_at"])
+        self.records[slots[owners], columns], self.rows[slots[owners], columns] = links, pairs.rows
+        self.tags[slots] = tags
+        undecided = np.exp(-np.square(tags["clock"] / given.young)) * np.minimum(2 * (1 - tags["moving"]), 1.0)
+        calm = np.maximum(1 - mobility, given.may_rest * undecided)
+        return Innovations(mobility, (1 - _kept(aged)) * (1 - mobility), calm, *summaries)
 
-    def _find(self, heard: Heard, slots: Index) -> tuple[Index, NDArray[np.bool_]]:
-        """Each reading's link, and whether it has a past. A new one takes the place of the tag's longest unused."""
-        matches = self._rows[slots] == heard.rows[:, None].astype(np.int16)
-        links = matches.argmax(axis=1)
-        known = matches[np.arange(len(links)), links]
+    def _summed_up(
+        self, links: np.ndarray, kept: Array, told: Array, looks: Array, misses: Array, values: Array
+    ) -> tuple[Array, ...]:
+        """Add the update's turns to the share `kept` of the links' summaries, of which the filter knows `told`."""
+        # A summary that fades this fast never holds more turns than 1 / (1 − kept), however long the rest before it.
+        most = np.maximum(looks + misses, 1.0) / (1 - kept + 1e-9)
+        cut = np.minimum(most / (links["heard"] + links["missed"] + 1e-9), 1.0)
+        heard, missed, mean = links["heard"] * cut, links["missed"] * cut, links["mean"].copy()
+        links["heard"], links["missed"] = kept * heard + looks + 1e-30 * (heard > 0), kept * missed + misses
+        links["mean"] += (values - mean) * looks / (links["heard"] + 1e-30)
+        both = np.array([links["heard"], heard]), np.array([links["missed"], missed])
+        precisions, weights, silences = link_weights(*both, self.settings.share)
+        weights[1] *= -told
+        return np.array([links["mean"], mean]), precisions, weights, silences[0] - told * silences[1]
+
+    def _time_turns(self, tags: np.ndarray, owners: Index, ages: Array) -> None:
+        """Follow the lower part of the times between a sensor's readings. Longer ones hold missed packets."""
+        timed = np.isfinite(ages) & (ages > 0)
+        owners, ages = owners[timed], ages[timed]
+        shortest = np.full(len(tags), np.inf)
+        np.minimum.at(shortest, owners, ages)
+        turn = np.where(np.isinf(tags["turn"]), shortest, tags["turn"])
+        change = np.log(ages / turn[owners]).clip(-1, 1)
+        sums = np.bincount(owners, np.where(change < 0, change, change / 3), len(tags))
+        tags["turn"] = turn * np.exp(sums / (np.bincount(owners, minlength=len(tags)) + 8))
+
+    def _find(self, slots: Index, pairs: Pairs) -> tuple[Index, NDArray[np.bool_]]:
+        """Each pair's column, and whether it has a past. A new link takes the place of the tag's longest unused."""
+        matches = self.rows[slots[pairs.owners]] == pairs.rows[:, None].astype(np.int16)
+        columns = matches.argmax(axis=1)
+        known = matches[np.arange(len(columns)), columns]
         if len(new := np.flatnonzero(~known)):
-            owners, first, which = np.unique(heard.owners[new], return_index=True, return_inverse=True)
-            used = self._used[heard.slots]
-            used[heard.owners[known], links[known]] = np.inf
-            links[new] = used[owners].argsort(axis=1, kind="stable")[which, np.arange(len(new)) - first[which]]
-        return links, known
+            owners, first, which = np.unique(pairs.owners[new], return_index=True, return_inverse=True)
+            used = np.where(self.rows[slots] < 0, -1.0, self.records["path"][slots])
+            used[pairs.owners[known], columns[known]] = np.inf
+            columns[new] = used[owners].argsort(axis=1, kind="stable")[which, np.arange(len(new)) - first[which]]
+        return columns, known
 
-    def _chance_of_moving(
-        self, heard: Heard, record: Array, tags: Array, ages: Array, white: Array, known: NDArray[np.bool_]
-    ) -> Array:
-        """An interacting multiple model filter (Blom and Bar-Shalom 1988) on the levels: constant, or wandering."""
-        before, owners, switch = tags[:, 0], heard.owners, -np.expm1(-2 * heard.dts / _SWITCH) / 2
-        prior = (before + switch * (1 - 2 * before)).clip(1e-9, 1 - 1e-9)
-        stopped, started = (switch * before / (1 - prior))[owners], (switch * (1 - before) / prior)[owners]
-        still, still_variance, moving, moving_variance = record[:4]
-        gap, spare = moving - still, moving_variance - still_variance
-        travel = (heard.travel / heard.dts.clip(1e-9))[owners] * ages.clip(max=1e6)
-        wander = -2 * max(self._share, 0.1) * np.expm1(-travel / self._length) + (heard.slopes * travel) ** 2
-        wander = np.minimum(wander, np.minimum(_SLOW * (1 - self._share) * ages, _WIDEST))
-        filters = (
-            (
-                still + stopped * gap,
-                still_variance + stopped * (spare + (1 - stopped) * gap**2) + self._share * ages / _STIR,
-            ),
-            (moving - started * gap, moving_variance - started * (spare - (1 - started) * gap**2) + wander),
-        )
-        fits = []
-        tags[:, 5] = np.minimum(tags[:, 5], _MEMORY) + np.bincount(owners, known)
-        for index, (level, variance) in enumerate(filters):
-            variance = np.where(known, variance, 1e9)
-            total, miss = variance + white, heard.levels - np.where(known, level, heard.levels)
-            square = miss**2 / total
-            own = tags[:, 3 + index]
-            own += np.bincount(owners, (np.minimum(square, 9 * own[owners]) - own[owners]) * known) / tags[:, 5]
-            own[:] = own.clip(1e-3, 1e3)
-            scale = tags[owners, 3 + index] ** _OWN_NOISE
-            ratio = 1 + square / scale / _DOF
-            fits.append(-(np.log(total * scale) + (_DOF + 1) * np.log(ratio)) / 2)
-            if not index:  # Sharp readings of a moving tag leave both filters far behind. That is no tie.
-                fits[0] -= np.log(np.maximum(square / _FAR_OFF**2, 1.0)) * _DOF
-            gain = variance / (variance + white * ratio * _DOF / (_DOF + 1))
-            record[2 * index], record[2 * index + 1] = heard.levels - (1 - gain) * miss, gain * white
-        votes = np.bincount(owners, (fits[1] - fits[0]).clip(-_LOUDEST_VOTE, _LOUDEST_VOTE) * known, len(before))
-        return 1 / (1 + (1 - prior) / prior * np.exp(-votes.clip(-50, 50)))
 
-    def _innovations(self, record: Array, levels: Array, distance: Array, white: Array) -> tuple[Array, Array]:
-        """A Kalman filter of the link's fading, which is first-order Markov in distance (Gudmundson 1991).
+def _kept(lengths: Array) -> Array:
+    """The share of a summary that is left so many lengths on.
 
-        If the tag is at a place whose mean level is h, the fading's estimate is `echo` − `share` · h. Taking that
-        from the reading leaves a reading of h whose noise is independent of all before it.
-        """
-        kept = np.exp(-distance)
-        echo, share = kept * record[_ECHO], kept * record[_SHARE]
-        variance = kept**2 * record[_FADING_VARIANCE] + self._share * (1 - kept**2)
-        gain, rest = variance / (variance + white), (1 - share).clip(1e-4)
-        record[_ECHO], record[_SHARE] = echo + gain * (levels - echo), share + gain * rest
-        record[_FADING_VARIANCE] = (1 - gain) * variance
-        return (levels - echo) / rest, (variance + white) / rest**2
+    It makes a run of readings worth as much as under fading that is first-order Markov (Gudmundson 1991).
+    """
+    return 2 / (1 + np.exp(lengths.clip(max=50)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ _ENTRY = np.dtype(
     [("id", np.int64), ("key", np.int64), ("first", float), ("last", float), ("slot", np.intp), ("name", object)]
 )
 _FREE = (-1, 0, np.inf, np.inf, 0, None)
+_CROWD = 100  # tags
 
 
 def grown(rows: NDArray, least: int, fill: object = 0) -> NDArray:
@@ -26,6 +27,20 @@ def grown(rows: NDArray, least: int, fill: object = 0) -> NDArray:
     more = np.empty((max(least - len(rows), len(rows) // 2), *rows.shape[1:]), rows.dtype)
     more[:] = fill
     return np.concatenate([rows, more])
+
+
+def columns(table: np.ndarray) -> dict[str, Any]:
+    """A copy of records as plain arrays, for a state."""
+    return {name: table[name].copy() for name in table.dtype.names or ()}
+
+
+def records(state: dict[str, Any], kind: np.dtype) -> np.ndarray:
+    """The records that `columns` gave."""
+    names = kind.names or ()
+    table = np.zeros(state[names[-1]].shape, kind)
+    for name in names:
+        table[name] = state[name]
+    return table
 
 
 class Turn(NamedTuple):
@@ -38,15 +53,15 @@ class Turn(NamedTuple):
     born: NDArray[np.bool_]
 
 
-class Roster:
-    """A tag is passing until it is heard again, `again` seconds or more after its first reading.
+class TrackTable:
+    """In a crowd, a tag is passing until it is heard again, `again` seconds or more after its first reading.
 
     A passing tag has a name and an id, but no slot: its `slot` is 0, which nothing reads back. So addresses that are
     heard once cost a few hundred bytes, and at the limit they are the ones to go.
 
     Attributes:
         entries: A record per tag. `key` is where its random draws go on.
-        slots: One more than the highest slot ever given out.
+        slots: One more than the highest slot in use.
     """
 
     def __init__(self, timeout: float, again: float, first_id: int, faults: Faults) -> None:
@@ -94,19 +109,23 @@ class Roster:
         born, dts = entries["slot"][found] == 0, (times - entries["last"][found]).clip(0)
         entries["last"][found] += dts
         entries["key"][found] = (entries["key"][found] * 1664525 + 1013904223) % 2**32  # Numerical Recipes' generator
-        staying = found[born & (times - entries["first"][found] >= self._again)]
+        crowd = self.followed + np.count_nonzero(born) > _CROWD
+        staying = found[born & (times - entries["first"][found] >= self._again * crowd)]
         reused = [self._free_slots.pop() for _ in range(min(len(staying), len(self._free_slots)))]
         fresh = range(self.slots, self.slots + len(staying) - len(reused))
         entries["slot"][staying], self.slots = [*reused, *fresh], fresh.stop
         return dts, born
 
-    def take_over(self, names: Sequence[str], ids: NDArray[np.int64], times: Array) -> Index:
-        """Enter the tags of another roster under their own ids, and return their slots."""
-        next_id, found = self.next_id, self._add(np.array(names, object), times)
-        self.entries["id"][found], self.entries["first"][found] = ids, -np.inf
-        self.next_id, self._oldest = max(next_id, int(ids.max()) + 1), -np.inf
-        self._heard(found, times)
-        return self.entries["slot"][found]
+    def state(self) -> dict[str, Any]:
+        live = self.entries[self.entries["id"] >= 0]
+        return {**columns(live[["id", "key", "first", "last", "slot"]]), "name": live["name"].astype(str)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.entries = records(state, _ENTRY)
+        self.entries["name"] = names = state["name"].tolist()
+        self._index = dict(zip(names, range(len(names)), strict=True))
+        self.slots, self._oldest = int(self.entries["slot"].max(initial=0)) + 1, -np.inf
+        self._free_slots = np.setdiff1d(np.arange(1, self.slots), self.entries["slot"])[::-1].tolist()
 
     def take_gone(self) -> tuple[int, ...]:
         gone, self._gone = tuple(self._gone), []
@@ -137,5 +156,8 @@ class Roster:
         for name in removed["name"]:
             del self._index[name]
         self._gone += removed["id"].tolist()
-        self._free_slots += removed["slot"][removed["slot"] > 0].tolist()
+        # The lowest are given out first, so that the table of particles can shrink again.
+        self._free_slots = sorted([*self._free_slots, *removed["slot"][removed["slot"] > 0].tolist()], reverse=True)
+        highest = int(np.delete(self.entries["slot"], chosen).max(initial=0))
+        self._free_slots, self.slots = [slot for slot in self._free_slots if slot < highest], highest + 1
         self.entries[chosen] = _FREE

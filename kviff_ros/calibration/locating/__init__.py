@@ -1,1 +1,0 @@
-"""Where the targets were, from the readings alone: expectation-maximisation over paths and the law."""

@@ -1,1 +1,0 @@
-"""The motion and the noise, judged by how the tracker does with them."""
