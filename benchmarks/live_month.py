@@ -56,7 +56,7 @@ def scored_day(name: str, tracker: Tracker, day: list[Readings], run: Run) -> li
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--days", type=int, default=30, choices=range(2, 31), metavar="2..30")
-    parser.add_argument("--every", type=int, default=20)
+    parser.add_argument("--every", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     run = home.SCENARIO.simulate(arguments.seed, arguments.days * DAY)

@@ -98,7 +98,7 @@ class Soak:
         return bool((self.answered[self.leavers :] > moment).all())
 
     def page_answers(self) -> bool:
-        with suppress(OSError), build_opener(ProxyHandler({})).open(self.live.url + "state.json", timeout=1) as page:
+        with suppress(OSError), build_opener(ProxyHandler({})).open(self.live.url + "state.json?0", timeout=1) as page:
             return json.load(page)["count"] >= len(self.centres) - self.leavers
         return False
 
@@ -123,14 +123,15 @@ class Soak:
         self.errors = []
         self.play(2 * PERIOD)
         sizes = (f"{name} {megabytes(pid):.0f}" for name, pid in sorted(self.live.processes().items()))
-        return f"{np.median(self.errors):.1f} m", ", ".join(sizes)
+        return f"{np.median(self.errors):.1f} m" if self.errors else "no estimates", ", ".join(sizes)
 
 
 def fault_row(name: str, outcomes: list[tuple[float | None, int]]) -> tuple[object, ...]:
-    times = [seconds for seconds, _ in outcomes if seconds is not None] or [np.nan]
-    missed = sum(seconds is None for seconds, _ in outcomes)
-    back = f"{np.median(times):.0f} s, at most {max(times):.0f} s" + f"; {missed} times not in time" * bool(missed)
-    return name, len(outcomes), back, f"{np.mean([lost for _, lost in outcomes]):,.0f}"
+    times = [seconds for seconds, _ in outcomes if seconds is not None]
+    back = [f"{np.median(times):.0f} s, at most {max(times):.0f} s"] if times else []
+    if missed := len(outcomes) - len(times):
+        back.append(f"{missed} not before the next fault")
+    return name, len(outcomes), "; ".join(back), f"{np.mean([lost for _, lost in outcomes]):,.0f}"
 
 
 def main() -> int:

@@ -83,7 +83,7 @@ def play(client, folder, seconds, tags):
 def wait_for_the_tracker(client, page):
     """Readings that come before the nodes have found each other reach only the recording."""
     until(lambda: client.on("kviff/status")[-1:] == ["online"])
-    until(lambda: page("state.json")["nodes"][0]["text"] != "not found yet")
+    until(lambda: page("state.json")["nodes"][0]["found"])
 
 
 @needs_recordings
