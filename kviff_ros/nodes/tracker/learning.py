@@ -63,7 +63,7 @@ class Learning:
 
     def remembered(self) -> dict[str, Any]:
         """What a later run needs to go on from here."""
-        return {"tracker": self._tracker.state()}
+        return {"tracker": self._tracker.state(), "learner": self._learner.memory() if self._learner else None}
 
     def restore(self, remembered: Mapping[str, Any]) -> None:
         """Take up what an earlier run `remembered`, before any reading.
@@ -71,6 +71,12 @@ class Learning:
         Raises:
             InputError: It does not fit this run, and a part of it may have been taken up.
         """
+        if (memory := remembered["learner"]) is not None:
+            if self._learner is None:
+                raise InputError("it holds a calibration that was learnt, and now one is given")
+            self._learner.recall(memory)
+            if (parameters := self._learner.poll()) is not None:
+                self._tracker.adopt(parameters)
         self._tracker.restore(remembered["tracker"])
 
     def close(self) -> None:

@@ -207,7 +207,9 @@ class Session:
         values |= {diagnostics.SUBSCRIBERS_ON + topic: count for topic, count in subscribers.items()}
         inputs.match_publishers()
         self._diagnostics.publish(self._health.report(self.tracker, topics, values, self._floor.problems()))
+        calibration = self.tracker.parameters
         self._run(self.learning.poll)
+        self._unsaved |= self.tracker.parameters is not calibration
         if self._unsaved and self._state.save_if_due(self.learning.remembered):
             self._unsaved = False
         if inputs.held or (self.tracker.waiting and self._window_timer.is_canceled()):  # Learning let readings in.

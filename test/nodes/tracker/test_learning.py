@@ -32,7 +32,7 @@ def walk(rig, frames, gains):
 
 def test_from_sensors_and_a_scale_it_tracks_at_once_learns_the_gains_and_saves_them(graph, tmp_path, monkeypatch):
     monkeypatch.setenv("ROS_HOME", str(tmp_path))
-    rig = TagRig(graph, site=BARE)
+    rig = TagRig(graph, {"state_folder": tmp_path}, site=BARE)
     assert "nothing has been learnt" in save(graph).message
     assert walk(rig, 1, GAINS) < 3
     assert rig.set("motion.noise", 0.75).successful
@@ -48,6 +48,17 @@ def test_from_sensors_and_a_scale_it_tracks_at_once_learns_the_gains_and_saves_t
     assert saved.motion.noise == 0.75
     again = TagRig(graph, {}, "--params-file", file, "-r", "amplitudes:=other", site={}, name="again")
     assert again.diagnosed()["calibration"] == "given"
+
+    rig.node.finish()
+    learnt = (tmp_path / file.name).with_suffix(".npz").read_bytes()
+    for name in ("restarted", "calibrated"):
+        (tmp_path / f"{graph.namespace[1:]}.{name}.npz").write_bytes(learnt)
+    restarted = TagRig(graph, {"state_folder": tmp_path}, site=BARE, name="restarted")
+    assert restarted.diagnosed()["calibration"].startswith("learnt")
+    gains = 10 * np.log10(restarted.node._session.tracker.parameters.sensors.gain)
+    assert gains - gains.mean() == pytest.approx(GAINS, abs=2)
+    calibrated = TagRig(graph, {"state_folder": tmp_path}, name="calibrated")
+    assert "now one is given" in calibrated.faults(0)["state set aside"]
 
 
 def test_a_swapped_receiver_is_named_and_its_new_gain_is_saved(graph, tmp_path):
