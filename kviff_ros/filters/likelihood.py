@@ -37,7 +37,6 @@ class Posterior:
         surprise: (m,) each reading's distance from what the prediction and the other readings imply, in standard
             deviations.
         heavy: The share of the readings that the tails' heavy part accounts for.
-        departure: (d,) that state in the prediction's white coordinates, if the update was iterated.
         sharp: The reading moved the prediction too far for its particles to be weighted.
         kalman: Gives the (N, d) particles after the Kalman step and before the flow, where the update has both.
     """
@@ -47,12 +46,10 @@ class Posterior:
     residual: Tensor
     surprise: Tensor
     heavy: float
-    departure: Tensor | None = None
     sharp: bool = False
     kalman: Callable[[], Tensor] | None = None
 
 
-def most_probable(log_density: Tensor, *columns: Tensor) -> list[Tensor]:
-    """The row with the highest (N,) density of each (N, ...) tensor, without waiting for the device."""
-    best = log_density.argmax(0, keepdim=True)
-    return [column.index_select(0, best)[0] for column in columns]
+def most_probable(log_density: Tensor, rows: Tensor) -> Tensor:
+    """The one of (N, m) rows with the highest (N,) density, without waiting for the device."""
+    return rows.index_select(0, log_density.argmax(0, keepdim=True))[0]

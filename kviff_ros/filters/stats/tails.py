@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 
 from kviff_ros.accel.constants import IDLE
 from kviff_ros.accel.dispatch import twinned
+
+ROBUST_DOF = 4.0
+"""The usual degrees of freedom for robust regression, which lose little on Gaussian noise."""
 
 _RAREST = 1e-3  # The share of outliers never falls below this, so that the first one after a calm year is ignored.
 _COMMONEST = 0.99  # Nor rises above this, so that a return to Gaussian noise can be seen.
@@ -32,7 +36,7 @@ class Tails:
     seen: float = 0.0
 
     @classmethod
-    def named(cls, name: str, dof: float = 4.0) -> "Tails":
+    def named(cls, name: str, dof: float = ROBUST_DOF) -> "Tails":
         """gaussian, student_t, or adaptive: a learned share of Cauchy noise."""
         return {"gaussian": cls(), "student_t": cls(1.0, dof), "adaptive": cls(_FIRST_SHARE, 1.0, _FIRST_SEEN)}[name]
 
@@ -44,7 +48,7 @@ class Tails:
         if self.dof == 1 and self.share < 1:
             return log_cauchy_mixture(z, 1 - self.share, self.share * peak)
         squared = z.float().square()  # Single precision is ample here, and twice as fast.
-        heavy = (squared / self.dof).log1p_().mul_(-(self.dof + 1) / 2)
+        heavy = -student_loss(squared, self.dof)
         if self.share < 1:
             heavy = torch.logaddexp(heavy + math.log(self.share * peak / (1 - self.share)), squared * -0.5)
         return heavy.clamp_(min=_LEAST_LOG * (self.dof + 1)).sum(-1, dtype=torch.float64)
@@ -66,6 +70,17 @@ class Tails:
         share = self.share + (outlier_share - self.share) * readings / (self.seen + readings)
         seen = min(self.seen + _COUNTED * readings, _MEMORY)
         return replace(self, share=min(max(share, _RAREST), _COMMONEST), seen=seen)
+
+
+def student_loss(squared: Any, dof: float = ROBUST_DOF) -> Any:
+    """Minus the log density of Student's t, up to a constant, at an array or a tensor of squared residuals."""
+    log1p = torch.log1p if torch.is_tensor(squared) else np.log1p
+    return (dof + 1) / 2 * log1p(squared / dof)
+
+
+def student_weight(squared: Any, dof: float = ROBUST_DOF) -> Any:
+    """The weights with which least squares has the same gradient as `student_loss`."""
+    return (dof + 1) / (dof + squared)
 
 
 def equivalent_noise(squared: Tensor, spread: Tensor, widths: Tensor, log_shares: Tensor) -> tuple[Tensor, Tensor]:

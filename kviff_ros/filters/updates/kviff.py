@@ -73,7 +73,7 @@ def _mild_update(
         stage = kalman.particles
     else:
         return None
-    (residual,) = most_probable(log_weights, residuals)
+    residual = most_probable(log_weights, residuals)
     return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy, kalman=stage)
 
 
@@ -103,17 +103,16 @@ def _sharp_update(
         particles, best = pooled(kalman, restarted, likelihood, generator)
     else:
         particles = _flowed(kalman, None, log_weights, settings.flow_steps)
-    residual, white = best
     sharp = kalman.first_move >= _SHARP
-    return Posterior(particles, ess, residual, kalman.surprise, kalman.heavy, white[:-1], sharp, kalman.particles)
+    return Posterior(particles, ess, best, kalman.surprise, kalman.heavy, sharp, kalman.particles)
 
 
-def _weighted_ensemble(kalman: PosteriorLinearisation, likelihood: Likelihood) -> tuple[Tensor, Tensor, list[Tensor]]:
-    """The Kalman ensemble's tempered log weights, their effective share before, and its best residual and point."""
+def _weighted_ensemble(kalman: PosteriorLinearisation, likelihood: Likelihood) -> tuple[Tensor, ...]:
+    """The Kalman ensemble's tempered log weights, their effective share before, and its best residual."""
     white = kalman.white @ kalman.gaussian.inverse[0].T
     _, residuals, log_posterior = weighed(kalman, likelihood, white)
     log_weights, ess = tempering((log_posterior - log_normal(kalman.white))[None], _TEMPERED)
-    return log_weights[0], ess, most_probable(log_posterior, residuals, white)
+    return log_weights[0], ess, most_probable(log_posterior, residuals)
 
 
 def _flowed(kalman: PosteriorLinearisation, sample: Tensor | None, log_weights: Tensor, steps: int) -> Tensor:

@@ -20,13 +20,13 @@ from kviff_ros.filters.devices.transfer import fetch
 from kviff_ros.filters.likelihood import Likelihood
 from kviff_ros.filters.stats.gaussian import Gaussian, cholesky, standardised, whitened
 from kviff_ros.filters.stats.information import InformationForm, homogeneous, inverted
+from kviff_ros.filters.stats.tails import student_loss
 from kviff_ros.filters.updates.regression import condition, judge, leave_one_out, regress
 
 _PAIRS = 40  # of sigma points, beyond one per dimension. More no longer lower the error on the paper's problems.
 _SETTLED = 0.1  # A squared step per dimension: a third of a standard deviation, which the weights can make up for.
 _MOST_PASSES = 16  # An iteration that has not settled by then goes round in circles.
 _MOST_HALVINGS = 3  # An eighth of a step that still raises the cost has the wrong direction, not the wrong length.
-_DOF = 4.0  # of the Student-t loss by which a step is found to overshoot, so that one outlier does not decide it
 
 
 class SigmaPoints(NamedTuple):
@@ -124,7 +124,7 @@ class PosteriorLinearisation:
         *found, first, array, light = fetch(*others, *parts, passes[0].after.array, last.array, self._light)
         inverses, centres, variances = (np.concatenate(found[len(others) + kind :: 3]) for kind in range(3))
         means, log_widths = inverses[:, :, -1], np.log(inverses.diagonal(axis1=1, axis2=2))
-        costs = (_DOF + 1) / 2 * np.log1p((centres**2 + variances) / _DOF).sum(1) + (means**2 / 2 - log_widths).sum(1)
+        costs = student_loss(centres**2 + variances).sum(1) + (means**2 / 2 - log_widths).sum(1)
         d, self.heavy = means.shape[1] - 1, 1 - float(light.mean())
         self.has_outlier = bool(light.min() < 0.5)
         move = _move(array[0], means[-1], log_widths[-1])

@@ -34,10 +34,10 @@ def iterated(kalman: PosteriorLinearisation, gaussians: InformationForm, judged:
 
 def pooled(
     kalman: PosteriorLinearisation, others: InformationForm, likelihood: Likelihood, generator: torch.Generator
-) -> tuple[Tensor, list[Tensor]]:
+) -> tuple[Tensor, Tensor]:
     """The update for a posterior that no one Gaussian covers: N particles drawn from the ensembles of all.
 
-    Also returns the most probable one's residual and white point.
+    Also returns the most probable one's residual.
     """
     gaussians = kalman.gaussian.joined(others)
     (n, size), count = kalman.white.shape, len(gaussians.array)
@@ -46,7 +46,7 @@ def pooled(
     particles, residuals, log_posterior = weighed(kalman, likelihood, white)
     log_weights = tempered(log_posterior - log_mixture(white, gaussians.array), _LEAST)
     order = torch.randperm(n, generator=generator, device=generator.device)  # The flow's blocks must be random.
-    return resample(particles, log_weights, generator, n)[order], most_probable(log_posterior, residuals, white)
+    return resample(particles, log_weights, generator, n)[order], most_probable(log_posterior, residuals)
 
 
 def doubled(kalman: PosteriorLinearisation, likelihood: Likelihood) -> tuple[Tensor, Tensor]:

@@ -24,9 +24,8 @@ from kviff_ros.models.scan_likelihood import ScanLikelihood
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.estimator import settings_of
 from kviff_ros.tracking.summed.labels import aligned, overlapping
-from kviff_ros.tracking.summed.search.arrangements import losses
+from kviff_ros.tracking.summed.search.hypotheses import ANY_SENSOR, LOST, losses, misfit
 from kviff_ros.tracking.summed.search.reacquisition import Prediction, Reacquisition
-from kviff_ros.tracking.summed.search.rounds import LOST, misfit
 from kviff_ros.tracking.summed.state_layout import POSITION
 from kviff_ros.tracking.summed.track_set import TrackSet
 
@@ -39,8 +38,6 @@ _FARTHEST = 1 / 3  # of the area's diagonal. A prediction that wide already cove
 _SAMPLE = 32  # particles, which tell a map's noise around the targets well enough
 _VAGUE = 0.05  # of the area's side. A first scan that places a target no better may have several modes.
 _BETTER = 2.0  # The fall in the loss for which a search's answer replaces the update's: more than chance.
-_JUMP = 20.0  # standard deviations of χ²: an update this far from the prediction is more than too low a motion.noise
-_ANY_SENSOR = 100.0  # The most that one squared residual counts for in the misfit that sets off a search.
 
 
 class SummedEstimator:
@@ -53,7 +50,7 @@ class SummedEstimator:
         self.tracks = TrackSet(parameters, settings, first_id)
         self._ensemble, self._state_layout = self.tracks.ensemble, self.tracks.state_layout
         self._map = GainMap(parameters, self._ensemble.device) if parameters.map.shape else None
-        self._reacquisition = Reacquisition(parameters, model, self._map)
+        self._reacquisition = Reacquisition(parameters, model)
         self._count, self._kviff = parameters.targets.count, settings.method == "kviff"
         self._gaps: deque[float] = deque(maxlen=_RHYTHM)
         self.keeps_stages = False
@@ -99,8 +96,8 @@ class SummedEstimator:
 
         jumped = False
         unplaced = len(tracks.ids) < self._count
-        if unplaced or self._reacquisition.due(scan, likelihood, estimate.table, badness, area, dt, paused):
-            posterior, jumped = self._search(likelihood, area, dt, posterior, badness)
+        if unplaced or self._reacquisition.due(scan, likelihood, estimate.table, badness, area, paused):
+            posterior, jumped = self._search(likelihood, area, dt, posterior)
             estimate, badness = self._estimate(scan, posterior)
         predicted = self._ensemble.particles
         if tracks.ids:
@@ -133,7 +130,7 @@ class SummedEstimator:
         return Posterior(self._ensemble.particles, of_nothing.new_ones(1), of_nothing, of_nothing, 0.0)
 
     def _search(
-        self, likelihood: ScanLikelihood, area: Area, dt: float, posterior: Posterior, badness: float
+        self, likelihood: ScanLikelihood, area: Area, dt: float, posterior: Posterior
     ) -> tuple[Posterior, bool]:
         """Update again from what a search finds. Also says whether a target had jumped."""
         tracks, sought = self.tracks, self._state_layout.sought
@@ -141,12 +138,12 @@ class SummedEstimator:
             *sample_moments(tracks.targets), self._state_layout.split(posterior.particles).mean(0)
         )
         std, step = np.sqrt(covariance.diagonal(axis1=1, axis2=2)), float(self._state_layout.noise_root(dt)[0, 0])
-        prediction = Prediction(tracks.ids, mean[:, sought], std[:, sought], updated[:, sought], badness, step)
+        prediction = Prediction(tracks.ids, mean[:, sought], std[:, sought], updated[:, sought], step)
         finding = self._reacquisition.find(likelihood, area, prediction)
         jumped = [tracks.ids[slot] for slot in finding.slots[~finding.tied] if slot >= 0]
         if jumped:
             self._faults.report("target jumped", f"target {jumped[0]} was not where it was predicted; found again")
-        changed = len(finding.slots) != len(tracks.ids) or not finding.tied.all() or finding.strayed.any()
+        changed = len(finding.slots) != len(tracks.ids) or not finding.tied.all()
         first = not tracks.ids
         if changed:
             tracks.rearrange(finding, area)
@@ -180,16 +177,13 @@ class SummedEstimator:
         shown = torch.cat(
             [states[..., POSITION], motion.velocity(states), self._state_layout.strengths(targets)[..., None]], 2
         )
-        departure = posterior.ess[:0] if posterior.departure is None else posterior.departure
-        means, covariances, ess, residual, surprise, departed = fetch(
-            *sample_moments(shown), posterior.ess, posterior.residual, posterior.surprise, departure
+        means, covariances, ess, residual, surprise = fetch(
+            *sample_moments(shown), posterior.ess, posterior.residual, posterior.surprise
         )
         table = TargetTable.of(self.tracks.ids, means, covariances, scan.time)
         state: Array = means[:, : motion.size].ravel()
         fit, lost = float(residual @ residual) / len(residual), bool(misfit(residual) >= LOST)
-        badness = float(misfit(residual, _ANY_SENSOR))
-        if departed @ departed > len(departed) + _JUMP * np.sqrt(2 * len(departed)):
-            badness = max(badness, LOST)  # It fits, but only far from the prediction: maybe as another target.
+        badness = float(misfit(residual, ANY_SENSOR))
         return Estimate(scan.time, table, state, ess.item(), fit, lost, states, surprise), badness
 
 

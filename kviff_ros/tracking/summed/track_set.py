@@ -117,10 +117,6 @@ class TrackSet:
         targets = self._drawn(mean, std)
         for index in np.flatnonzero(finding.tied):
             targets[:, index] = self.targets[:, finding.slots[index]]
-            if finding.strayed[index]:  # It keeps its velocity.
-                targets[:, index, POSITION] += self._tensor(finding.states[index, POSITION]) - targets[
-                    :, index, POSITION
-                ].mean(0)
         new = int((finding.slots < 0).sum())
         self.ids = [self.ids[slot] for slot in finding.slots if slot >= 0] + [self.ids_used + n for n in range(new)]
         self.ids_used += new

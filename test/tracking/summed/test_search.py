@@ -50,6 +50,15 @@ def test_unknown_strengths_are_estimated(count):
     assert sorted(target.strength for target in last.targets) == pytest.approx([0.4, 2.5], rel=0.03)
 
 
+@pytest.mark.parametrize("seed", [1004, 1005, 1008])
+def test_an_arrival_of_unknown_strength_is_not_taken_for_a_jump(seed):
+    path = walk(np.random.default_rng(seed).uniform(-4, 4, (4, 2)), 6, seed)[:, 1:]
+    path[:4, 0] = np.nan
+    estimates = track(site(targets__count=0, targets__strength_std=1.0, sensors__noise=0.3), frames(path, seed))[0]
+    assert ids(estimates[-1]) == [0, 1, 2]
+    assert errors(estimates, path)[-1] < 0.1
+
+
 def test_ids_are_stable_and_never_used_again():
     path = walk(FOUR[:3], 40)
     path[10:20, 0] = path[:25, 2] = path[35:] = np.nan

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kviff_ros.core.readings import Array
+from kviff_ros.filters.stats.tails import student_loss, student_weight
 from kviff_ros.models.signal_law import DB
 
 DOF = 5.0  # of the Student-t noise: the dips of fading are deeper than a Gaussian's
@@ -60,13 +61,13 @@ def count_evidence(signals: Array, background: Array, noise: Array, fewest: int)
     # Each signal fades by itself, so a sum fades less than its parts, and in dB it lies above their medians' sum.
     variance = np.square(noise) * (1 + (_FADED**2 - 1) * separately)
     bias = sum_bias(_FADED * noise) * (heard - separately)
-    squared = np.square(float(DB) * np.log(mean) + bias) / (variance * (DOF - 2))
-    losses = (DOF + 1) / 2 * np.log1p(squared) + np.log(variance) / 2
+    squared = np.square(float(DB) * np.log(mean) + bias) / (variance * (DOF - 2) / DOF)
+    losses = student_loss(squared, DOF) + np.log(variance) / 2
 
     log_weights = np.insert(losses, 0, 0, axis=2) - losses.sum(axis=2, keepdims=True)
     peak = log_weights.max(axis=1)
     weights = np.exp(log_weights - peak[:, None])
     mass = weights.sum(axis=1)
     whole = weights[..., 0] / mass[:, :1]
-    scatter = (whole * ((DOF + 1) * squared / (1 + squared)).mean(axis=2)).sum(axis=1)
+    scatter = (whole * (squared * student_weight(squared, DOF)).mean(axis=2)).sum(axis=1)
     return CountEvidence(peak + np.log(mass / signals.shape[1]), 1 / np.square(whole).sum(axis=1), scatter)

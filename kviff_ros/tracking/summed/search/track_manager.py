@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from kviff_ros.core.readings import Array
-from kviff_ros.tracking.summed.search.rounds import CHANGE, LOST
+from kviff_ros.tracking.summed.search.hypotheses import LOST
+from kviff_ros.tracking.summed.search.rounds import CHANGE
 
 CONFIRM = 25.0  # log odds; the best of many guesses at noise alone stays far below it
 RETIRE = 12.0  # Lower than CONFIRM: a target that is dropped in error is found again, and a ghost misleads.
@@ -22,7 +23,7 @@ _UNSURE = 9.0  # The most that an update counts for while nothing fits, so that 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The B fitted arrangements on the host; see `Fitted`. `neg_log_posterior` includes the price of changes."""
+    """The B fitted hypotheses on the host; see `Fitted`. `neg_log_posterior` includes the price of changes."""
 
     states: Array
     spread: Array
@@ -46,7 +47,7 @@ class Newcomer:
 
 
 class TrackManager:
-    """Chooses among a search's arrangements. The newcomer, if there is one, has the first slot after the targets."""
+    """Chooses among a search's hypotheses. The newcomer, if there is one, has the first slot after the targets."""
 
     def __init__(self) -> None:
         self.newcomer: Newcomer | None = None
@@ -68,9 +69,12 @@ class TrackManager:
         self._for_change = state["for_change"]
 
     def choose(self, table: Table, ids: list[int]) -> int:
-        """The row of the arrangement to go on with."""
+        """The row of the hypothesis to go on with."""
         kept, added = table.present[:, : len(ids)], table.present[:, len(ids) :].sum(axis=1)
-        same, best = table.best(kept.all(axis=1) & (added == 0)), int(table.neg_log_posterior.argmin())
+        # A jump that leaves the readings unexplained is none: it would move a target onto one that has just arrived.
+        credible = table.tied[:, : len(ids)].all(axis=1) | (table.misfit < LOST)
+        same = table.best(kept.all(axis=1) & (added == 0) & credible)
+        best = int(table.neg_log_posterior.argmin())
         assert same is not None
         # While the targets as they are do not fit at all, any change may gather evidence, of several targets at once.
         gain = _gain(table, same, best, bool(added[best]))
@@ -108,7 +112,7 @@ class TrackManager:
 
 
 def _gain(table: Table, old: int, new: int, adds: bool) -> float:
-    """The log odds of one arrangement against another. No single sensor can speak for a new target."""
+    """The log odds of one hypothesis against another. No single sensor can speak for a new target."""
     gain = table.neg_log_posterior[old] - table.neg_log_posterior[new]
     if adds:
         gain -= max((table.losses[old] - table.losses[new]).max(), 0.0)

@@ -1,22 +1,29 @@
 """Hypotheses of where the targets are: maximum a posteriori fits to one scan, side by side, with their evidence."""
 
-from dataclasses import dataclass, fields, replace
+import math
+from dataclasses import dataclass, fields
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from kviff_ros.core.readings import Array
 from kviff_ros.filters.stats.gaussian import cholesky
+from kviff_ros.filters.stats.tails import student_loss, student_weight
 from kviff_ros.models.scan_likelihood import ScanLikelihood
+from kviff_ros.tracking.summed.state_layout import POSITION
 
-_DOF = 4.0  # of the Student-t loss: the usual choice for robust regression, which loses little on Gaussian noise
+LOG_STRENGTH = 2  # Its place in a slot, after the position.
+LOST = 3.0  # The `misfit` from which the targets no longer explain the readings: three sigma.
+ANY_SENSOR = 100.0  # A bound on each square of a `misfit` that makes hardly any allowance for faulty sensors.
 _DAMPING = 0.03  # Marquardt's λ at the start: nearly Gauss-Newton, since a refused step costs only one iteration
 _EASED, _STIFFENED, _LEAST_STIFF = 5, 8, 0.01  # λ's factors after a good and a bad step, large for so few iterations
 _NUDGE = 1e-5  # of a prior standard deviation: the finite differences' step, well above float64's rounding
 
 
 @dataclass(frozen=True, eq=False)
-class Arrangements:
-    """B guesses over S slots. A slot holds x, y and the logarithm of a strength.
+class Hypotheses:
+    """B hypotheses over S slots. A slot holds x, y and the logarithm of a strength.
 
     Attributes:
         states: (B, S, 3).
@@ -28,10 +35,14 @@ class Arrangements:
     present: Tensor
     tied: Tensor
 
+    @staticmethod
+    def on(device: torch.device, *arrays: np.ndarray) -> "Hypotheses":
+        return Hypotheses(*(torch.as_tensor(array, device=device) for array in arrays))
+
 
 @dataclass(frozen=True, eq=False)
-class Fitted(Arrangements):
-    """Arrangements at their nearest optimum.
+class Fitted(Hypotheses):
+    """Hypotheses at their nearest optimum.
 
     Attributes:
         spread: (B, S, 3) standard deviations.
@@ -69,29 +80,39 @@ class Priors:
 
 
 def totals(likelihood: ScanLikelihood, states: Tensor, present: Tensor) -> Tensor:
-    return likelihood.total(states[..., :2], states[..., 2].exp() * present)
+    return likelihood.total(states[..., POSITION], states[..., LOG_STRENGTH].exp() * present)
+
+
+def misfit(residuals: Array, most: float | None = None) -> Array:
+    """How far (..., m) residuals are from noise, in standard deviations of their sum of squares.
+
+    No square counts for more than `most`. By default one faulty sensor then adds at most about 1.5.
+    """
+    m = residuals.shape[-1]
+    squares = np.minimum(np.square(residuals), most or max(9.0, 2 * math.sqrt(m)))
+    return (squares.sum(axis=-1) - m) / math.sqrt(2 * m)
 
 
 def losses(residuals: Tensor) -> tuple[Tensor, Tensor]:
     """A Student-t loss and least-squares weight for each of (..., m) residuals.
 
-    The noise is widened to what most readings miss by. So a guess far from the truth still feels every sensor, and
+    The noise is widened to what most readings miss by. So a hypothesis far from the truth still feels every sensor, and
     one that fits is not moved by a faulty sensor.
     """
     squared = residuals.square()
     width = squared.median(-1, keepdim=True).values.clamp_(min=1.0)
-    ratio = squared.div_(width * _DOF).add_(1)
-    return ratio.log().mul_((_DOF + 1) / 2).add_(width.log(), alpha=0.5), (1 + 1 / _DOF) / ratio.mul_(width)
+    squared /= width
+    return student_loss(squared).add_(width.log(), alpha=0.5), student_weight(squared) / width
 
 
-def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, iterations: int) -> Fitted:
-    """Levenberg-Marquardt on all guesses at once, for a fixed number of iterations."""
-    width, states, present = priors.width, guesses.states, guesses.present
-    mean = torch.where(guesses.tied[..., None], priors.tied_mean, priors.free_mean)
-    std = torch.where(guesses.tied[..., None], priors.tied_std, priors.free_std)[..., :width]
+def fit(hypotheses: Hypotheses, likelihood: ScanLikelihood, priors: Priors, iterations: int) -> Fitted:
+    """Levenberg-Marquardt on all hypotheses at once, for a fixed number of iterations."""
+    width, states, present = priors.width, hypotheses.states, hypotheses.present
+    mean = torch.where(hypotheses.tied[..., None], priors.tied_mean, priors.free_mean)
+    std = torch.where(hypotheses.tied[..., None], priors.tied_std, priors.free_std)[..., :width]
 
     def judge(states: Tensor) -> tuple[Tensor, Tensor]:
-        """Each guess's distance from its priors, in their standard deviations, and its cost."""
+        """Their distances from their priors, in standard deviations, and their costs."""
         offsets = ((states - mean)[..., :width] / std * present[..., None]).flatten(1)
         loss = losses(likelihood.residual(totals(likelihood, states, present)))[0]
         return offsets, loss.sum(1).add_(offsets.square().sum(1), alpha=0.5)
@@ -110,7 +131,7 @@ def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, itera
         gradient = (weighted @ residuals[..., None]).add_(offsets[..., None])
         trial = states.clone()
         trial[..., :width] -= torch.cholesky_solve(gradient, cholesky(curvature), upper=True).view_as(std) * std
-        trial = torch.where(guesses.tied[..., None], trial, trial.clamp(priors.low, priors.high))
+        trial = torch.where(hypotheses.tied[..., None], trial, trial.clamp(priors.low, priors.high))
         trial_offsets, trial_cost = judge(trial)
         better = trial_cost < cost
         states = torch.where(better[:, None, None], trial, states)
@@ -122,7 +143,7 @@ def fit(guesses: Arrangements, likelihood: ScanLikelihood, priors: Priors, itera
     spread = torch.zeros_like(states)
     spread[..., :width] = inverse.norm(dim=2).view_as(std) * std
     cost = (cost + root.diagonal(dim1=1, dim2=2).log().sum(1)).nan_to_num_(nan=1e30)
-    return Fitted(**vars(replace(guesses, states=states)), spread=spread, residuals=residuals, losses=loss, cost=cost)
+    return Fitted(states, present, hypotheses.tied, spread, residuals, loss, cost)
 
 
 def _linearised(likelihood: ScanLikelihood, states: Tensor, present: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,13 +151,13 @@ def _linearised(likelihood: ScanLikelihood, states: Tensor, present: Tensor, std
 
     Finite differences serve any law and map. Signals add up, so three evaluations give every target's slopes.
     """
-    where = states[:, :, None, :2].repeat(1, 1, 3, 1)
-    where[:, :, 1:].diagonal(dim1=2, dim2=3).add_(std[..., :2], alpha=_NUDGE)
-    signals = likelihood.decay(where).mul_((states[..., 2].exp() * present)[..., None, None])
+    where = states[:, :, None, POSITION].repeat(1, 1, 3, 1)
+    where[:, :, 1:].diagonal(dim1=2, dim2=3).add_(std[..., POSITION], alpha=_NUDGE)
+    signals = likelihood.decay(where).mul_((states[..., LOG_STRENGTH].exp() * present)[..., None, None])
     own = signals[:, :, :1]
     slopes = (signals[:, :, 1:] - own).div_(_NUDGE)
     if std.shape[2] == 3:
-        slopes = torch.cat([slopes, own * std[..., 2:, None]], 2)
+        slopes = torch.cat([slopes, own * std[..., LOG_STRENGTH:, None]], 2)
     total = own.sum((1, 2))
     step = total * _NUDGE + 1e-300
     residuals, nudged = likelihood.residual(torch.stack([total, total + step]))
