@@ -52,7 +52,7 @@ def test_unknown_strengths_are_estimated(count):
 
 @pytest.mark.parametrize("seed", [1004, 1005, 1008])
 def test_an_arrival_of_unknown_strength_is_not_taken_for_a_jump(seed):
-    path = walk(np.random.default_rng(seed).uniform(-4, 4, (4, 2)), 6, seed)[:, 1:]
+    path = walk(np.random.default_rng(seed).uniform(-4, 4, (4, 2)), 6, seed)[:, [0, 2, 3]]
     path[:4, 0] = np.nan
     estimates = track(site(targets__count=0, targets__strength_std=1.0, sensors__noise=0.3), frames(path, seed))[0]
     assert ids(estimates[-1]) == [0, 1, 2]

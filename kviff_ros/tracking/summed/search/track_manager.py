@@ -71,10 +71,11 @@ class TrackManager:
     def choose(self, table: Table, ids: list[int]) -> int:
         """The row of the hypothesis to go on with."""
         kept, added = table.present[:, : len(ids)], table.present[:, len(ids) :].sum(axis=1)
-        # A jump that leaves the readings unexplained is none: it would move a target onto one that has just arrived.
-        credible = table.tied[:, : len(ids)].all(axis=1) | (table.misfit < LOST)
-        same = table.best(kept.all(axis=1) & (added == 0) & credible)
         best = int(table.neg_log_posterior.argmin())
+        # A jump counts only if nothing is likelier. Otherwise it would move a target onto one that has just arrived.
+        credible = table.tied[:, : len(ids)].all(axis=1)
+        credible[best] = True
+        same = table.best(kept.all(axis=1) & (added == 0) & credible)
         assert same is not None
         # While the targets as they are do not fit at all, any change may gather evidence, of several targets at once.
         gain = _gain(table, same, best, bool(added[best]))
