@@ -97,3 +97,11 @@ def test_an_address_finds_its_sensor_however_it_is_spelt():
     tracker = Tracker(hall(sensors__ids=["b827eb4521b4", *IDS[1:]]))
     (estimate,) = tracker.feed(Readings(1.0, VALUES[0, 0], ("B8:27:EB:45:21:B4", *IDS[1:])))
     assert "b827eb4521b4" in estimate.sensor_ids and not tracker.faults.counts
+
+
+def test_a_receiver_that_is_uncovered_goes_back_to_its_calibration():
+    readings = list(messages(VALUES - 12 * (np.arange(12) == 5) * (np.arange(120) < 40)[:, None, None]))
+    tracker = follow(hall(), readings[:40])[1]
+    assert tracker.status().relearnt == ("r05",)
+    follow(tracker, readings[40:])
+    assert (tracker.status().faulty, tracker.learnt()) == ((), {})

@@ -182,7 +182,8 @@ class SensorMonitor:
         of = self._of
         runs = of.repeats[rows]
         repeats, changes = of.chance_repeats.sum(), of.changes.sum()
-        continuous = not repeats and changes >= 40 and 2 * np.count_nonzero(of.last[rows] % 0.25) > len(rows)
+        unrounded = np.abs(of.last[rows] - of.last[rows].round(2)) > 1e-5 * np.abs(of.last[rows]).clip(max=1)
+        continuous = not repeats and changes >= 40 and 2 * unrounded.sum() > len(rows)
         usual = 0.0 if continuous else (repeats + 1) / (changes + 1)
         chance = np.maximum(usual, of.chance_repeats[rows] / of.changes[rows])
         telling = (chance < 0.02) & (2 * np.count_nonzero(of.repeats) < np.count_nonzero(of.changes))

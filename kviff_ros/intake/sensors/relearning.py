@@ -28,7 +28,7 @@ class Settings:
 
     places: int = 24  # Kept for each sensor: about all that a home has, so old evidence goes within a few walks.
     place_memory: float = 8.0  # The independent readings behind a place's mean, so that a new visit can change it.
-    fewest_places: int = 8  # To blame a gain. It is more than a home has tags at rest.
+    fewest_places: int = 4  # To judge a sensor at all.
     fewest_to_move: int = 16  # To blame a position, which has two more unknowns.
     fewest_sensors: int = 4  # With fewer, another place and power explain any one sensor's change.
     least_misfit: float = 0.6  # The others are taken to misfit by at least this, so small changes are left alone.
@@ -36,6 +36,8 @@ class Settings:
     suspect: float = 2.0  # The multiple of the usual misfit from which a sensor is suspected.
     healthy: float = 1.2  # The multiple within which a blamed one goes back to its calibration.
     explained: float = 0.6  # The share of its misfit that a correction may leave.
+    significant: float = 5.0  # The standard errors by which a correction must help: the fewer places, the more each.
+    least_gain: float = 5 / DB  # Less than 5 dB is what furniture and the weather do to a healthy sensor.
     most_gain: float = 20 / DB  # The bound on a correction of the log gain: 20 dB.
     most_shift: float = 4.0  # The bound on a move along each axis, in places.
 
@@ -67,6 +69,7 @@ class Relearner:
             residual=each,  # Reading minus prediction by the calibration, in standard deviations.
             slope=each,  # How far the residual rises with the log gain.
             height=0.0,  # The squared height above the targets.
+            misled=0,  # The places visited up to this update are no evidence against it.
             log_gain=0.0,
             shift=np.zeros(2),
             blamed=False,
@@ -111,7 +114,7 @@ class Relearner:
         of.slope[at] = (1 - share) * of.slope[at] + share * slope
 
         self._news += float(novelty.sum())
-        if self._news < 2 * len(self._registry.ids):
+        if self._news < len(self._registry.ids):
             return None
         self._news = 0.0
         return self.corrections() if self._judge(size) else None
@@ -120,10 +123,11 @@ class Relearner:
         """Blame, fit again or clear each sensor that has been heard from enough places. Returns whether any changed."""
         of, settings, count = self._of, self._settings, len(self._registry.ids)
         weights = of.weight[:count].clip(max=1)  # A place counts once, however often it was heard from.
-        rows = np.flatnonzero(weights.sum(axis=1) >= settings.fewest_places)
+        places = weights.sum(axis=1)
+        rows = np.flatnonzero(places >= settings.fewest_places)
         if len(rows) < settings.fewest_sensors:
             return False
-        weights = weights[rows] / weights[rows].sum(axis=1, keepdims=True)
+        weights = weights[rows] / places[rows, None]
         healthy = ~of.blamed[rows]
         if not healthy.any():
             return False
@@ -138,10 +142,18 @@ class Relearner:
         of.blamed[cleared] = False
         of.log_gain[cleared] = 0.0
         of.shift[cleared] = 0.0
-        for index in np.flatnonzero(suspected):
-            log_gain, shift, left = self._fit(rows[index], residuals[index], weights[index], size)
-            if of.blamed[rows[index]] or left < settings.explained * misfit[index]:
-                self._blame(rows[index], log_gain, shift)
+        for index in sorted(np.flatnonzero(suspected), key=lambda index: -misfit[index]):
+            row = rows[index]
+            log_gain, shift, left = self._fit(row, residuals[index], weights[index], size)
+            if not of.blamed[row]:
+                trusted = of.weight[row, of.visited[row] > of.misled[row]].clip(max=1).sum()
+                evidence = trusted * (misfit[index] ** 2 - left**2) / usual**2
+                explains = evidence > settings.significant**2 and left < settings.explained * misfit[index]
+                if not (explains and (abs(log_gain) > settings.least_gain or shift.any())):
+                    continue
+                # This sensor has pulled the targets off their places, which made others seem off the opposite way.
+                of.misled[rows[(weights * residuals).sum(axis=1) * log_gain < 0]] = self._updates
+            self._blame(row, log_gain, shift)
         return bool(len(cleared) or of.blamed[rows].any())
 
     def _fit(self, row: int, residuals: Array, weights: Array, size: float) -> tuple[float, Array, float]:
