@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from tag_support import PLACES, hall, loops
 
+from kviff_ros.core.area import Area
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.core.area import Area
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.tracking.feedback import Feedback
 
