@@ -6,8 +6,6 @@ from itertools import islice
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import address_of, name_matcher
 
-__all__ = ["TagSpellings", "name_matcher"]
-
 _MOST_REMEMBERED = 65_536  # tags
 
 

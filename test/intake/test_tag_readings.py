@@ -4,19 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from tag_support import IDS, PLACES, follow, hall, heard, levels, loops, messages
+from tag_support import IDS, follow, hall, heard, levels, loops, messages
 
 from kviff_ros import Readings
-from kviff_ros.intake.sensors.extent import place_size
-from kviff_ros.intake.sensors.monitor import stuck_runs
 
 WALK = loops(90, speed=1.0)
-
-
-def stuck_in_recording(values, paths):
-    rows = np.broadcast_to(np.arange(12), values.shape).ravel()
-    sources = np.repeat(paths.reshape(-1, 2), 12, axis=0)
-    return stuck_runs(rows, values.ravel(), sources, place_size(PLACES)).reshape(values.shape)
 
 
 def test_a_stuck_receiver_is_named_and_left_out_until_it_recovers():
@@ -27,7 +19,6 @@ def test_a_stuck_receiver_is_named_and_left_out_until_it_recovers():
     assert tracker.status().faulty == ("r05",)
     assert "r05 is stuck or clipped at -70.5" in tracker.faults.messages["stuck sensor"]
     assert ["r05" in tracker.feed(one)[0].sensor_ids for one in readings[79:81]] == [False, True]
-    np.testing.assert_array_equal(stuck_in_recording(values, WALK), values == -70.5)
 
 
 @pytest.mark.parametrize("scene", ["tags at rest", "cached scans"])
@@ -36,9 +27,8 @@ def test_values_that_repeat_for_a_good_reason_are_all_used(scene):
         paths = np.tile([[3.0, 6.0], [9.0, 6.0]], (90, 1, 1))
         values = np.where(np.arange(12) == 5, levels(paths), heard(paths)).round()
     else:
-        paths, values = WALK, np.repeat(heard(WALK[::10]).round(), 10, axis=0)
+        values = np.repeat(heard(WALK[::10]).round(), 10, axis=0)
     assert "stuck sensor" not in follow(hall(), messages(values))[1].faults.counts
-    assert not stuck_in_recording(values, paths).any()
 
 
 @pytest.mark.parametrize("at", [0, 1])

@@ -51,7 +51,14 @@ def summed_with_faults():
     return site(sensors__ids=(), sensors__x=(), sensors__y=()), readings
 
 
-@pytest.mark.parametrize("make", [summed_with_faults])
+def tags_with_a_weak_receiver():
+    """Messages that leave windows open, a tag that goes, and a receiver that is relearnt on the way."""
+    values = heard(loops(26, 4, speed=2.5)) - 15 * (np.arange(12) == 5)
+    values[8:, 3] = np.nan
+    return hall(targets__timeout=4, filter__particles=32, motion__noise=1.5), list(trickled(messages(values), 24))
+
+
+@pytest.mark.parametrize("make", [summed_with_faults, tags_with_a_weak_receiver])
 def test_a_tracker_that_is_restored_before_every_message_goes_on_exactly(make):
     parameters, readings = make()
     unbroken, tracker, count = Tracker(parameters), Tracker(parameters), 0
@@ -89,6 +96,15 @@ def test_a_tag_that_does_not_come_back_after_a_power_cut_goes_after_the_timeout(
         estimates = tracker.feed(Readings(time, np.array([-70.0]), IDS[:1], tags=("tag1",))) + tracker.flush()
         gone.append(estimates[-1].gone)
     assert gone == [(), (), (0,)]
+
+
+def test_resting_tags_stay_where_they_are_under_a_new_calibration():
+    readings = list(messages(heard(RESTING)))
+    before, tracker = follow(hall(), readings[:50])
+    tracker.adopt(hall(sensors__noise=3.5, motion__noise=0.4, signal__amplitude=2e-5))
+    for name, track in follow(tracker, readings[50:])[0].items():
+        assert {target.id for target in track} == {before[name][-1].id}
+        assert max(np.hypot(*(target.position - before[name][-1].position)) for target in track) < 0.3
 
 
 def test_what_was_relearnt_is_kept_under_the_same_calibration_alone():

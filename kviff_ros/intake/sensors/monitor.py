@@ -25,19 +25,6 @@ _MANY_CELLS = 8
 _CELLS = 8  # Cells are told apart within a square of so many a side.
 
 
-def stuck_runs(rows: Index, values: Array, sources: Array, cell: float) -> Mask:
-    """The monitor's test of tags on a whole recording in order of time: which readings come from a stuck sensor.
-
-    `sources` is the (m, 2) position of each reading's tag, and `cell` is `place_size` of the layout.
-    """
-    order = rows.argsort(kind="stable")
-    starts = (np.diff(values[order], prepend=np.nan) != 0) | (np.diff(rows[order], prepend=-1) != 0)
-    run = np.empty(len(rows), np.intp)
-    run[order] = starts.cumsum() - 1
-    cells = np.bincount(np.unique(run * _CELLS**2 + _cell_of(sources, cell)) // _CELLS**2)
-    return ((np.bincount(run) >= _LONG_RUN) & (cells >= _MANY_CELLS))[run]
-
-
 class SensorMonitor:
     """Its times are on a clock that all but stands still while the whole network pauses, which is no sensor's fault."""
 
@@ -121,7 +108,8 @@ class SensorMonitor:
 
     def note_sources(self, rows: Index, sources: Array, cell: float) -> None:
         """Note the (m, 2) positions of the tags that these sensors have just heard."""
-        self._of.cells[rows, _cell_of(sources, cell)] = True
+        column, line = (np.floor(sources / cell) % _CELLS).astype(np.intp).T
+        self._of.cells[rows, column * _CELLS + line] = True
 
     def judge(self, scan: Scan, surprise: Array) -> None:
         """Note which sensors of summed signals the others contradicted. If many misfit, the fault is not theirs."""
@@ -191,7 +179,3 @@ class SensorMonitor:
 
     def _names(self, chosen: Mask) -> tuple[str, ...]:
         return tuple(map(self._registry.ids.__getitem__, np.flatnonzero(chosen).tolist()))
-
-
-def _cell_of(sources: Array, cell: float) -> Index:
-    return (np.floor(sources / cell) % _CELLS).astype(np.intp) @ [_CELLS, 1]

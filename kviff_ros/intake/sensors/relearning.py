@@ -29,7 +29,7 @@ class Settings:
     places: int = 24  # Kept for each sensor: about all that a home has, so old evidence goes within a few walks.
     place_memory: float = 8.0  # The independent readings behind a place's mean, so that a new visit can change it.
     fewest_places: int = 4  # To judge a sensor at all.
-    fewest_to_move: int = 16  # To blame a position, which has two more unknowns.
+    fewest_to_move: int = 10  # To blame a position, which has two more unknowns.
     fewest_sensors: int = 4  # With fewer, another place and power explain any one sensor's change.
     least_misfit: float = 0.6  # The others are taken to misfit by at least this, so small changes are left alone.
     most_misfit: float = 1.5  # If the usual sensor misfits by more, the model is wrong and no sensor is.
