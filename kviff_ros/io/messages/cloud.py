@@ -1,6 +1,6 @@
 """PointCloud2 with a point per reading, for messages of rclpy and of rosbags alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.readings import Readings
 
-_INT8, _UINT8, _UINT32, _FLOAT64 = 1, 2, 6, 8
+_INT8, _UINT8 = 1, 2
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_DATATYPES = {kind: number for number, kind in _TYPES.items()}
 
 
 class Field(NamedTuple):
@@ -47,30 +48,32 @@ def decode_cloud(message: Any, time: float) -> Readings:
 
 def encode_cloud(readings: Readings) -> tuple[list[Field], int, bytes]:
     """The fields, point_step and data of a little-endian cloud of one row that decodes to the same readings."""
-    columns: dict[str, tuple[NDArray[Any], int]] = {}
+    columns: dict[str, NDArray[Any]] = {}
     if readings.positions is not None:
-        columns = {axis: (readings.positions[:, i].astype("<f8"), _FLOAT64) for i, axis in enumerate("xyz")}
-    columns["intensity"] = (readings.values.astype("<f8"), _FLOAT64)
+        columns = dict(zip("xyz", readings.positions.T.astype("<f8"), strict=True))
+    columns["intensity"] = readings.values.astype("<f8")
     for name, names in (("id", readings.ids), ("tag", readings.tags)):
         if names:
-            columns[name] = _column_of(names)
-    points = np.zeros(len(readings.values), [(name, values.dtype) for name, (values, _) in columns.items()])
-    fields, offset = [], 0
-    for name, (values, datatype) in columns.items():
-        points[name] = values
-        fields.append(Field(name, offset, datatype, values.itemsize if datatype == _UINT8 else 1))
-        offset += values.itemsize
+            are_numbers = all(not isinstance(each, str) and 0 <= each < 2**32 for each in set(names))
+            columns[name] = np.array(names, "<u4") if are_numbers else padded(names)
+    return packed(columns, len(readings.values))
+
+
+def packed(columns: Mapping[str, NDArray[Any]], shape: int | tuple[int, ...]) -> tuple[list[Field], int, bytes]:
+    """The fields, point_step and data of a cloud whose points are these columns, each broadcast to `shape`."""
+    points = np.zeros(shape, np.dtype([(name, column.dtype) for name, column in columns.items()], align=True))
+    fields = []
+    for name, (kind, offset, *_) in (points.dtype.fields or {}).items():
+        points[name] = columns[name]
+        datatype, count = (_UINT8, kind.itemsize) if kind.kind == "S" else (_DATATYPES[kind.str[1:]], 1)
+        fields.append(Field(name, offset, datatype, count))
     return fields, points.itemsize, points.tobytes()
 
 
-def _column_of(names: Sequence[str | int]) -> tuple[NDArray[Any], int]:
-    """Numbers that all fit 32 bits, or else text."""
-    distinct = set(names)
-    if all(not isinstance(name, str) and 0 <= name < 2**32 for name in distinct):
-        return np.array(names, "<u4"), _UINT32
-    texts = {name: str(name).encode(errors="replace") for name in distinct}
-    # Whole words keep the floats aligned, and a single byte would be taken for a number.
-    return np.array(list(map(texts.__getitem__, names)), f"S{max(map(len, texts.values())) // 8 * 8 + 8}"), _UINT8
+def padded(names: Sequence[str | int | None]) -> NDArray[np.bytes_]:
+    """UTF-8 with at least one zero after it, in whole words: a single byte would be taken for a number."""
+    texts = {name: b"" if name is None else str(name).encode(errors="replace") for name in set(names)}
+    return np.array(list(map(texts.__getitem__, names)), f"S{max(map(len, texts.values()), default=0) // 8 * 8 + 8}")
 
 
 @lru_cache(maxsize=64)

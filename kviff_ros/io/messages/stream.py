@@ -70,11 +70,8 @@ class MessageStream:
             if readings is not None:
                 has_clock = readings.time != arrival
                 for each in self._adjust(readings):
-                    ready.append(
-                        Arrived(
-                            self.clocks.corrected(each, arrival, source.topic) if has_clock else each, arrival, note
-                        )
-                    )
+                    timed = self.clocks.corrected(each, arrival, source.topic) if has_clock else each
+                    ready.append(Arrived(timed, arrival, note))
         return ready
 
     def _must_wait(self, now: float) -> bool:

@@ -49,15 +49,19 @@ class Drawing:
     def targets(
         self, ids: Sequence[int], labels: Sequence[str], places: Array, covariances: Array, span: float
     ) -> list[PackedMarker]:
-        """Each target's label, ellipse and trail. A crowd gets smaller labels, and dots in place of its ellipses."""
+        """Each target's label, dot, ellipse and trail. A crowd gets only dots and smaller labels."""
         colours = 0.75 * colours_of(ids) + 0.25  # The palette was made for a light background.
         size = span / 30 / math.sqrt(max(len(ids) / 16, 1.0))
         texts = _looks(len(ids), (size / 3, 0.0, size), colours, 1.0, places + np.array([0.9, 0.9, 0.1]) * size)
         rows = zip(ids, _packed(texts), labels, strict=True)
         drawn = [PackedMarker("labels", i, Marker.TEXT_VIEW_FACING, look, text=text) for i, look, text in rows]
+        axes = ellipses(covariances)
+        dotted = (axes[:, 0] > span / 20) | (len(ids) > CROWD)  # A dot would hide a small cloud.
+        dots = places[dotted] + np.array([0.0, 0.0, size / 20])
+        drawn += shape("estimates", 0, Marker.POINTS, dots, size / 3 + span / 300, colours[dotted])
         if len(ids) > CROWD:
-            return drawn + shape("crowd", 0, Marker.POINTS, places + np.array([0, 0, size / 20]), span / 160, colours)
-        looks, axes = _looks(len(ids), span / 1000, colours, 0.25, places), ellipses(covariances)
+            return drawn
+        looks = _looks(len(ids), span / 1000, colours, 0.1, places)
         looks["scale"][:, :2] = np.maximum(2 * axes[:, :2], _TINY)
         looks["orientation"][:, 2], looks["orientation"][:, 3] = np.sin(axes[:, 2] / 2), np.cos(axes[:, 2] / 2)
         for i, look, colour in zip(ids, _packed(looks), colours, strict=True):

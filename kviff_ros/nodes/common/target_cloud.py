@@ -10,7 +10,8 @@ from std_msgs.msg import Header
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
-from kviff_ros.nodes.common.messages import padded, records, table_cloud
+from kviff_ros.io.messages.cloud import packed, padded
+from kviff_ros.nodes.common.messages import cloud_of, records
 
 NUMBERS = ("x", "y", "z", "var_x", "cov_xy", "var_y", "vx", "vy", "strength", "time", "room_probability")
 
@@ -30,10 +31,7 @@ def encode_targets(header: Header, table: TargetTable, height: Array | float) ->
     columns["inside"] = np.asarray(table.inside, "<f8")
     if table.floors is not None:
         columns["floor"] = padded(table.floors)
-    points = np.zeros(len(table), np.dtype([(name, column.dtype) for name, column in columns.items()], align=True))
-    for name, column in columns.items():
-        points[name] = column
-    return table_cloud(header, points)
+    return cloud_of(header, *packed(columns, len(table)))
 
 
 def decode_targets(message: Any) -> TargetTable:

@@ -12,7 +12,7 @@ from kviff_ros.nodes.common import markers
 def test_an_ellipse_marker_spans_95_percent_of_its_gaussian():
     covariance, drawing = np.array([[5.0, 2.0], [2.0, 2.0]]), markers.Drawing()  # 6 along (2, 1), and 1 across.
     drawn = drawing.targets([0], ["keys"], np.array([[1.0, 2.0, 0.0]]), covariance[None], 10.0)
-    label, ellipse = deserialize_message(drawing.message(Header(), drawn), MarkerArray).markers
+    label, _dot, ellipse = deserialize_message(drawing.message(Header(), drawn), MarkerArray).markers
     angle = 2 * np.arctan2(ellipse.pose.orientation.z, ellipse.pose.orientation.w)
     samples = np.random.default_rng(0).multivariate_normal([0, 0], covariance, 20_000)
     along = samples @ np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -23,12 +23,21 @@ def test_an_ellipse_marker_spans_95_percent_of_its_gaussian():
 
 
 @pytest.mark.parametrize(
-    ("count", "expected"), [(2, {"labels": 2, "ellipses": 2, "trails": 2}), (200, {"labels": 200, "crowd": 1})]
+    ("count", "expected"),
+    [
+        (2, {"labels": 2, "ellipses": 2, "trails": 2}),
+        (
+            200,
+            {
+                "labels": 200,
+            },
+        ),
+    ],
 )
 def test_a_crowd_is_one_marker_of_dots_with_its_names(count, expected):
     drawing, ids = markers.Drawing(), range(count)
     for step in range(120):
         drawing.extend_trails(ids, places := np.full((count, 3), float(step)))
     drawn = drawing.targets(ids, list(map(str, ids)), places, np.tile(np.eye(2), (count, 1, 1)), 10.0)
-    assert Counter(marker.ns for marker in drawn) == expected
+    assert Counter(marker.ns for marker in drawn) == {"estimates": 1, **expected}
     assert np.frombuffer(drawn[-1].points)[::3].tolist() == (list(range(20, 120)) if count == 2 else [119] * 200)

@@ -27,7 +27,7 @@ POLICIES["Transient Local"] = DurabilityPolicy.TRANSIENT_LOCAL
 @pytest.mark.parametrize(
     ("name", "idle", "namespaces"),
     [
-        ("tags", {"Streamlines", "Close-ups"}, {"crowd"}),
+        ("tags", {"Streamlines", "Close-ups"}, {"estimates"}),
         ("multi_target", {"Floor plan"}, {"ellipses", "trails", "true trails", "streamlines", "predicted", "kalman"}),
     ],
 )

@@ -13,7 +13,7 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
 from kviff_ros.core import limits
-from kviff_ros.nodes.common.messages import PARTICLE
+from kviff_ros.nodes.common.messages import records
 from kviff_ros.nodes.common.target_cloud import decode_targets
 
 PLACES = {"007": (1.0, 1.5), "b8:27/eb": (4.5, 2.0), "ключи": (2.0, 5.0)}
@@ -43,7 +43,7 @@ def test_every_output_holds_all_live_tags_and_goes_on_coming(graph):
     assert seconds_of(rig.poses[-1]) == 106
     labels = {marker.id: marker.text for marker in arrays[-1].markers if marker.ns == "labels"}
     assert labels == dict(zip(table.ids.tolist(), table.names, strict=True))
-    dots = np.frombuffer(particles[-1].data, PARTICLE)
+    dots = records(particles[-1])
     assert [dots["x"][dots["target"] == i].mean() for i in table.ids] == pytest.approx(table.positions[:, 0], abs=0.3)
     assert rig.diagnosed()["targets"] == "3"
     assert not own_topics(graph)

@@ -10,7 +10,7 @@ from rosbags.typesys import Stores, get_typestore
 from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.nodes.common.grids import LATCHED
-from kviff_ros.nodes.common.messages import SENSOR
+from kviff_ros.nodes.common.messages import records
 
 
 def link(parent, child, seconds, x, yaw=0.0):
@@ -66,7 +66,7 @@ def test_sensors_on_a_robot_are_placed_at_the_clouds_stamp_though_the_transform_
     odometry.publish(tf(transforms=[link("map", own, 2.0, 0.0), link("map", "base", 2.0, 14.0)]))
     assert rig.answer(1.25) == pytest.approx(np.array([SOURCE]), abs=0.2)
     graph.until(lambda: sensors)
-    placed = np.frombuffer(sensors[0].data, SENSOR)[["x", "y"]].tolist()
+    placed = records(sensors[0])[["x", "y"]].tolist()
     assert sorted(np.round(placed, 5).tolist()) == SENSORS[:, :2].tolist()
 
 
