@@ -33,7 +33,8 @@ class ScanLikelihood:
             gain, background = gain * sharpness, (background - values) * sharpness
         columns = [x, y, height, gain, background, values, sharpness, scan.rows]
         table = torch.as_tensor(np.array(columns), device=around.device)
-        self._gain, self._background, self._values, self._sharpness, rows = table[3:]
+        self._line = table[3:5]  # The gain and the background.
+        self._values, self._sharpness, rows = table[5:]
         # Without heights, the distances take one step less.
         self._sensors, self.positions = table[: 3 if height.any() else 2], table[:2].T
         self._noise = None if gain_map is None else gain_map.noise
@@ -50,26 +51,30 @@ class ScanLikelihood:
             return self._law.received(1.0, distances)
         return self._law.log_decay(distances).add_(self._map.sample(self._layers, positions)).exp_()
 
-    def total(self, positions: Tensor, strengths: Tensor) -> Tensor:
-        """The (N, m) sum of `decay` over (N, K, 2) positions, weighted by (N, K) strengths."""
-        return self._total(positions, strengths).double()
-
     def residual(self, total: Tensor) -> Tensor:
-        """(prediction − reading) / noise in float64, for (..., m) totals."""
-        gap = torch.addcmul(self._background, total, self._gain)
-        if not self._affine:
-            gap = self._scale.gap(gap, self._values).mul_(self._sharpness)
-        return gap.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        """(prediction − reading) / noise in float64, for (..., m) sums of `decay` times the strengths."""
+        return self._standardised(torch.addcmul(self._line[1], total, self._line[0]))
 
-    def evidence(self, positions: Tensor, strengths: Tensor) -> Tensor:
-        """Residuals of (N, K, 2) positions and (N, K) strengths whose squares add up to −2 log likelihood.
+    def residual_at(self, states: Tensor, strengths: Tensor) -> Tensor:
+        """The (N, m) `residual` of (N, K, s) states that start with x and y, with (N, K) or (1, K) strengths."""
+        n, targets, _ = states.shape
+        rows = max(1, _CHUNK // max(1, targets * self._line.shape[1]))
+        if n > rows:
+            return torch.cat([*map(self.residual_at, states.split(rows), strengths.expand(n, -1).split(rows))])
+        if self._map is not None:
+            return self.residual(self.decay(states[..., :2]).mul_(strengths[..., None]).sum(1))
+        law = self._law
+        return self._standardised(summed_decay(states, strengths, self._sensors, self._line, law.offset, law.exponent))
+
+    def evidence(self, states: Tensor, strengths: Tensor) -> Tensor:
+        """Residuals as those of `residual_at`, whose squares add up to −2 log likelihood.
 
         Where a map varies the noise, each particle has its own, and the Gaussians' normaliser is one more channel.
         """
-        gaps = self.residual(self._total(positions, strengths))
-        if self._noise is None or not positions.shape[1]:
+        gaps = self.residual_at(states, strengths)
+        if self._noise is None or not states.shape[1]:
             return gaps
-        factor = self._noise_factor(positions)
+        factor = self._noise_factor(states[..., :2])
         normaliser = (factor / self._noise.min()).log_().clamp_(min=0).mul_(2 * gaps.shape[1]).sqrt_()
         return torch.cat([gaps * (self._usual / factor), normaliser], 1)
 
@@ -78,20 +83,22 @@ class ScanLikelihood:
         assert self._map is not None and self._noise is not None
         return self._map.sample(self._noise, positions).log_().mean(1).exp_()
 
-    def _total(self, positions: Tensor, strengths: Tensor) -> Tensor:
-        rows = max(1, _CHUNK // max(1, positions.shape[1] * len(self.positions)))
-        if len(positions) > rows:
-            return torch.cat([*map(self._total, positions.split(rows), strengths.split(rows))])
-        if self._map is None:
-            return summed_decay(positions, strengths, self._sensors, self._law.offset, self._law.exponent)
-        return self.decay(positions).mul_(strengths[..., None]).sum(1)
+    def _standardised(self, means: Tensor) -> Tensor:
+        gap = means if self._affine else self._scale.gap(means, self._values).mul_(self._sharpness)
+        return gap.clamp_(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
 
 
 @twinned(lambda *given: given[-1] in (1.0, 2.0))
-def summed_decay(positions: Tensor, strengths: Tensor, sensors: Tensor, offset: float, exponent: float) -> Tensor:
-    """The law's (N, m) sum over the targets. `sensors` has rows x, y and, if there is any, the squared height."""
-    distances = _distances(positions, sensors, torch.float32 if exponent <= _STEEPEST_SINGLE else torch.float64)
-    return SignalLaw(exponent, offset).received(strengths.to(distances.dtype)[..., None], distances).sum(1)
+def summed_decay(
+    states: Tensor, strengths: Tensor, sensors: Tensor, line: Tensor, offset: float, exponent: float
+) -> Tensor:
+    """The law's (N, m) sum over the targets, times the first row of `line`, plus the second.
+
+    `sensors` has rows x, y and, if there is any, the squared height.
+    """
+    distances = _distances(states[..., :2], sensors, torch.float32 if exponent <= _STEEPEST_SINGLE else torch.float64)
+    total = SignalLaw(exponent, offset).received(strengths.to(distances.dtype)[..., None], distances).sum(1)
+    return torch.addcmul(line[1], total, line[0])
 
 
 def _distances(positions: Tensor, sensors: Tensor, dtype: torch.dtype) -> Tensor:

@@ -129,7 +129,8 @@ def test_float32_is_enough_for_the_signal_at_map_coordinates(agree, exponent, ro
         sensors[:2] += origin[:, None]
         distances = ((positions[..., None] - sensors[:2]).square().sum(2) + sensors[2:].sum(0)).sqrt()
         exact = (strengths[..., None] / (distances + 0.1) ** exponent).sum(1)
-        return summed_decay(positions, strengths, sensors, 0.1, exponent), exact
+        line = 1 + torch.rand(2, 7).double()
+        return summed_decay(positions, strengths, sensors, line, 0.1, exponent), line[0] * exact + line[1]
 
     np.testing.assert_allclose(*agree(summed, rtol=1e-6), rtol=1e-6)
 

@@ -11,8 +11,8 @@ from kviff_ros.accel.dispatch import twinned
 
 _BANDWIDTH = 0.6  # h per dimension. Two white points are 2 d apart, squared, so the usual kernel value is e^−3.3.
 # Only particles of one block interact, so the cost grows with N instead of N². In many dimensions no block can resolve
-# the posterior's shape, and a small one does as well: a block holds this many numbers, within these sizes.
-_BLOCK_VALUES, _SMALLEST_BLOCK, _LARGEST_BLOCK = 512, 64, 256
+# the posterior's shape, and a small one does as well: a block holds this many particles over d², within these sizes.
+_BLOCK_SCALE, _SMALLEST_BLOCK, _LARGEST_BLOCK = 2048, 32, 256
 _WIDEST_LOOP = 32  # dimensions. Beyond, the kernel sum is mostly matrix products, which BLAS does faster.
 _ALIGNED = 8  # The fused attention kernels want widths that are a multiple of this.
 
@@ -28,7 +28,7 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     if not steps:
         return torch.zeros_like(start)
     n, d = start.shape
-    count = -(-n // min(max(_BLOCK_VALUES // d, _SMALLEST_BLOCK), _LARGEST_BLOCK))
+    count = -(-n // min(max(_BLOCK_SCALE // d**2, _SMALLEST_BLOCK), _LARGEST_BLOCK))
     return flow_in_blocks(start, sample, log_weights, steps, count, math.sqrt(_BANDWIDTH * d / 2))
 
 

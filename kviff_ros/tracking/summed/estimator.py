@@ -119,12 +119,14 @@ class SummedEstimator:
     def _propose(self, likelihood: ScanLikelihood, near: Gaussian | None = None) -> Posterior:
         def residual(particles: Tensor) -> Tensor:
             targets = self._state_layout.split(particles)
-            return likelihood.evidence(targets[..., POSITION], self._state_layout.strengths(targets))
+            return likelihood.evidence(targets, self._state_layout.strengths(targets))
 
         if self.tracks.ids:
             walls, m = self.tracks.walls, len(likelihood.positions)
             posterior = self._ensemble.propose(residual, near, walls.corrected if walls else None)
             held = self._state_layout.bounded(posterior.particles)
+            if held is posterior.particles and posterior.residual.shape[0] == m:
+                return posterior
             return replace(posterior, particles=held, residual=posterior.residual[:m], surprise=posterior.surprise[:m])
         of_nothing = residual(self._ensemble.particles[:1])[0]
         return Posterior(self._ensemble.particles, of_nothing.new_ones(1), of_nothing, of_nothing, 0.0)
@@ -174,9 +176,8 @@ class SummedEstimator:
         """Also gives how far the residuals are from noise, with hardly any allowance for faulty sensors."""
         targets, motion = self._state_layout.split(posterior.particles), self.tracks.motion
         states = targets[..., : motion.size]
-        shown = torch.cat(
-            [states[..., POSITION], motion.velocity(states), self._state_layout.strengths(targets)[..., None]], 2
-        )
+        strengths = self._state_layout.strengths(targets).expand(targets.shape[:2])
+        shown = torch.cat([states[..., POSITION], motion.velocity(states), strengths[..., None]], 2)
         means, covariances, ess, residual, surprise = fetch(
             *sample_moments(shown), posterior.ess, posterior.residual, posterior.surprise
         )

@@ -31,8 +31,8 @@ class StateLayout:
     def __init__(self, parameters: Parameters, motion: Motion, device: torch.device) -> None:
         self._parameters, self._motion = parameters, motion
         self._strength_std = parameters.targets.strength_std
-        self._strengths = torch.as_tensor(np.array(parameters.targets.strength), device=device)
-        self._log_strengths = self._strengths.log()[:, None]
+        self._strengths = torch.as_tensor(np.array([parameters.targets.strength]), device=device)
+        self._log_strengths = self._strengths.log().T
         self.size = motion.size + bool(self._strength_std)
         self.sought = [0, 1, motion.size] if self._strength_std else [0, 1]
         self.exchangeable = bool(self._strength_std) or len(set(parameters.targets.strength)) == 1
@@ -44,10 +44,11 @@ class StateLayout:
         return particles.reshape(particles.shape[0], particles.shape[1] // self.size, self.size)
 
     def strengths(self, targets: Tensor) -> Tensor:
-        """(N, K) for (N, K, size)."""
+        """(N, K) for (N, K, size) targets, or (1, K) where the strengths are known."""
         if self._strength_std:
             return targets[..., -1].clamp(-_LARGEST_LOG, _LARGEST_LOG).exp_()
-        return self._strengths.expand(targets.shape[:-1]) if targets.shape[1] else targets[..., 0]
+        count = targets.shape[1]
+        return self._strengths if count == self._strengths.shape[1] else self._strengths[:, :1].expand(1, count)
 
     def bounded(self, particles: Tensor) -> Tensor:
         """(N, K · size) with each strength within reach: readings that no targets give would drive it to overflow."""

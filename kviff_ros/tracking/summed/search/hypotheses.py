@@ -79,8 +79,8 @@ class Priors:
     high: Tensor
 
 
-def totals(likelihood: ScanLikelihood, states: Tensor, present: Tensor) -> Tensor:
-    return likelihood.total(states[..., POSITION], states[..., LOG_STRENGTH].exp() * present)
+def residuals_of(likelihood: ScanLikelihood, states: Tensor, present: Tensor) -> Tensor:
+    return likelihood.residual_at(states, states[..., LOG_STRENGTH].exp() * present)
 
 
 def misfit(residuals: Array, most: float | None = None) -> Array:
@@ -114,7 +114,7 @@ def fit(hypotheses: Hypotheses, likelihood: ScanLikelihood, priors: Priors, iter
     def judge(states: Tensor) -> tuple[Tensor, Tensor]:
         """Their distances from their priors, in standard deviations, and their costs."""
         offsets = ((states - mean)[..., :width] / std * present[..., None]).flatten(1)
-        loss = losses(likelihood.residual(totals(likelihood, states, present)))[0]
+        loss = losses(residuals_of(likelihood, states, present))[0]
         return offsets, loss.sum(1).add_(offsets.square().sum(1), alpha=0.5)
 
     offsets, cost = judge(states)

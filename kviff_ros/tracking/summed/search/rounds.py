@@ -21,7 +21,7 @@ from kviff_ros.tracking.summed.search.hypotheses import (
     fit,
     losses,
     misfit,
-    totals,
+    residuals_of,
 )
 from kviff_ros.tracking.summed.state_layout import POSITION
 
@@ -91,8 +91,8 @@ class Search:
         states[..., POSITION] = np.where(placed[:, None, :, None], places, states[..., POSITION])
 
         tries = Hypotheses.on(base.states.device, states, present, (held > 0) & ~placed)
-        heard = totals(self.likelihood, tries.states.flatten(0, 1), tries.present.repeat_interleave(_TRIES, 0))
-        best = losses(self.likelihood.residual(heard))[0].sum(1).view(-1, _TRIES).argmin(1)
+        gaps = residuals_of(self.likelihood, tries.states.flatten(0, 1), tries.present.repeat_interleave(_TRIES, 0))
+        best = losses(gaps)[0].sum(1).view(-1, _TRIES).argmin(1)
         return Hypotheses(tries.states[torch.arange(len(best), device=best.device), best], tries.present, tries.tied)
 
     def _moves(self, there: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
