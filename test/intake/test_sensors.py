@@ -27,8 +27,8 @@ def residual(parameters, values, targets=TARGETS, strengths=(1.0, 2.0)):
     likelihood = ScanLikelihood(MeasurementModel(parameters), layout.locate(Readings(0.0, values))[0], mapped, at)
     strengths = torch.tensor([strengths], dtype=torch.float64)
     searched = likelihood.residual((likelihood.decay(at) * strengths[..., None]).sum(1))
-    if mapped is None:  # The filter's own residuals take a shorter way.
-        np.testing.assert_allclose(likelihood.evidence(at, strengths), searched, atol=1e-9)
+    if mapped is None:  # The filter's own residuals take a shorter way, in float32.
+        np.testing.assert_allclose(likelihood.evidence(at, strengths), searched, atol=1e-4)
     return searched[0].numpy()
 
 
