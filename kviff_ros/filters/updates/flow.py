@@ -28,7 +28,8 @@ def flow(start: Tensor, sample: Tensor, log_weights: Tensor, steps: int) -> Tens
     if not steps:
         return torch.zeros_like(start)
     n, d = start.shape
-    count = -(-n // min(max(_BLOCK_SCALE // d**2, _SMALLEST_BLOCK), _LARGEST_BLOCK))
+    size = min(max(_BLOCK_SCALE // d**2, _SMALLEST_BLOCK), _LARGEST_BLOCK)
+    count = -(-n // size) if n > 2 * _SMALLEST_BLOCK else 1  # So few particles cannot spare each other.
     return flow_in_blocks(start, sample, log_weights, steps, count, math.sqrt(_BANDWIDTH * d / 2))
 
 

@@ -73,8 +73,7 @@ class TrackManager:
         kept, added = table.present[:, : len(ids)], table.present[:, len(ids) :].sum(axis=1)
         best = int(table.neg_log_posterior.argmin())
         # A jump counts only if nothing is likelier. Otherwise it would move a target onto one that has just arrived.
-        credible = table.tied[:, : len(ids)].all(axis=1)
-        credible[best] = True
+        credible = table.tied[:, : len(ids)].all(axis=1) | (np.arange(len(added)) == best)
         same = table.best(kept.all(axis=1) & (added == 0) & credible)
         assert same is not None
         # While the targets as they are do not fit at all, any change may gather evidence, of several targets at once.
