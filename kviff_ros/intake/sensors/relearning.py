@@ -96,9 +96,11 @@ class Relearner:
         offsets = sources - scan.positions[:, :2]
         slope = self._model.sensitivity(rows, scan.values)
         of.height[rows] = self._model.channels(rows, scan.positions)[2]
-        residual = -surprise.clip(-self._settings.most_gain * slope - 3, self._settings.most_gain * slope + 3)
+        residual = -surprise
         if self._corrects and of.blamed[rows].any():
             residual += slope * (of.log_gain[rows] + self._effect(offsets, of.shift[rows], of.height[rows], size))
+        reach = self._settings.most_gain * slope + 3  # The largest correction, and three standard deviations of noise.
+        residual = residual.clip(-reach, reach)
 
         distances = np.square(of.place[rows] - offsets[:, None]).sum(axis=2)
         new = distances.min(axis=1) > size**2
@@ -163,7 +165,7 @@ class Relearner:
 
         def best_of(shifts: Array) -> tuple[float, Array, float]:
             rest = residuals - slope * self._effect(places, shifts[:, None], of.height[row], size)
-            gains = (rest @ (weights * slope) / (weights @ slope**2)).clip(-settings.most_gain, settings.most_gain)
+            gains = rest @ (weights * slope) / (weights @ slope**2)
             left = np.sqrt(np.square(rest - gains[:, None] * slope) @ weights)
             return float(gains[left.argmin()]), shifts[left.argmin()], float(left.min())
 
@@ -192,5 +194,5 @@ class Relearner:
             how = f"{abs(DB * log_gain):.0f} dB {'more' if log_gain > 0 else 'less'}"
             self._faults.report("sensor changed", f"sensor {name} hears about {how} than calibrated; {outcome}")
         of.blamed[row] = True
-        of.log_gain[row] = log_gain
+        of.log_gain[row] = np.clip(log_gain, -self._settings.most_gain, self._settings.most_gain)
         of.shift[row] = shift
