@@ -1,6 +1,7 @@
 """A stand-in for a CUDA device. It computes on the CPU, and keeps a GPU's rules about what may meet what."""
 
 from contextlib import contextmanager
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import torch
@@ -63,6 +64,7 @@ def stand_in_gpu():
     with (
         patch("torch.cuda.is_available", lambda: True),
         patch("torch.cuda.device_count", lambda: 1),
+        patch("torch.cuda.get_device_properties", lambda device: SimpleNamespace(total_memory=8 << 30)),
         patch("torch.Generator", Generator),
         StandIn() as gpu,
     ):

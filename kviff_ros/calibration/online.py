@@ -194,10 +194,15 @@ def _answered(pieces: list[bytes], lessons: dict[str, Any], given: dict[str, Any
 
 
 def _lessons(calibration: Calibration) -> dict[str, Any]:
-    """The readings of the visits on the site, and of too many the newest. Rests have been cut short already."""
-    visits = calibration.located.fit.visits
-    dataset = visits.dataset.take(calibration.located.weights[visits.of_readings] > 0)
-    dataset = dataset.take(dataset.stamps.argsort(kind="stable")[-_REMEMBERED:]).with_heard_tags()
+    """The readings of the visits on the site. Of too many, those to the most visited places go, the oldest first."""
+    visits, weights = calibration.located.fit.visits, calibration.located.weights
+    best_first = np.lexsort((-visits.dataset.stamps[visits.first], -weights))
+    kept = weights > 0
+    kept[best_first] &= np.bincount(visits.of_readings)[best_first].cumsum() <= _REMEMBERED
+    if not kept.any():
+        return {}
+    dataset = visits.dataset.take(kept[visits.of_readings])
+    dataset = dataset.take(dataset.stamps.argsort(kind="stable")).with_heard_tags()
     columns = {
         "times": dataset.stamps,
         "values": dataset.values,

@@ -61,14 +61,8 @@ def _draw_walk(axes: Axes, calibration: "Calibration") -> None:
     tidy(axes)
     label = {"walk": "truth", "stops": "stops"}.get(calibration.basis, "inferred")
     size = 6 if calibration.basis == "stops" else 2 + (calibration.basis == "readings")
-    axes.plot(
-        *calibration.located.positions.reshape(-1, 2).T,
-        ".",
-        color=COLOURS[0],
-        markersize=size,
-        label=label,
-        rasterized=True,
-    )
+    points = calibration.located.positions.reshape(-1, 2)
+    axes.plot(*points.T, ".", color=COLOURS[0], markersize=size, label=label, rasterized=True)
     if len(calibration.outcome):
         tracked = calibration.outcome.positions
         axes.plot(
@@ -119,11 +113,9 @@ def _draw_errors(axes: Axes, calibration: "Calibration") -> None:
 
 def _sensors(calibration: "Calibration") -> np.ndarray:
     values = calibration.values
-    return (
-        np.column_stack([values["sensors.x"], values["sensors.y"]])
-        if "sensors.x" in values
-        else calibration.misses.dataset.places[:, :2]
-    )
+    if "sensors.x" in values:
+        return np.column_stack([values["sensors.x"], values["sensors.y"]])
+    return calibration.misses.dataset.places[:, :2]
 
 
 def _draw_law(axes: Axes, calibration: "Calibration", model: MeasurementModel, sensor: int, fit: SensorFit) -> None:
@@ -138,9 +130,8 @@ def _draw_law(axes: Axes, calibration: "Calibration", model: MeasurementModel, s
     at = visits.dataset.origins[rows, :2] if visits.dataset.sensors_move else _sensors(calibration)[[sensor]]
     offsets = calibration.located.positions[visits.of_readings[rows]] - at[:, None]
     across = np.nanmin(np.linalg.norm(offsets, axis=2), axis=1)
-    distances = np.hypot(across, visits.dataset.origins[rows, 2] - model.targets_height).clip(
-        1e-3 * visits.dataset.spacing
-    )
+    height = visits.dataset.origins[rows, 2] - model.targets_height
+    distances = np.hypot(across, height).clip(1e-3 * visits.dataset.spacing)
     curve = scale.reading(model.law.received(model.gain[sensor], distances) + model.background[sensor])
     deviation = np.sqrt(curve + 1) if scale.poisson else 1.0
     points = curve - calibration.plain.gaps[rows] * deviation

@@ -46,12 +46,10 @@ class Accuracy:
         """The worst point and its error, for each of the worst regions."""
         left = np.where(self.errors >= np.nanquantile(self.errors, _POOR), self.errors, 0.0)
         found: list[tuple[Array, float]] = []
+        radius = np.hypot(*self.cells.grid.shape) * self.cells.side / 4
         while len(found) < most and left.any():
             found.append((self.cells.centres[left.argmax()], float(left.max())))
-            left[
-                np.hypot(*(self.cells.centres - found[-1][0]).T)
-                < np.hypot(*self.cells.grid.shape) * self.cells.side / 4
-            ] = 0
+            left[np.hypot(*(self.cells.centres - found[-1][0]).T) < radius] = 0
         return found
 
 

@@ -11,6 +11,7 @@ from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.readings import Array
 
 TOO_LITTLE = "Nothing was learnt. The parameters are a textbook law for sensors that are all alike."
+_BASES = {"walk": "a walk", "stops": "stops", "rooms": "stays in rooms", "readings": "the readings alone"}
 _WIDTH = 110  # characters
 
 
@@ -93,12 +94,9 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     else:
         map_text = "none" if "map.gain_db" in values else "none: it does not clearly help on held-out stretches"
     dataset = calibration.misses.dataset
-    basis = {"walk": "a walk", "rooms": "stays in rooms", "readings": "the readings alone"}.get(
-        calibration.basis, "stops"
-    )
     tags = f" of {len(dataset.names)} tags" * (len(dataset.names) > 1)
     lines = [
-        ("from", f"{basis}: {len(dataset)} readings{tags} at {calibration.located.places} places"),
+        ("from", f"{_BASES[calibration.basis]}: {len(dataset)} readings{tags} at {calibration.located.places} places"),
         ("law", listed("signal.amplitude", "signal.exponent", "signal.offset", "floor.loss_db", "floor.room_loss_db")),
         ("targets", listed(*["targets.count"] * (not dataset.names), "targets.height", "targets.strength_std")),
         ("map", map_text),
@@ -110,9 +108,8 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
         lines.append(("fading", f"{fading[0]:.0%} of the noise belongs to the place, and changes over {fading[1]:g}"))
     if limit := values.get("sensors.limit"):
         reception = np.median(values["sensors.reception"])
-        lines.append(
-            ("hearing", f"down to {np.median(limit):g}{dataset.scale.unit}, and above that in {reception:.0%} of turns")
-        )
+        faintest = f"{np.median(limit):g}{dataset.scale.unit}"
+        lines.append(("hearing", f"down to {faintest}, and above that in {reception:.0%} of turns"))
     if smoothing := max(values["sensors.smoothing"]):
         lines.append(("means", f"sensors report their mean over {smoothing:g} s; raw readings would lag less"))
     if len(outcome):

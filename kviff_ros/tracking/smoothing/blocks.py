@@ -67,10 +67,8 @@ def _blocks(
             yield smoother, held, len(held)
             held, size = [], 0
         if changed or smoother is None:  # At the start, at a restart, and when a GPU has failed.
-            kind, chosen = (
-                (alone, estimate.ensemble.device, *estimate.origin),
-                IndependentSmoother if alone else JointSmoother,
-            )
+            kind = (alone, estimate.ensemble.device, *estimate.origin)
+            chosen = IndependentSmoother if alone else JointSmoother
             smoother = chosen(parameters, site, estimate.origin, estimate.ensemble.device)
         held.append(smoother.kept(estimate))
         size += _bytes(held[-1])

@@ -62,7 +62,8 @@ class PointMassSmoother:
 
         A window has about two cells for each of the filter's `effort` particles, so that both take about as long.
         """
-        if not self._applies:
+        parts = [estimate.evidence for estimate in estimates if estimate.evidence]
+        if not self._applies or not parts:
             return
         side = int(np.clip(4 * round((2 * effort) ** 0.5 / 4), *_SIDES))
         positions, covariances = column(estimates, "positions") - self._origin, column(estimates, "covariances")
@@ -74,7 +75,7 @@ class PointMassSmoother:
         inside = np.concatenate([np.broadcast_to(each.table.inside, len(each.table)) for each in estimates])
         suited &= chains.mean(inside < 0.5) < _MOVING
         moves = suited[chains.order[chains.starts]]
-        evidence = _stacked([estimate.evidence for estimate in estimates if estimate.evidence])
+        evidence = _stacked(parts)
         for levels in chains.groups(np.flatnonzero(moves & (chains.lengths > 1)), _GROUP_CELLS // side**2):
             rows, first = np.concatenate(levels), levels[0]
             windows = Windows(side, track[rows], sizes[rows], floors[rows], self._bounds, self._plans, self._device)
@@ -93,11 +94,8 @@ class PointMassSmoother:
     def _scores(self, points: Tensor, floors: Index, evidence: Evidence, powers: Array) -> Tensor:
         """(R, cells) the log-likelihood of each cell."""
         floor, power = self._tensor(floors)[:, None, None], self._tensor(powers)[:, None, None]
-        heard, missed, variance = (
-            self._tensor(evidence.heard),
-            self._tensor(evidence.missed),
-            power * 0 + _POWER_VARIANCE,
-        )
+        heard, missed = map(self._tensor, evidence)
+        variance = torch.full_like(power, _POWER_VARIANCE)
         at_once, scores = (_SCORED_CELLS if self._device.type == "cpu" else _GROUP_CELLS) // points.shape[1], []
         for some in (slice(at, at + at_once) for at in range(0, len(points), at_once)):
             places = self._likelihood.places(points[some].mT.contiguous(), floor[some])
@@ -128,9 +126,8 @@ def _stacked(parts: list[Evidence]) -> Evidence:
     tables = []
     for pieces in zip(*parts, strict=True):
         width = max(piece.shape[2] for piece in pieces)
-        tables.append(
-            np.hstack([np.pad(piece, [(0, 0), (0, 0), (0, width - piece.shape[2]), (0, 0)]) for piece in pieces])
-        )
+        padded = [np.pad(piece, [(0, 0), (0, 0), (0, width - piece.shape[2]), (0, 0)]) for piece in pieces]
+        tables.append(np.hstack(padded))
     return Evidence(*tables)
 
 

@@ -48,9 +48,8 @@ class Windows:
         self.blocked = torch.zeros_like(self.points[..., 0], dtype=torch.bool)
         self._walls = self.points.new_zeros(len(distinct), 2, 1, side, side)
         for number, plan in enumerate(plans):
-            if plan is not None and len(
-                on_it := torch.as_tensor(np.flatnonzero(distinct[:, 3] == number), device=device)
-            ):
+            on_it = torch.as_tensor(np.flatnonzero(distinct[:, 3] == number), device=device)
+            if plan is not None and len(on_it):
                 free = plan.nearest_free(self.points[on_it])
                 self.blocked[on_it] = blocked = ((free - self.points[on_it]).abs() > size[on_it] / 3).any(3)
                 self.points[on_it] = points = torch.where(blocked[..., None], self.points[on_it], free)

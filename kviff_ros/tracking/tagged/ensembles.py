@@ -86,11 +86,8 @@ class Ensembles:
     def _groups(self, whole: Batch, anew: NDArray[np.bool_]) -> Iterator[tuple[np.ndarray, int]]:
         """Each batch's tags, and the particles drawn for each. Tags that as many sensors heard go together."""
         links, passing = widths(whole.heard) + widths(whole.missed), whole.slots == 0
-        for kind, drawn in (
-            (~anew, self.size),
-            (anew & ~passing, _CANDIDATES * self.size),
-            (passing, min(self.size, _CANDIDATES * self._affordable(np.count_nonzero(passing) * _CANDIDATES))),
-        ):
+        for_passing = min(self.size, _CANDIDATES * self._affordable(int(passing.sum()) * _CANDIDATES))
+        for kind, drawn in ((~anew, self.size), (anew & ~passing, _CANDIDATES * self.size), (passing, for_passing)):
             if len(tags := np.flatnonzero(kind)):
                 batches = min(-(-drawn * int((links[tags] + 8).sum()) // self._batch), len(tags))
                 for some in np.array_split(tags[links[tags].argsort(kind="stable")], batches):
