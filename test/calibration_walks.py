@@ -1,15 +1,22 @@
 """Simulated calibration walks with known parameters. The signal law is written out here a second time on purpose."""
 
 from dataclasses import dataclass, field, replace
+from unittest.mock import patch
 
 import numpy as np
 
+from kviff_ros.calibration import procedure
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.gathering import gather
+from kviff_ros.calibration.fitting.trial import Outcome
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Path
+from kviff_ros.models.scale import SCALES
 from kviff_ros.parameters.parameters import Parameters
 
+NO_MAP = {"map.gain_db": []}
+OPEN_FIELD = {"signal.exponent": 2.6, "signal.offset": 0.4, "targets.height": 0.0}
 PERIOD = 0.5
 PLACES = np.array([[x, y, 0.0] for y in (0.0, 5.0, 10.0) for x in (0.0, 5.0, 10.0)])
 IDS = tuple(f"{number:03}" for number in range(9))
@@ -75,6 +82,15 @@ class Walk:
         parameters = Parameters(self.given(layout=not positions))
         return gather(self.recording(positions), self.truth(), parameters, faults or Faults())
 
+    def fitted(self, given=NO_MAP, positions=False):
+        return untried(self.recording(positions), self.truth(), self.given(layout=not positions) | given)
+
+
+def untried(*arguments):
+    """A calibration without its trial of the tracker, which takes most of the time."""
+    with patch.object(procedure, "run_trial", return_value=Outcome.of([])):
+        return procedure.calibrate(*arguments)
+
 
 def shadows(sensor, points):
     """Smooth hills and dips of 4 dB, different for each sensor."""
@@ -96,3 +112,10 @@ def tagged(walks):
     """One recording of several walks by name, each as a tag."""
     frames = [replace(r, tags=(name,) * len(r.values)) for name, walk in walks.items() for r in walk.recording()]
     return sorted(frames, key=lambda readings: readings.time)
+
+
+def standing(times, sensors, targets):
+    """A dataset of the sensors at PLACES, for what needs no values."""
+    zeros, unnamed = np.zeros(len(times), np.intp), np.full(len(times), "")
+    columns = times, times, zeros, sensors, PLACES[sensors], targets, unnamed, unnamed, zeros
+    return Dataset(IDS, SCALES["db"], *columns, layout=PLACES)

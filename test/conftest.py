@@ -1,9 +1,13 @@
 import os
+import tempfile
 
 # The suite and its subprocesses mean the same on a machine with a GPU. The test of a real one shows it again.
 os.environ.setdefault("KVIFF_TEST_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.setdefault("KVIFF_TRACEBACK", "1")
+# A node that a test starts must neither read nor change what the user's own nodes have learnt.
+_STATE = tempfile.TemporaryDirectory(prefix="kviff-state-")
+os.environ["XDG_STATE_HOME"] = _STATE.name
 
 import pytest
 import torch

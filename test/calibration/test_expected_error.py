@@ -1,29 +1,32 @@
+from dataclasses import replace
+
 import numpy as np
-from calibration_walks import Walk, fades
+from calibration_walks import NO_MAP, OPEN_FIELD, Walk, fades
 from pytest import approx
 
-from kviff_ros.calibration.fitting.fading import fading
-from kviff_ros.calibration.fitting.selection import choose_law
 from kviff_ros.calibration.reporting.accuracy import accuracy_of
-from kviff_ros.calibration.result import Calibration
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.site import Site
 
-OPEN_FIELD = {"signal.exponent": 2.6, "signal.offset": 0.4, "targets.height": 0.0}
 RADIO = {"background": np.zeros(9), "noise": 3.0}
 
 
 def expected(walk, plan=None):
-    fit = choose_law(walk.dataset(), OPEN_FIELD)
-    return accuracy_of(Calibration({"area": [0, 0, 10, 10]}, "walk", fit, fit, True, plan=plan))
+    fit = walk.fitted(NO_MAP | OPEN_FIELD | {"area": [0, 0, 10, 10]})
+    return accuracy_of(replace(fit, site=Site(plans=(plan,))))
+
+
+def fading(walk):
+    return walk.fitted(NO_MAP | OPEN_FIELD).values["sensors.fading"]
 
 
 def test_the_simulated_fading_comes_back():
-    share, distance = fading(choose_law(Walk(frames=800, law=RADIO, shadow_db=fades).dataset(), OPEN_FIELD))
+    share, distance = fading(Walk(frames=800, law=RADIO, shadow_db=fades))
     assert share == approx(0.5, abs=0.07) and distance == approx(1.0, rel=0.3)
 
 
 def test_independent_errors_are_no_fading():
-    assert fading(choose_law(Walk(frames=300, law=RADIO).dataset(), OPEN_FIELD)) == []
+    assert fading(Walk(frames=300, law=RADIO))[0] < 0.05
 
 
 def test_a_dead_corner_is_the_poorest_place_and_where_the_next_sensor_goes():

@@ -1,13 +1,10 @@
 import numpy as np
-from calibration_walks import Walk, loops
-
-from kviff_ros.calibration.fitting.selection import choose_law
-from kviff_ros.calibration.reporting import findings
+from calibration_walks import NO_MAP, Walk, loops
 
 
 def warnings_of(walk):
-    fit = choose_law(walk.dataset(), {"targets.height": 0.0})
-    return "\n".join(findings.sensor_warnings(findings.sensor_fits(fit), fit.dataset) + findings.walk_warnings(fit))
+    warnings = walk.fitted(NO_MAP | {"targets.height": 0.0}).warnings
+    return "\n".join(warning for warning in warnings if "to try the tracker on" not in warning)
 
 
 def test_a_good_walk_gets_no_warning():

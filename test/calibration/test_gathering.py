@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from calibration_walks import IDS, PLACES, Walk, loops, tagged
 
-from kviff_ros.calibration.data.gathering import gather, layout_values, without_jumps
+from kviff_ros.calibration.data.gathering import gather, layout_values
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
@@ -40,7 +40,7 @@ def test_a_jump_of_the_truth_is_bridged():
     walk = Walk(frames=100)
     good = walk.paths[0].copy()
     walk.paths[0][40] = 9.4e6, -4.5e6
-    assert np.abs(without_jumps(walk.truth(), Faults())["0"].at(walk.times) - good).max() < 0.01
+    assert np.abs(walk.dataset().walk[::9] - good).max() < 0.01
 
 
 def test_the_order_of_the_readings_does_not_matter():

@@ -1,21 +1,16 @@
 import numpy as np
 import pytest
-from calibration_walks import LAWS, PLACES, Walk, loops, shadows
+from calibration_walks import LAWS, OPEN_FIELD, PLACES, Walk, loops, shadows
 from scipy.interpolate import RegularGridInterpolator
 
-from kviff_ros.calibration.fitting.selection import choose_law
-from kviff_ros.calibration.mapping import grid
-from kviff_ros.calibration.mapping.choice import choose_map
-from kviff_ros.calibration.mapping.visits import with_visits
-from kviff_ros.core.area import Area
+from kviff_ros.calibration.fitting import mapping
+from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.models.floor_plan import FloorPlan
-
-OPEN_FIELD = {"signal.exponent": 2.6, "signal.offset": 0.4, "targets.height": 0.0}
 
 
 @pytest.fixture(autouse=True)
 def coarse(monkeypatch):
-    monkeypatch.setattr(grid, "_WALKED_NODES", 150)
+    monkeypatch.setattr(mapping, "_PLACES", 200)
 
 
 def layer(values, name, sensor=0):
@@ -27,22 +22,20 @@ def layer(values, name, sensor=0):
 
 @pytest.mark.parametrize("scale", LAWS)
 def test_no_map_is_made_of_plain_noise(scale):
-    plain = choose_law(Walk(scale, frames=250).dataset(), {"targets.height": 0.0})
-    assert choose_map(plain) is plain
+    assert not any(Walk(scale, frames=250).fitted({"targets.height": 0.0}).values.get("map.gain_db", ()))
 
 
 def test_no_map_is_made_of_errors_that_follow_the_time_and_not_the_place():
     walk = Walk("db")
     white = np.random.default_rng(5).normal(size=(walk.frames + 7, 9))
     walk.values += sum(white[shift : shift + walk.frames] for shift in range(8))
-    plain = choose_law(walk.dataset(), OPEN_FIELD)
-    assert choose_map(plain) is plain
+    assert not any(walk.fitted(OPEN_FIELD).values.get("map.gain_db", ()))
 
 
 @pytest.mark.parametrize("strengths", [(1.0,), (1.0, 1.0)], ids=["one target", "two"])
 def test_the_map_finds_the_simulated_shadows(strengths):
     walk = Walk("db", strengths=strengths, shadow_db=shadows, law={"background": np.zeros(9)})
-    values = choose_map(choose_law(walk.dataset(), OPEN_FIELD)).whole.values()
+    values = walk.fitted(OPEN_FIELD).values
     points = np.random.default_rng(0).normal(walk.paths[0], 0.15)
     for sensor in (0, 4, 7):
         assert np.std(layer(values, "map.gain_db", sensor)(points) - shadows(sensor, points)) < 0.8  # Of 2 dB.
@@ -54,10 +47,9 @@ def ring(times, phase=0.0):
 
 def test_the_map_fades_at_its_border_and_prefers_a_route_that_is_kept_to():
     walk = Walk("db", path=ring, shadow_db=shadows, law={"background": np.zeros(9)})
-    fit = choose_map(choose_law(walk.dataset(), OPEN_FIELD))
-    values = with_visits(fit, Area(np.zeros(2), np.full(2, 10.0))).whole.values()
+    values = walk.fitted(OPEN_FIELD).values
     gains = np.reshape(values["map.gain_db"], (9, *values["map.shape"]))
-    assert np.abs(gains).max() > 2
+    assert np.abs(gains).max() > 2 and gains.size < 1.35 * 60_000  # It has to fit in a parameter file.
     assert not gains[:, [0, -1]].any() and not gains[:, :, [0, -1]].any()
     on_the_route, in_the_middle = layer(values, "map.visits")([[8.5, 5.0], [5.0, 5.0]])
     assert on_the_route > 0.7 and 0.25 < in_the_middle < 0.5
@@ -71,9 +63,8 @@ def test_a_route_that_is_walked_once_is_not_preferred():
     def pattern(sensor, points):
         return 4 * np.sin(0.4 * points[:, 0] + sensor) * np.cos(0.4 * points[:, 1])
 
-    fit = choose_map(choose_law(Walk("db", path=spiral, shadow_db=pattern).dataset(), OPEN_FIELD))
-    assert fit.whole.map is not None
-    assert with_visits(fit, Area(np.zeros(2), np.full(2, 10.0))) is fit
+    values = Walk("db", path=spiral, shadow_db=pattern).fitted(OPEN_FIELD).values
+    assert any(values["map.gain_db"]) and "map.visits" not in values
 
 
 def test_an_antennas_pattern_is_carried_along_its_rays_to_places_never_walked():
@@ -81,19 +72,12 @@ def test_an_antennas_pattern_is_carried_along_its_rays_to_places_never_walked():
         return 4 * np.cos(2 * np.arctan2(*(points - PLACES[sensor, :2]).T) + sensor)
 
     walk = Walk("db", path=ring, shadow_db=lobes, law={"background": np.zeros(9)})
-    values = choose_map(choose_law(walk.dataset(), OPEN_FIELD)).whole.values()
+    values = walk.fitted(OPEN_FIELD).values
     inside = 5 + 0.5 * (walk.paths[0] - 5)  # Half way from the ring to the sensor at its centre.
     assert np.std(layer(values, "map.gain_db", 4)(inside) - lobes(4, inside)) < 1.4  # Of 2.8 dB.
 
 
-@pytest.mark.parametrize(("layers", "values"), [(3, 60_000), (12, 60_000), (300, 300_000), (4000, 500_000)])
-def test_the_map_stays_small_enough_for_a_parameter_file(layers, values, monkeypatch):
-    monkeypatch.setattr(grid, "_WALKED_NODES", 800)
-    nodes = grid.Grid.around(np.linspace([0.0, 0.0], [100.0, 60.0], 20), layers).nodes
-    assert 0.9 * values < layers * len(nodes) < 1.35 * values
-
-
-def test_a_walls_loss_is_carried_to_places_never_walked():
+def test_a_walls_loss_is_carried_to_places_never_walked(tmp_path):
     def wall(sensor, points):
         return -6.0 * ((points[:, 0] > 6.5) != (PLACES[sensor, 0] > 6.5))
 
@@ -102,9 +86,8 @@ def test_a_walls_loss_is_carried_to_places_never_walked():
 
     cells = np.zeros((48, 48), np.int8)
     cells[:, 30] = 100
-    plain = choose_law(
-        Walk("db", 300, path=southern, shadow_db=wall, law={"background": np.zeros(9)}).dataset(), OPEN_FIELD
-    )
-    values = choose_map(plain, FloorPlan(cells, 0.25, (-1.0, -1.0, 0.0))).whole.values()
+    write_floor_map(FloorPlan(cells, 0.25, (-1.0, -1.0, 0.0)), tmp_path / "floor.yaml")
+    walk = Walk("db", 300, path=southern, shadow_db=wall, law={"background": np.zeros(9)})
+    values = walk.fitted(OPEN_FIELD | {"floor.map": str(tmp_path / "floor.yaml")}).values
     before, behind = layer(values, "map.gain_db", 6)([[5.0, 9.0], [8.0, 9.0]])
     assert before - behind == pytest.approx(6, abs=1.5)

@@ -7,7 +7,7 @@ from pytest import approx
 
 from kviff_ros.calibration import online
 from kviff_ros.calibration.online import Learner, uncalibrated
-from kviff_ros.calibration.starting import starting_values
+from kviff_ros.calibration.procedure import starting_values
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.parameters.parameters import Parameters

@@ -5,10 +5,10 @@ import pytest
 from calibration_walks import GAINS, PLACES, Walk, fades, loops, lying_at, tagged
 from pytest import approx
 
+from kviff_ros.calibration.fitting import trial
+from kviff_ros.calibration.fitting.trial import Outcome
 from kviff_ros.calibration.procedure import calibrate
 from kviff_ros.calibration.reporting.report import describe
-from kviff_ros.calibration.tuning import trial
-from kviff_ros.calibration.tuning.outcome import Outcome
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.truth import Path
 from kviff_ros.parameters.parameters import Parameters
@@ -20,12 +20,8 @@ QUICK = {"map.gain_db": [], "motion.model": "random_walk", "targets.height": 0.0
 def tracked(values, walk):
     tracker = Tracker(Parameters({**values, "filter.particles": 100}))
     estimates = [estimate for readings in walk.recording() for estimate in tracker.feed(readings)]
-    return Outcome(
-        [
-            (np.array([t.position for t in e.targets]), np.array([t.covariance for t in e.targets]), point[None])
-            for e, point in zip(estimates, walk.paths[0], strict=True)
-        ]
-    )
+    targets = [estimate.targets[0] for estimate in estimates]
+    return Outcome.of([(t.position, t.covariance, point) for t, point in zip(targets, walk.paths[0], strict=True)])
 
 
 def test_errors_of_the_place_are_written_as_fading_and_new_walks_get_honest_ellipses():
@@ -38,7 +34,7 @@ def test_errors_of_the_place_are_written_as_fading_and_new_walks_get_honest_elli
     assert np.median(values["sensors.noise"]) == approx(np.hypot(3, 3), rel=0.1)
     held = [tracked(values, faded(phase, 150)).held() for phase in (1, 2, 3, 4)]
     assert np.mean(held) >= 0.88  # One walk has too few independent errors to tell.
-    assert tracked(values | {"sensors.fading": [0.0, 1.0]}, faded(2, 150)).held() < 0.85
+    assert tracked(values | {"sensors.fading": [0.0, 1.0], "sensors.independence": 1.0}, faded(2, 150)).held() < 0.85
 
 
 def test_tags_left_at_known_places_give_the_law_and_a_default_motion():
@@ -59,7 +55,7 @@ def test_tags_left_at_known_places_give_the_law_and_a_default_motion():
 
 
 def test_counts_at_utm_coordinates_are_calibrated_and_tracked(monkeypatch):
-    monkeypatch.setattr(trial, "_POSITIONS", 60)
+    monkeypatch.setattr(trial, "_UPDATES", 100)
     shift = np.array([500_000.0, 5_400_000.0, 0.0])
     walk = Walk("counts", 300, layout=PLACES + shift, path=lambda t, _: loops(t) + shift[:2])
     calibration = calibrate(walk.recording(), walk.truth(), walk.given() | QUICK)

@@ -1,54 +1,50 @@
 import numpy as np
 import pytest
-from calibration_walks import Walk
+from calibration_walks import Walk, fades, loops, standing
 from pytest import approx
 
 from kviff_ros.calibration.data import setting
-from kviff_ros.calibration.data.dataset import Dataset
-from kviff_ros.calibration.fitting.search import descend
 from kviff_ros.core.errors import InputError
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.site import Site
 
 
-def stamped(stamps):
-    """A survey in which each sensor reports at its own list of times."""
+def timing_of(stamps):
+    """For a survey in which each sensor reports at its own list of times."""
     times = np.concatenate(stamps)
     sensors = np.repeat(np.arange(len(stamps)), [len(own) for own in stamps])
-    ids, zeros = tuple(map(str, range(len(stamps)))), np.zeros((len(times), 3))
-    return Dataset(ids, "db", times, zeros[:, 0], sensors, zeros, zeros[:, None, :2], 0 * sensors).take(
-        np.argsort(times)
-    )
+    return setting.timing(standing(times, sensors, np.zeros((len(times), 1, 2))).take(times.argsort()), summed=True)
 
 
 def test_the_window_spans_a_burst_and_not_the_next():
-    timing = setting.timing(stamped([np.arange(100.0) + 0.02 * sensor for sensor in range(6)]))
+    timing = timing_of([np.arange(100.0) + 0.02 * sensor for sensor in range(6)])
     assert timing["motion.period"] == 1.0
     assert 0.1 < timing["sensors.window"] <= 0.5
 
 
 def test_sensors_on_their_own_clocks_are_grouped_into_windows_of_half_their_period():
-    timing = setting.timing(stamped([2 * np.arange(100.0) + sensor / 4 for sensor in range(8)]))
+    timing = timing_of([2 * np.arange(100.0) + sensor / 4 for sensor in range(8)])
     assert timing["sensors.window"] == timing["motion.period"] == 1.0
 
 
 def test_the_timeout_allows_for_the_slowest_sensor_but_not_for_a_pause():
     fast = np.arange(0, 100, 0.1)
-    timing = setting.timing(stamped([np.append(times, times + 5000) for times in (fast, fast, fast[::40])]))
+    timing = timing_of([np.append(times, times + 5000) for times in (fast, fast, fast[::40])])
     assert timing["motion.period"] == approx(0.1)
     assert 8 < timing["sensors.timeout"] < 40
 
 
 def test_the_area_holds_the_walk_and_the_sensors_with_a_margin():
-    area = setting.area(Walk(frames=100).dataset())
+    area = setting.area(Walk(frames=100).dataset(), Site())
     assert [*area.low, *area.high] == approx([-0.5, -0.5, 10.5, 10.5])
 
 
 def test_a_floor_plan_sets_the_area_as_far_as_the_sensors_reach():
     dataset, cells = Walk(frames=100).dataset(), np.zeros((13, 100), np.int8)
-    area = setting.area(dataset, FloorPlan(cells, 1.0, (-2.0, -1.0, 0.0)))
+    area = setting.area(dataset, Site(plans=(FloorPlan(cells, 1.0, (-2.0, -1.0, 0.0)),)))
     assert [*area.low, *area.high] == approx([-2, -1, 15.5, 12])
     with pytest.raises(InputError, match="do they share a frame"):
-        setting.area(dataset, FloorPlan(cells, 1.0, (500.0, 0.0, 0.0)))
+        setting.area(dataset, Site(plans=(FloorPlan(cells, 1.0, (500.0, 0.0, 0.0)),)))
 
 
 def test_targets_that_come_and_go_leave_the_count_to_the_tracker():
@@ -58,6 +54,27 @@ def test_targets_that_come_and_go_leave_the_count_to_the_tracker():
     assert setting.target_count(walk.dataset())["targets.count"] == 0
 
 
-def test_descent_finds_the_bottom_of_a_bowl_and_ignores_gains_within_the_margin():
-    assert descend(lambda i, j: (i - 1) ** 2 + (j - 6) ** 2, (3, 2), (5, 9)) == (1, 6)
-    assert descend(lambda i: -0.01 * i, (3,), (9,), margin=0.05) == (3,)
+def averaged(walk, reports, sensors=slice(None)):
+    """These sensors report the mean of their last so many readings."""
+    sums = np.pad(walk.values, [(reports, 0), (0, 0)], "edge").cumsum(axis=0)
+    walk.values[:, sensors] = ((sums[reports:] - sums[:-reports]) / reports)[:, sensors]
+    return walk
+
+
+@pytest.mark.parametrize("seconds", [3.0, 7.5, 15.0])
+def test_the_time_over_which_sensors_average_is_found(seconds):
+    walk = averaged(Walk(frames=600, law={"noise": 4.0}, shadow_db=fades), round(seconds / 0.5))
+    assert setting.smoothing(walk.dataset()) == [approx(seconds, rel=0.2)]
+
+
+def test_sensors_that_average_are_told_from_raw_ones_beside_them():
+    walk = averaged(Walk(frames=600, law={"noise": 4.0}), 10, slice(5))
+    assert setting.smoothing(walk.dataset()) == approx([5.0] * 5 + [0.0] * 4, rel=0.2)
+
+
+@pytest.mark.parametrize("pace", [1, 4])
+@pytest.mark.parametrize("shadow_db", [fades, lambda sensor, points: 0.0], ids=["fading", "none"])
+@pytest.mark.parametrize("noise", [4.0, 0.5, 0.02])
+def test_raw_readings_are_not_taken_for_means_however_smooth_they_are(noise, shadow_db, pace):
+    walk = Walk(law={"noise": noise}, shadow_db=shadow_db, path=lambda times, _: loops(pace * times))
+    assert setting.smoothing(walk.dataset()) == [0.0]

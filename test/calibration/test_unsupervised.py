@@ -4,26 +4,20 @@ import numpy as np
 import pytest
 from calibration_walks import GAINS, LAWS, PLACES, Walk, loops, lying_at, tagged
 from pytest import approx
-from scipy.special import logsumexp
 
-from kviff_ros.calibration import unsupervised
 from kviff_ros.calibration.data.gathering import gather
-from kviff_ros.calibration.locating.beats import Beats
-from kviff_ros.calibration.locating.grid import Cells, RandomWalk
-from kviff_ros.calibration.locating.steps import into_steps
+from kviff_ros.calibration.data.visits import into_visits
+from kviff_ros.calibration.fitting.locating import Cells
 from kviff_ros.calibration.procedure import calibrate
+from kviff_ros.calibration.reporting.report import describe
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 
 NO_FLOOR = {"background": np.zeros(9), "noise": 1.5}
-
-
-@pytest.fixture(autouse=True)
-def coarse(monkeypatch):
-    monkeypatch.setattr(unsupervised, "_CELLS", 400)
 
 
 def brisk(times, phase):
@@ -49,10 +43,12 @@ def test_the_law_and_the_path_come_back_from_the_readings_alone(scale):
     walk, ticks = Walk(scale, 150, path=brisk), []
     calibration = calibrate(walk.recording(), None, walk.given(), progress=lambda *tick: ticks.append(tick))
     assert_sensors_learnt(calibration.values, walk)
-    assert np.median(np.hypot(*(calibration.fit.dataset.walk[::9] - walk.paths[0]).T)) < 0.5  # A tenth of the spacing.
+    located = calibration.located
+    errors = located.positions[:, 0] - brisk(located.fit.visits.times, 0.0)
+    assert np.median(np.hypot(*errors.T)) < 0.5  # A tenth of the spacing.
     speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
     assert speed == approx(np.sqrt(np.mean(np.diff(walk.paths[0], axis=0) ** 2)) / 0.5, rel=0.25)
-    assert not calibration.warnings and ticks[-1] == (len(ticks), len(ticks))
+    assert not calibration.warnings and ticks == sorted(ticks) and ticks[-1][0] == ticks[-1][1] > 3
 
 
 def test_two_summed_targets_are_learnt_from_at_once():
@@ -85,7 +81,10 @@ def test_each_tag_has_its_own_power_and_those_that_rest_do_not_slow_the_motion()
     ]
     calibration = calibrate(recording, None, walks["loud"].given(), faults)
     assert_sensors_learnt(calibration.values, walks["loud"])
-    loud, quiet, desk = calibration.fit.whole.law.log_strengths
+    powers = dict(
+        zip(calibration.misses.dataset.names, calibration.located.fit.unknowns()["powers"].tolist(), strict=True)
+    )
+    loud, quiet, desk = map(powers.get, walks)
     assert np.exp([loud - quiet, desk - quiet]) == approx([6, 1], rel=0.25)
     speed = calibration.values["motion.noise"] / np.sqrt(2 * calibration.values["motion.damping"])
     assert speed == approx(0.58, rel=0.3)
@@ -96,7 +95,8 @@ def test_a_target_that_lies_still_is_too_little_to_learn_from():
     walk = Walk(frames=200, law=NO_FLOOR, path=lying_at(3.0, 7.0))
     calibration = calibrate(walk.recording(), None, walk.given())
     assert [warning[:24] for warning in calibration.warnings] == ["too little to learn from"]
-    assert calibration.values["sensors.gain"] == [1.0] * 9 and not calibration.moved
+    assert set(calibration.values["sensors.gain"]) == {1.0} and not calibration.moved
+    assert describe(calibration).startswith("Nothing was learnt")
     assert min(calibration.values["sensors.noise"]) > 5
 
 
@@ -105,6 +105,15 @@ def test_dbm_without_their_sign_are_refused_with_the_remedy(known):
     walk = Walk(frames=100, law=NO_FLOOR, path=brisk)
     walk.values *= -1
     with pytest.raises(InputError, match="without the minus sign: negate them"):
+        calibrate(walk.recording(), walk.truth() if known else None, walk.given())
+
+
+@pytest.mark.parametrize("known", [True, False], ids=["with a truth", "without"])
+@pytest.mark.parametrize("scale", ["db", "linear"])
+def test_distances_given_as_levels_are_named(scale, known):
+    walk = Walk(frames=100, law=NO_FLOOR | {"noise": 3.0}, path=brisk)
+    walk.values, walk.scale = 10 ** ((-50 - walk.values) / 30), scale
+    with pytest.raises(InputError, match=r"rise with the distance.* If they are distances"):
         calibrate(walk.recording(), walk.truth() if known else None, walk.given())
 
 
@@ -117,32 +126,19 @@ def test_rests_are_told_from_the_readings():
     def pausing(times, phase):
         return brisk(np.interp(times - 1000, [0, 64, 192, 256], [0, 64, 64, 128]), phase)
 
-    rests = Beats.of(unlabelled(Walk(frames=512, law=NO_FLOOR, path=pausing))).rests()[::9]
-    assert np.array_equal(rests >= 0, (np.arange(512) >= 128) & (np.arange(512) < 384))
+    visits = into_visits(unlabelled(Walk(frames=512, law=NO_FLOOR, path=pausing)), np.zeros(1))
+    (rest,) = np.flatnonzero(visits.resting)
+    assert visits.dataset.times[visits.first[[rest, rest + 1]]].tolist() == [1064, 1192]
 
 
 def test_a_long_recording_is_cut_down_to_stretches_from_all_over_it():
-    steps, used, step_of = into_steps(unlabelled(Walk(frames=3000, path=brisk)), 10_000, 300)
-    assert 250 <= len(steps) <= 300 and np.ptp(steps.times) > 1000
-    assert np.abs(steps.times[step_of] - used.times).max() < 2
-    assert np.array_equal(steps.gaps[1:] == 0, np.diff(steps.times) > 10)
-
-
-def test_the_grids_evidence_and_draws_are_those_of_the_exact_chain():
-    plan = FloorPlan(np.array([[0, 0, 100], [0, 0, 0]], np.int8), 1.0, (0.0, 0.0, 0.0))
-    cells, rng = Cells(Area(np.zeros(2), np.array([3.0, 2.0])), 12, plan), np.random.default_rng(0)
-    likelihoods, gaps = rng.random((2, len(cells.room))).astype(np.float32), np.array([0, 2])
-    moves = np.exp(-((cells.centres[:, None] - cells.centres) ** 2).sum(axis=2) / (2 * 2 * 0.6**2)) * cells.room
-    joint = (cells.room / cells.room.sum() * likelihoods[0] / moves.sum(axis=1))[:, None] * moves * likelihoods[1]
-    walk = RandomWalk(cells, 0.6)
-    beliefs, evidence = walk.filtered(likelihoods, gaps)
-    assert evidence == approx(logsumexp(np.log(joint)), abs=1e-3)
-    draws = np.array([walk.drawn(beliefs, gaps, rng) for _ in range(3000)])
-    exact = np.array([joint.sum(axis=1), joint.sum(axis=0)]) @ cells.centres / joint.sum()
-    assert draws.mean(axis=0) == approx(exact, abs=0.04)
+    visits = into_visits(unlabelled(Walk(frames=3000, path=brisk)), np.zeros(1)).thinned(300)
+    assert 250 <= len(visits) <= 300 and np.ptp(visits.times) > 1000
+    assert np.abs(visits.times[visits.of_readings] - visits.dataset.times).max() < 2
 
 
 def test_a_cells_room_is_its_free_share():
     plan = FloorPlan(np.array([[0, 0, 100, -1], [0, 0, 0, 0]], np.int8), 1.0, (4.0, 0.0, np.pi / 2))
-    room = Cells(Area(np.array([2.0, 0.0]), np.array([4.0, 4.0])), 32, plan).room.reshape(8, 4)[::2, ::2]
-    assert room == approx(np.array([[1, 1], [1, 1], [1, 0.02], [1, 0.02]]))
+    cells = Cells.over(Area(np.array([2.0, 0.0]), np.array([4.0, 4.0])), Site(plans=(plan,)), 500)
+    nearest = [np.hypot(*(cells.centres - (x, y + 0.5)).T).argmin() for y in range(4) for x in (2.5, 3.5)]
+    assert cells.free[nearest].tolist() == [1, 1, 1, 1, 1, 0, 1, 0]

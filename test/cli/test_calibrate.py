@@ -9,9 +9,7 @@ from matplotlib.image import imread
 from pytest import approx
 from recording_support import DATA, needs_recordings
 
-from kviff_ros.calibration import unsupervised
-from kviff_ros.calibration.mapping import grid
-from kviff_ros.calibration.tuning import trial
+from kviff_ros.calibration.fitting import mapping, trial
 from kviff_ros.cli.main import main
 from kviff_ros.io.formats.floor_map import write_floor_map
 from kviff_ros.io.formats.writers import write_readings, write_sensors, write_truth
@@ -45,8 +43,8 @@ def saved(walk, folder):
 
 
 def test_the_result_is_reported_drawn_and_tracks_from_another_folder(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(trial, "_POSITIONS", 60)
-    monkeypatch.setattr(grid, "MAP_VALUES", 3000)
+    monkeypatch.setattr(trial, "_UPDATES", 100)
+    monkeypatch.setattr(mapping, "MAP_VALUES", 3000)
     walk = Walk("db", 400, shadow_db=shadows)
     walk.values[:, 2] = np.nan
     site, other = saved(walk, tmp_path / "site"), saved(Walk("db", 60, shadow_db=shadows, seed=1), tmp_path / "other")
@@ -90,7 +88,6 @@ def test_a_mistake_gets_one_message_and_changes_no_file(tmp_path, capsys, monkey
 
 
 def test_no_truth_and_a_floor_plan_give_a_file_that_names_the_plan(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(unsupervised, "_CELLS", 400)
     site = saved(Walk("db", 150, path=lambda t, _: loops(2 * t)), tmp_path / "site")
     write_floor_map(FloorPlan(np.zeros((11, 12), np.int8), 1.0, (-1.0, -0.5, 0.0)), site / "floor.yaml")
     monkeypatch.chdir(site)

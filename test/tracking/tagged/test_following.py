@@ -75,11 +75,31 @@ def test_a_tag_that_seldom_speaks_keeps_its_id_and_is_no_fault():
     assert not tracker.faults.counts and not tracker.status().silent
 
 
-def test_silent_sensors_say_that_a_tag_is_far(monkeypatch):
+@pytest.mark.parametrize("limit", [[-70], []], ids=["limit given", "unknown"])
+def test_silent_sensors_say_that_a_tag_is_far(limit):
     values = np.where(VALUES > -70, VALUES, np.nan)
-    with_silences = error(hall(), values, PATHS)
-    monkeypatch.setattr("kviff_ros.tracking.tagged.links._MOST_SILENT", 0)
-    assert with_silences < 0.95 * error(hall(), values, PATHS)
+    unheeded = error(hall(sensors__limit=[-200]), values, PATHS)  # Then a silence is as likely at any place.
+    assert error(hall(sensors__limit=limit), values, PATHS) < 0.95 * unheeded
+
+
+def test_a_receiver_that_is_down_says_nothing():
+    """Its silence would drive the tags that pass it away."""
+    values, up = np.where(VALUES > -72, VALUES, np.nan), np.arange(12) != 5
+    values[:, :, 5] = np.nan
+    near = np.linalg.norm(PATHS[10:] - PLACES[5], axis=2).T.ravel() < 5
+    layout = {"ids": np.array(IDS)[up].tolist(), "x": PLACES[up, 0], "y": PLACES[up, 1], "z": [2.0] * 11}
+    sites = hall(sensors__limit=[-72]), hall(sensors__limit=[-72], **{f"sensors__{k}": v for k, v in layout.items()})
+    down, absent = (misses(follow(site, messages(values))[0], PATHS)[0][near] for site in sites)
+    assert down.mean() < 1.1 * absent.mean()
+
+
+def test_sensors_that_average_are_tracked_with_less_lag_and_honest_ellipses():
+    paths = loops(120, 8)
+    sums = np.pad(heard(paths), [(20, 0), (0, 0), (0, 0)], "edge").cumsum(axis=0)
+    means = (sums[20:] - sums[:-20]) / 20
+    errors, held = misses(follow(hall(sensors__smoothing=[10.0]), messages(means))[0], paths, first=40)
+    assert np.median(errors) < 0.8 * error(hall(), means, paths, first=40)
+    assert held.mean() > 0.85
 
 
 def test_a_tag_that_is_carried_away_unheard_is_found_again():

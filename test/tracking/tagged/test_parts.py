@@ -6,15 +6,12 @@ import torch
 from operator_counts import counted
 from scipy.linalg import expm
 from stand_in_gpu import stand_in_gpu
-from tag_support import follow, hall, heard, loops, messages, misses
+from tag_support import follow, hall, heard, loops, messages, misses, places
 
 from kviff_ros import Tracker
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
-from kviff_ros.tracking.tagged.device.flow import flow, nodes
-from kviff_ros.tracking.tagged.device.sampling import resampled
-from kviff_ros.tracking.tagged.device.update import Update
-from kviff_ros.tracking.tagged.links import Heard, Links
+from kviff_ros.tracking.tagged.update import Update
 
 CPU = torch.device("cpu")
 MAP = {"map__origin": [0, 0], "map__spacing": 18, "map__shape": [2, 2], "map__gain_db": [0.0] * 48}
@@ -29,52 +26,6 @@ def test_the_damped_velocity_is_integrated_exactly(damping):
     (matrix,), (root,) = Motion(hall(motion__damping=damping), CPU).transitions(np.array([dt]))
     assert matrix == pytest.approx(both[4:, 4:].T, rel=1e-3, abs=1e-9)
     assert root @ root.T == pytest.approx(both[4:, 4:].T @ both[:4, 4:], rel=1e-3, abs=1e-9)
-
-
-def test_innovations_carry_exactly_what_correlated_readings_do(monkeypatch):
-    monkeypatch.setattr("kviff_ros.tracking.tagged.links._CHANGE", 1e6)
-    links, values, one = Links(1, 0.4, 2.0, may_rest=False), np.random.default_rng(0).normal(size=9), np.ones(1)
-    news = [
-        links.update(
-            Heard(
-                np.array([1]),
-                one,
-                np.array([k == 0]),
-                0.3 * one,
-                np.array([0]),
-                np.array([0]),
-                one,
-                value * one,
-                0 * one,
-            )
-        )
-        for k, value in enumerate(values)
-    ]
-    levels, weights = np.array([(item.levels[0], 1 / item.variances[0]) for item in news]).T
-    apart = 0.3 * np.abs(np.subtract.outer(range(9), range(9)))
-    exact = np.linalg.inv(0.4 * np.exp(-apart / 2.0) + 0.6 * np.eye(9)).sum(axis=0)
-    assert (weights.sum(), weights @ levels) == pytest.approx((exact.sum(), exact @ values), rel=1e-4)
-
-
-def test_resampling_copies_each_particle_as_often_as_its_weight_says():
-    weights = torch.rand(50, 1, 40, generator=torch.Generator().manual_seed(0)).pow(6)
-    weights /= weights.sum(2, keepdim=True)
-    drawn = resampled(torch.arange(40.0).expand(50, 1, 40), weights, torch.linspace(0, 0.999, 50).view(-1, 1, 1))
-    counts = torch.stack([row[0].long().bincount(minlength=40) for row in drawn])
-    assert ((counts - 40 * weights[:, 0]).abs() < 1.001).all()
-
-
-def test_each_step_of_the_flow_lowers_the_true_kernels_discrepancy():
-    random = torch.Generator().manual_seed(0)
-    start, sample = torch.randn(2, 20, 2, 64, generator=random)
-    weights = (2 * sample[:, :1].abs()).clamp(max=2.5).softmax(2)
-
-    def discrepancy(x):
-        points, signed = torch.cat([sample, x], 2).mT, torch.cat([weights, torch.full_like(weights, -1 / 64)], 2)
-        return float((signed @ (-torch.cdist(points, points).square() / (4 * 0.6**2)).exp() @ signed.mT).mean())
-
-    found = [discrepancy(flow(start, sample, weights, nodes(CPU), steps)) for steps in range(4)]
-    assert found == sorted(found, reverse=True) and found[2] < 0.3 * found[0]
 
 
 def settled(count):
@@ -93,7 +44,7 @@ def test_an_update_has_one_upload_one_read_back_and_no_more_operators_for_more_t
         with torch.inference_mode(), counted() as counts:
             assert len(tracker._pipeline.estimator.update(*ready(tracker, last)).table) == count
         assert (counts.uploads, counts.read_backs) == (1, 1)
-        assert counts.double_elements <= 50 * count
+        assert counts.double_elements <= counts.elements / 100
         operators.append(counts.operators)
     assert operators[0] == operators[1]
 
@@ -104,15 +55,15 @@ def ready(tracker, readings):
 
 
 def test_the_update_traces_whole(monkeypatch):
-    plain, same = Update.__call__, []
+    plain, same = Update.corrected, []
 
     def both(update, *arguments):
         traced = torch.compile(plain, fullgraph=True, backend="eager")(update, *arguments)
-        same.append(torch.allclose(traced[1], plain(update, *arguments)[1], atol=1e-3))
+        same.append(torch.allclose(traced[1].mean, plain(update, *arguments)[1].mean, atol=1e-3))
         return traced
 
     tracker, last = settled(3)
-    monkeypatch.setattr(Update, "__call__", both)
+    monkeypatch.setattr(Update, "corrected", both)
     follow(tracker, [last, next(messages(heard(loops(1, 1)), ["new"], period=5.0))])  # A birth takes further passes.
     assert same == [True, True]
 
@@ -140,3 +91,37 @@ def test_a_new_calibration_is_adopted_with_the_tracks_kept():
     after, _ = follow(tracker, readings[12:])
     assert [track[-1].id for track in after.values()] == [track[-1].id for track in before.values()]
     assert np.median(misses(after, paths)[0]) < 1.2
+
+
+def test_resting_tags_stay_when_a_calibration_is_adopted():
+    paths = loops(1, 8).repeat(100, axis=0)
+    readings = list(messages(heard(paths)))
+    before, tracker = follow(hall(sensors__noise=4.5, signal__amplitude=2e-5, motion__noise=0.4), readings[:70])
+    tracker.adopt(hall())
+    for name, track in follow(tracker, readings[70:])[0].items():
+        assert np.hypot(*(places(track) - before[name][-1].position).T).max() < 0.5
+
+
+def restless():
+    """Tags that walk, rest, come late, and are missed, by sensors with a limit."""
+    paths = np.concatenate([loops(24, 3), loops(1, 1).repeat(24, axis=0)], axis=1)
+    values = heard(paths)
+    values[:6, 1] = values[8:, 2] = values[values < -76] = np.nan
+    return list(messages(values))
+
+
+@pytest.mark.parametrize(
+    "changes", [{}, MAP | {"sensors__limit": [-76], "sensors__smoothing": [2.0]}], ids=["plain", "full"]
+)
+def test_tags_that_are_restored_before_every_message_go_on_exactly(changes):
+    parameters = hall(targets__timeout=4, **changes)
+    unbroken, tracker, gone = Tracker(parameters), Tracker(parameters), ()
+    for readings in restless():
+        state, tracker = tracker.state(), Tracker(parameters)
+        tracker.restore(state)
+        for found, expected in zip(tracker.feed(readings), unbroken.feed(readings), strict=True):
+            assert (found.table.ids.tolist(), found.gone) == (expected.table.ids.tolist(), expected.gone)
+            np.testing.assert_array_equal(found.table.positions, expected.table.positions)
+            np.testing.assert_array_equal(found.particles(), expected.particles())
+            gone += found.gone
+    assert len(gone) == 1

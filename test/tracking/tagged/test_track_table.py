@@ -80,8 +80,8 @@ def test_passers_by_hold_no_particles_and_make_way_while_real_tags_stay(monkeypa
     for step in range(20):
         estimate = said(tracker, 1.0 + step, ["real", *(f"{step}-{k}" for k in range(100))])
         assert (estimate.targets[0].name, estimate.targets[0].id, len(estimate.targets)) == ("real", 0, 101)
-    roster = tracker._pipeline.estimator._roster
-    assert roster.followed == 1 and len(roster.entries) < 500
+    table = tracker._pipeline.estimator._table
+    assert table.followed == 1 and len(table.entries) < 500
     assert set(tracker.faults.counts) == {"passing tags"}
 
 
@@ -101,11 +101,19 @@ def test_many_tags_share_the_particles():
     assert shapes == [(3, 500, 2), (3, 500, 2), (600, 128, 2), (600, 128, 2)]
 
 
+def test_a_tag_gets_its_particles_back_when_200_passers_by_have_gone():
+    tracker, crowd = Tracker(hall(filter__particles=2000, targets__timeout=10)), [f"{k}" for k in range(200)]
+    heard_at = {1.0: crowd, 2.0: crowd, 3.0: [], 9.0: [], 15.0: []}
+    sizes = [said(tracker, time, ["keys", *others]).particles().shape[1] for time, others in heard_at.items()]
+    assert sizes[2] < 500 and sizes[-1] == 2000
+
+
 def test_tags_that_are_ignored_or_missing_are_counted():
     one = next(messages(VALUES[:, :1]))
     assert follow(hall(targets__mode="summed"), [one])[1].faults.counts == {"ignored tags": 12}
     assert follow(hall(targets__mode="tagged"), [replace(one, tags=None)])[1].faults.counts == {"no tag": 12}
     assert follow(hall(), [replace(one, tags=("", None, "x" * 300, *one.tags[3:]))])[1].faults.counts == {"no tag": 3}
+    assert follow(hall(), [replace(one, tags=(["b"], *one.tags[1:]))])[1].faults.counts == {"no tag": 1}
 
 
 WILD = st.one_of(st.floats(), st.floats(-100, -40), st.none(), st.just("loud"))
