@@ -45,7 +45,7 @@ def _followed(motion: Motion, box: Array, cell: float) -> Array:
     def direction(places: torch.Tensor) -> torch.Tensor:
         return torch.nn.functional.normalize(motion.velocity(places), dim=-1)
 
-    path = [torch.tensor(np.random.default_rng(0).uniform(*box, (1, 800, 2)))]
+    path = [torch.tensor(np.random.default_rng(0).uniform(box[0], box[1], (1, 800, 2)))]
     for _ in range(_STEPS):
         path.append(path[-1] + cell / 2 * direction(path[-1] + cell / 4 * direction(path[-1])))
     return torch.cat(path).transpose(0, 1).numpy()
