@@ -5,9 +5,6 @@ import tempfile
 os.environ.setdefault("KVIFF_TEST_GPUS", os.environ.get("CUDA_VISIBLE_DEVICES", "0"))
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.setdefault("KVIFF_TRACEBACK", "1")
-# A node that a test starts must neither read nor change what the user's own nodes have learnt.
-_STATE = tempfile.TemporaryDirectory(prefix="kviff-state-")
-os.environ["XDG_STATE_HOME"] = _STATE.name
 
 import pytest
 import torch
@@ -15,6 +12,10 @@ import torch
 from kviff_ros.accel import dispatch
 
 torch.set_num_threads(1)
+
+# A node that a test starts must neither read nor change what the user's own nodes have learnt.
+_STATE = tempfile.TemporaryDirectory(prefix="kviff-state-")
+os.environ["XDG_STATE_HOME"] = _STATE.name
 
 
 @pytest.fixture

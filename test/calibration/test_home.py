@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from tracking_support import track
 
-from kviff_ros import Faults, InputError, Parameters
+from kviff_ros import InputError, Parameters
 from kviff_ros.calibration.online import Learner
 from kviff_ros.calibration.procedure import calibrate
+from kviff_ros.core.faults import Faults
 from kviff_ros.evaluation.scores import Match
 from kviff_ros.scenarios import home
 
