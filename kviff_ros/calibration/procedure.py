@@ -15,7 +15,7 @@ from kviff_ros.calibration.data.gathering import gather, layout_values, with_sen
 from kviff_ros.calibration.data.visits import Visits, into_visits
 from kviff_ros.calibration.fitting import mapping, motion, noise
 from kviff_ros.calibration.fitting.law import USUAL_SHARE, LawFit
-from kviff_ros.calibration.fitting.locating import ROUNDS, Located, locate
+from kviff_ros.calibration.fitting.locating import ROUNDS, Located, locate, surrounded
 from kviff_ros.calibration.fitting.trial import run_trial
 from kviff_ros.calibration.reporting import findings
 from kviff_ros.calibration.result import Calibration
@@ -25,6 +25,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Truth
 from kviff_ros.io.formats.site import read_site
+from kviff_ros.models.grid import Grid
 from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.site import Site, in_order
 from kviff_ros.parameters.parameters import Parameters
@@ -32,7 +33,9 @@ from kviff_ros.parameters.parameters import Parameters
 FITTED_TOGETHER = ("signal.amplitude", "sensors.gain", "sensors.background", "state_model", "map.")
 _PARTICLES = 2000  # A sharp map gives the posterior many peaks, and a few tags' particles cost little.
 _SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise.
-_INDEPENDENCE = 0.6  # Before a trial has measured it, or where none can.
+_WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not overconfident.
+_UNTRIED = 1.3  # That factor, where no truth can measure it.
+_SHARED = 0.03  # The correlation between the errors of two sensors that hear one target.
 _HONEST = 0.93  # The share of held-out positions that the 95% ellipses are made to hold.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
 _UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
@@ -120,19 +123,24 @@ class _Stages:
         self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
         self._model = MeasurementModel(Parameters(given), site)
         links = _MOST_LINKS[not len(dataset.walk)] // min(len(dataset.ids), 40)
-        self._visits = into_visits(dataset, np.array(smoothing)).thinned(int(min(links, 4000) / self._count**0.5))
+        self._visits = into_visits(dataset, np.array(smoothing), motion.usual_motion(dataset).memory / 2).thinned(
+            int(min(links, 4000) / self._count**0.5)
+        )
+        # This is the share of m sensors' evidence that counts.
+        hearers = (self._visits.turns[0] > 0).sum(axis=1).mean()
+        self._independence = round(float(1 / (1 + _SHARED * (hearers - 1))), 2)
 
     def textbook(self) -> dict[str, Any]:
         """All sensors are taken to be alike, and the law to be the usual one."""
         values = self._fit(floored=not self._dataset.scale.censored).values()
-        alike = {name: [float(np.median(values[name]))] for name in values if np.ndim(values[name])}
+        alike = {name: [float(np.median(values[name]))] for name in ("sensors.gain", "sensors.noise")}
         # Gains that are not known yet add to the error of a place.
         alike["sensors.noise"] = [rounded(1.5 * alike["sensors.noise"][0], 2)]
         values |= alike | motion.usual_motion(self._dataset).values(self._given.get("motion.model"))
-        values |= {"targets.strength_std": 2 * _SPARE_STRENGTH, "sensors.independence": _INDEPENDENCE}
-        values.pop("sensors.limit", None)
+        values |= {"targets.strength_std": 2 * _SPARE_STRENGTH, "sensors.independence": self._independence}
+        values = {name: value for name, value in values.items() if name not in ("sensors.limit", "sensors.reception")}
         values["sensors.fading"] = [USUAL_SHARE, rounded(noise.USUAL_LENGTH * self._dataset.spacing, 2)]
-        return self._values | values | self._given
+        return self._values | values | self._unmapped() | self._given
 
     def run(self, tick: Callable[[], None]) -> Calibration:
         dataset, given = self._dataset, self._given
@@ -147,13 +155,17 @@ class _Stages:
                 return Calibration(self.textbook(), "too little", self._site, located, plain, plain, False)
             moving = visits.linked & ~visits.resting & (located.weights > 0)
             cruise = motion.inferred_motion(dataset, visits.times, located.positions, moving)
-            values |= self._noise(plain) | (cruise or motion.usual_motion(dataset)).values(given.get("motion.model"))
+            values |= self._noise(plain, plain) | (cruise or motion.usual_motion(dataset)).values(
+                given.get("motion.model")
+            )
+            values |= self._unmapped()
             return Calibration(values, basis, self._site, located, plain, plain, cruise is not None)
 
         cruise = motion.measured_motion(dataset)
+        course = cruise or motion.usual_motion(dataset)
         folds = _folds(located, by_place=cruise is None)
-        site_map, misses = self._map(located, plain, folds, tick)
-        values |= setting.target_count(dataset) | self._noise(misses)
+        site_map, misses = self._map(located, plain, folds, course, tick)
+        values |= setting.target_count(dataset) | self._noise(plain, misses)
         maps = [site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1)]
         # A reading counts to the fold of the visit that is nearest in time.
         nearest = np.searchsorted(visits.dataset.times, dataset.times).clip(max=len(visits.dataset) - 1)
@@ -161,31 +173,23 @@ class _Stages:
             dataset.take(dataset.present.any(axis=1)),
             folds[visits.of_readings[nearest]][dataset.present.any(axis=1)],
         )
-        course, spread, widening = cruise or motion.usual_motion(dataset), np.array(values["sensors.noise"]), 1.0
-        for last in (False, True):
-            values |= course.values(given.get("motion.model"), widening) | {
-                "sensors.noise": rounded(spread * widening, 3)
-            }
-            outcome = run_trial(
-                *held_out,
-                values
-                | {
-                    k: v
-                    for k, v in given.items()
-                    if k not in ("targets.count", "map.gain_db", "sensors.x", "sensors.y") or k not in values
-                },
-                maps[:-1],
-            )
-            tick()
-            shortfall = outcome.shortfall(_HONEST) if len(outcome) else 1.0
-            if last or 0.8 < shortfall < 1.1:
-                break
-            if self._count == 1:
-                values["sensors.independence"] = round(float(np.clip(_INDEPENDENCE / shortfall, 0.25, 1.0)), 2)
-            else:  # Summed targets take all errors to be independent. Wider motion too leaves their tracks alone.
-                widening = float(np.clip(np.sqrt(shortfall), 1.0, 3.0))
+        values |= course.values(given.get("motion.model"))
+        outcome = run_trial(*held_out, values | self._kept, maps[:-1])
+        tick()
+        factor = float(np.clip(outcome.shortfall(_HONEST), 1.0, _WIDEST)) if len(outcome) else _UNTRIED
+        values["targets.ellipse_factor"] = rounded(factor, 2)
+        outcome = replace(outcome, covariances=factor * outcome.covariances)
         basis = "walk" if cruise else "stops"
         return Calibration(values | maps[-1], basis, self._site, located, plain, misses, cruise is not None, outcome)
+
+    def _unmapped(self) -> dict[str, Any]:
+        """A map that adds nothing to the law, and only says where targets go."""
+        if self._count > 1 or {"map.gain_db", "map.visits"} & self._given.keys() or not self._given.get("sensors.x"):
+            return {}
+        grid, floors = Grid.over(self._area.widened(0.08), 200), len(self._site.floors)
+        gains = np.zeros((1, len(self._dataset.ids), floors, len(grid)))
+        visits = np.broadcast_to(surrounded(grid.nodes, self._dataset), (1, floors, len(grid)))
+        return mapping.Map(grid, gains, gains, visits=visits).values(0)
 
     def _fit(self, floored: bool, visits: Visits | None = None) -> LawFit:
         return LawFit(visits or self._visits, self._model, self._given, floored, self._placed)
@@ -214,7 +218,7 @@ class _Stages:
         return self._located(self._fit(floored), tick)
 
     def _map(
-        self, located: Located, plain: noise.Misses, folds: Index, tick: Callable[[], None]
+        self, located: Located, plain: noise.Misses, folds: Index, course: motion.Cruise, tick: Callable[[], None]
     ) -> tuple[mapping.Map | None, noise.Misses]:
         """The map, if it clearly helps on held-out visits, and the errors with it."""
         if "map.gain_db" in self._given or located.places < mapping.FOLDS:
@@ -231,17 +235,29 @@ class _Stages:
             if "map.visits" not in self._given:
                 inside = (np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1)
                 routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
-                found = replace(found, visits=routes)
+                # A target that soon loses its course follows no route, and would only be drawn to where they are wide.
+                if routes is None or course.speed * course.memory < self._dataset.spacing / 4:
+                    routes = np.ones_like(from_nodes)
+                found = replace(found, visits=routes * surrounded(found.grid.nodes, self._dataset))
         return (found if found.gains.any() or found.visits is not None else None), misses
 
-    def _noise(self, misses: noise.Misses) -> dict[str, Any]:
-        """With `sensors.fading`, a single target goes to the tag estimator."""
-        values = {"sensors.noise": rounded(misses.noise, 3)}
-        if self._count > 1 and len(self._dataset.walk):
-            return values
-        share, length = misses.fading()
-        values |= {"sensors.fading": [round(share, 2), rounded(length, 2)], "sensors.independence": _INDEPENDENCE}
+    def _noise(self, plain: noise.Misses, misses: noise.Misses) -> dict[str, Any]:
+        """With `sensors.fading`, a single target goes to the tag estimator, and summed ones get a wider noise."""
+        share, length = misses.fading(any(self._values["sensors.smoothing"]))
+        unheard = np.array([not len(rows) for rows in self._dataset.rows])  # Their gains are only guessed.
+        values = {
+            "sensors.noise": rounded(np.where(unheard, 2 * plain.noise.max(), misses.noise), 3),
+            "sensors.fading": [round(share, 2), rounded(length, 2)],
+            "sensors.independence": self._independence,
+            "targets.ellipse_factor": _UNTRIED,
+        }
         return values | ({"filter.particles": _PARTICLES} if self._count == 1 else {})
+
+    @property
+    def _kept(self) -> dict[str, Any]:
+        """What the user gave, less the sensors' places if the fit was to find them."""
+        fitted = ("map.gain_db", "targets.count", *("sensors.x", "sensors.y") * (not self._placed))
+        return {name: value for name, value in self._given.items() if name not in fitted}
 
 
 def _folds(located: Located, by_place: bool) -> Index:

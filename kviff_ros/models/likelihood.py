@@ -23,7 +23,7 @@ from kviff_ros.models.grid import Grid, look_up
 from kviff_ros.models.scale import Scale
 from kviff_ros.models.signal_law import DB, SignalLaw
 
-USUAL_DOF = 6.0  # Of Student's t. Fades, bodies and walls give a link heavier tails than a Gaussian's.
+USUAL_DOF = 10.0  # Of Student's t. Fades, bodies and walls give a link heavier tails than a Gaussian's.
 GAUSSIAN_DOF = 500.0  # As many as single precision can take.
 _LOGISTIC = 1.7  # Φ(z) is close to the logistic function of this multiple of z.
 _POWER_STEP = 4.0  # The most that a step of Gauss-Newton changes a log power, where readings are not linear in it.

@@ -16,6 +16,7 @@ from kviff_ros.parameters.plugins import load
 
 _MOST_STEPS = 50  # A longer gap is only followed this far. The noise covers the rest.
 _UNDAMPED = 1e-4  # Damping × time below which the exact formulas would lose their digits, and no longer matter.
+KEPT_COURSE = 4  # periods
 _SPEED_PERIODS = 25  # An undamped velocity grows without bound; an unknown one is taken to have had this long.
 
 
@@ -142,6 +143,11 @@ class Motion:
         """The spread of each axis of a target's velocity when nothing is known of it; 0 where the state has none."""
         periods = min(1 / (2 * self._damping * self.period + 1e-30), _SPEED_PERIODS)
         return math.sqrt(self._usual[2, 2] * periods) if self.size == 4 else 0.0
+
+    @property
+    def wanders(self) -> bool:
+        """Whether a target keeps no course for more than a few periods."""
+        return self.size == 2 or self._damping * self.period > 1 / KEPT_COURSE
 
     def travel(self, dts: Array) -> Array:
         """How far a target usually gets along each axis in these times."""

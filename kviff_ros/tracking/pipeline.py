@@ -51,7 +51,7 @@ class Pipeline:
         self.kind = estimator_for(p, tagged, site)
         self._registry = SensorRegistry(p, faults)
         self._model = MeasurementModel(p, site, independent=self.kind != "tags")
-        self._placing = Placing(site)
+        self._placing = Placing(site, p.targets.ellipse_factor)
         self.intake = Intake(p, tagged, self._registry, self._model, faults)
         self.feedback = Feedback(p, tagged, self._registry, self._model, faults)
         self._start(first_id=0)

@@ -1,4 +1,4 @@
-"""The last touches to an estimate: a floor, a position in free space, and a room."""
+"""The last touches to an estimate: an honest ellipse, a floor, a position in free space, and a room."""
 
 from dataclasses import replace
 from typing import Any
@@ -57,10 +57,10 @@ class SteadyChoice:
 
 
 class Placing:
-    """Takes one run's estimates in order. On one floor with no plan and no rooms, it gives them back as they are."""
+    """Takes one run's estimates in order."""
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, site: Site, ellipse_factor: float = 1.0) -> None:
+        self._site, self._ellipse_factor = site, ellipse_factor
         self._plans = [plan and Floor(plan, "cpu") for plan in site.plans]
         self.reset()
 
@@ -83,6 +83,9 @@ class Placing:
         for choice in self._choices.values():
             for target in estimate.gone:
                 choice.kept.pop(target, None)
+        if self._ellipse_factor != 1:
+            widened = replace(estimate.table, covariances=estimate.table.covariances * self._ellipse_factor)
+            estimate = replace(estimate, table=widened)
         table, rooms = estimate.table, self._site.painted_rooms
         if not len(table) or not (any(self._plans) or rooms or estimate.floors is not None):
             return estimate

@@ -78,7 +78,7 @@ def smoothing(dataset: Dataset) -> list[float]:
     sums, counts = np.array([np.sum(correlation(lag, averages), axis=1) for lag in range(1, _LONGEST_MEAN)]).T
     curve = sums / counts.clip(1)
     gone = (curve < curve[0] / 2 - _CLEAR) & (counts > 2 / _CLEAR**2)
-    if not gone.any() or curve[1] > 0.8 * curve[0] + _CLEAR / 3:
+    if not gone.any() or gone[1] or curve[1] > 0.8 * curve[0] + _CLEAR / 3 or averages.mean() < 0.25:
         return [0.0]
     window = rounded(step * (1 + gone.argmax()), 2)
     return [window] if averages.all() else (window * averages).tolist()

@@ -10,11 +10,11 @@ from kviff_ros.core.readings import Array
 
 _TRUE_STEP = 1 / 25  # Of the sensors' spacing: the square within which a true position counts as the same.
 _TILE = 1 / 4  # Likewise, the square that counts as one place, however often it is visited.
-_STRETCH = 32  # Turns, over which a walk shows beside the noise.
+_STRETCH = 6, 32  # The fewest and the most turns over which a walk is told from the noise.
+_ENOUGH = 64  # Turns. The start of a long visit says all that the rest of it does.
 _STEADY = 3.0  # At rest, a stretch's means differ from the first's by less than this many times their variance.
 _DRIFT = 0.1  # The variance, as a share of the white noise's, by which a resting tag's level drifts.
 _STILL = 1.3  # Readings whose mean square change has grown less than this since one turn still show one place.
-_LONGEST_STEP = 16  # turns
 _RUN = 25  # Visits that are kept or left out together.
 _FORGOTTEN = 100  # Turns of silence, after which a target may be anywhere.
 
@@ -115,10 +115,11 @@ class Visits:
         return self.of_readings * len(self.dataset.ids) + self.dataset.sensors
 
 
-def into_visits(dataset: Dataset, smoothing: Array) -> Visits:
+def into_visits(dataset: Dataset, smoothing: Array, longest: float) -> Visits:
     """By the true positions where those are known, and otherwise by the readings themselves.
 
-    A sensor that averages over `smoothing` seconds is given the targets' mean position over that time.
+    A sensor that averages over `smoothing` seconds is given the targets' mean position over that time. A visit
+    whose place is not known, and that is no rest, lasts at most about `longest` seconds.
     """
     fresh = np.append(True, np.diff(dataset.ticks) > 0)
     turn = fresh.cumsum() - 1
@@ -133,14 +134,13 @@ def into_visits(dataset: Dataset, smoothing: Array) -> Visits:
     breaks = leaps | (fresh & np.append(True, moved)[turn])
     resting = np.zeros(len(dataset), bool)
     if (unknown := ~dataset.present.any(axis=1)).any():
-        rests = _rests(dataset)
+        rests = _rests(dataset, int(np.clip(6 * longest / np.median(dataset.turns), *_STRETCH)))
         resting = unknown & (rests >= 0) & (not dataset.sensors_move)
-        steps = np.where(resting, -1 - rests, dataset.ticks // _turns_in_a_step(dataset, ~resting))
+        steps = np.where(resting, -1 - rests, dataset.ticks // _turns_in_a_step(dataset, ~resting, longest))
         breaks = np.where(unknown & dataset.sensors_move, np.diff(dataset.tags, prepend=-1) != 0, breaks)
         breaks |= unknown & (np.diff(steps, prepend=steps[0] - 1) != 0)
     visits = Visits(dataset, breaks.cumsum() - 1, resting[breaks])
-    # The start of a long rest says all that the rest of it does.
-    late = np.minimum(turn - turn[visits.first][visits.of_readings], 1 << 30) >= 4 * _STRETCH
+    late = turn - turn[visits.first][visits.of_readings] >= _ENOUGH
     return Visits(dataset.take(~late), visits.of_readings[~late], visits.resting)
 
 
@@ -164,25 +164,25 @@ def white_variances(dataset: Dataset) -> Array:
     return (sums + 10 * squares.mean()) / (counts + 10)
 
 
-def _rests(dataset: Dataset) -> Index:
+def _rests(dataset: Dataset, turns: int) -> Index:
     """(n,) a number for each run of stretches whose readings stay as they were in its first; −1 elsewhere."""
-    stretch = np.unique(dataset.ticks // _STRETCH, return_inverse=True)[1]
+    stretch = np.unique(dataset.ticks // turns, return_inverse=True)[1]
     stretches = Visits(dataset, stretch, np.zeros(stretch[-1] + 1, bool))
     means, counts = stretches.link_means(dataset.scale.even(dataset.values)), stretches.turns[0]
     variances = white_variances(dataset) * (1 / counts.clip(1) + _DRIFT)
-    tags = dataset.tags[stretches.first]
+    runs = (~stretches.linked).cumsum()
 
     def alike(one: int, other: int) -> bool:
         both = (counts[one] > 0) & (counts[other] > 0)
-        if tags[one] != tags[other] or counts[other, both].sum() <= counts[other].sum() / 2:
+        if runs[one] != runs[other] or counts[other, both].sum() <= counts[other].sum() / 2:
             return False
         squares = (means[one, both] - means[other, both]) ** 2 / (variances[one, both] + variances[other, both])
         return bool(squares.clip(max=6 * _STEADY).mean() < _STEADY / 2)
 
-    rests, anchor = np.full(len(tags), -1), 0
-    for now in range(1, len(tags)):
+    rests, anchor = np.full(len(runs), -1), 0
+    for now in range(1, len(runs)):
         # One odd stretch within a rest is someone who walks past.
-        if alike(anchor, now) or (rests[anchor] >= 0 and now + 1 < len(tags) and alike(anchor, now + 1)):
+        if alike(anchor, now) or (rests[anchor] >= 0 and now + 1 < len(runs) and alike(anchor, now + 1)):
             rests[[anchor, now]] = anchor
         else:
             anchor = now
@@ -190,7 +190,7 @@ def _rests(dataset: Dataset) -> Index:
     return np.where(np.bincount(rests + 1)[rests + 1] > 2, rests, -1)[stretch]
 
 
-def _turns_in_a_step(dataset: Dataset, moving: Mask) -> int:
+def _turns_in_a_step(dataset: Dataset, moving: Mask, longest: float) -> int:
     order, continues = dataset.links
     links, kept = (~continues).cumsum(), moving[order]
     values, links = dataset.scale.even(dataset.values[order])[kept], links[kept]
@@ -202,6 +202,6 @@ def _turns_in_a_step(dataset: Dataset, moving: Mask) -> int:
         )
 
     turns, first = 1, change(1)
-    while turns < _LONGEST_STEP and change(2 * turns) < _STILL * first:
+    while 2 * turns * np.median(dataset.turns) <= longest and change(2 * turns) < _STILL * first:
         turns *= 2
     return turns

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.spatial import ConvexHull
+from scipy.special import expit
 from torch import Tensor
 
-from kviff_ros.calibration.data.dataset import Index, Mask
+from kviff_ros.calibration.data.dataset import Dataset, Index, Mask
 from kviff_ros.calibration.data.visits import Visits
 from kviff_ros.calibration.fitting.law import Draws, LawFit
 from kviff_ros.core.area import Area
@@ -23,7 +25,9 @@ ROUNDS = 6
 _DRAWS = 12  # Of each visit's place.
 _SCORED = 1 << 18  # Links × cells at a time, which stay in the processor's cache.
 _ROOMLESS = 1.0  # Minus the log odds of a cell in no room, on a site that has rooms.
-_OUTSIDE, _BLOCKED = 0.02, 0.1  # The odds of a cell off the site, and of one that the plan has as occupied.
+_OUTSIDE, _BLOCKED = 0.003, 0.1  # The odds of a cell off the site, and of one that the plan has as occupied.
+_MARGIN, _EDGE = 0.12, 0.08  # Of the sensors' spacing: how far targets go past their hull, and how sharply that ends.
+_FAR_OUT = 0.05  # The odds of a place further out.
 _JUMP = 1e-3  # The chance of a step to anywhere, or to another floor.
 _LOOKS = 3.0  # The most visits that one place counts for.
 _INFERRED = 0.5  # What a visit counts for if its place is inferred, since the model's own errors then go unseen.
@@ -84,6 +88,20 @@ class Located:
     def places(self) -> int:
         """How many different places on the site the targets were at."""
         return len(np.unique(self.fit.visits.tiles(self.positions[:, 0], self.floors)[self.weights > 0]))
+
+
+def surrounded(points: Array, dataset: Dataset) -> Array:
+    """(n,) from 0 to 1, how readily targets go to (n, 2) points: mostly they stay among the sensors and their own walk.
+
+    A signal that walls weaken looks as if it came from further out, so without this, tracks drift to the site's edge.
+    """
+    sensors = dataset.places[np.isfinite(dataset.places[:, 0]), :2]
+    around = np.concatenate([sensors, dataset.walk]) - sensors[0]
+    # A ring around each point gives a hull even to sensors that stand in a line.
+    ring = _MARGIN * dataset.spacing * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    sides = ConvexHull((around[:, None] + ring).reshape(-1, 2)).equations
+    beyond = ((points - sensors[0]) @ sides[:, :2].T + sides[:, 2]).max(axis=1) / dataset.spacing
+    return _FAR_OUT + (1 - _FAR_OUT) * expit(-beyond / _EDGE)
 
 
 def true_floors(visits: Visits, site: Site) -> Index:
@@ -158,7 +176,9 @@ def _weights(visits: Visits, positions: Array, floors: Index) -> Array:
 
 def _allowed(visits: Visits, cells: Cells, site: Site, floors: Index) -> Tensor:
     """(V, C) the log prior of each cell, given the site and whatever the truth says: a room, a floor or a point."""
-    prior = np.log(np.where(cells.inside, cells.free.clip(_BLOCKED), _OUTSIDE))
+    prior = np.log(
+        np.where(cells.inside, cells.free.clip(_BLOCKED) * surrounded(cells.centres, visits.dataset), _OUTSIDE)
+    )
     wrong = (floors[:, None] >= 0) & (floors[:, None] != cells.floors)
     named, rooms = visits.dataset.rooms[visits.first], site.painted_rooms
     placed = np.isfinite(visits.targets).any(axis=(1, 2))

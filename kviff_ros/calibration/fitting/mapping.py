@@ -31,7 +31,8 @@ MAP_VALUES = 60_000  # The map stands inline in the parameter file. A large netw
 _MOST_VALUES = 400_000  # up to this many.
 _PLACES = 700  # For each of a dozen layers. The cost of kriging is the cube of this.
 _MOST_WALLS = 4  # Behind more, what arrives has come around them.
-_OFF_ROUTE = 0.1  # The share of a target's way that leaves the places visited, even if it keeps to them.
+_OFF_ROUTE = 0.3  # The preference for a place off the routes, over the share of the site that those cover.
+_EXPLAINED = 0.15  # The least correlation of a map with the held-out gains that is more than chance.
 # A shadow's width in radians, and its length in the logarithm of the range. By marginal likelihood, an office and a
 # flat agree on the width to within a fifth, and the length matters little.
 _WIDTH, _LENGTH = 0.7, 2.0
@@ -92,7 +93,7 @@ class Map:
 
 
 def kriged(located: Located, site: Site, area: Area, folds: Index, tick: Callable[[], None]) -> Map:
-    """The gains, shrunk by as much as the held-out visits ask for. They are 0 where no map helps."""
+    """The gains. They are 0 unless they predict the held-out visits."""
     fit, dataset = located.fit, located.fit.visits.dataset
     layers_count = len(dataset.ids) * len(site.floors)
     grid = Grid.over(area.widened(0.08), max(MAP_VALUES // layers_count, min(800, _MOST_VALUES // layers_count), 4))
@@ -125,14 +126,10 @@ def kriged(located: Located, site: Site, area: Area, folds: Index, tick: Callabl
     explained = (weights * held_out * gains).sum() / np.sqrt(
         (weights * held_out**2).sum() * (weights * gains**2).sum() + 1e-30
     )
-    shrink = (
-        min((weights * held_out * gains).sum() / ((weights * held_out**2).sum() + 1e-30), 1.0)
-        if explained > 0.15
-        else 0.0
-    )
+    helps = explained > _EXPLAINED
     # Beyond its border a tracker keeps the border's value, which must be the law's.
     fade = np.pad(np.ones(np.subtract(grid.shape, 2)), 1).ravel()
-    return Map(grid, np.nan_to_num(maps) * fade * shrink, held_out * shrink)
+    return Map(grid, np.nan_to_num(maps) * fade * helps, held_out * helps)
 
 
 def remoteness(located: Located, grid: Grid, folds: Index, floors: int) -> tuple[Array, Array]:
@@ -152,10 +149,11 @@ def preferred_routes(from_nodes: Array, from_visits: Array, grid: Grid, inside: 
     for width in grid.spacing * 0.7 * 1.5 ** np.arange(8):
         near = np.exp(-((from_nodes / width) ** 2) / 2)
         share = near[..., inside].mean(axis=(1, 2))
-        density = (1 - _OFF_ROUTE) * np.exp(-((from_visits / width) ** 2) / 2) / share[:FOLDS].mean() + _OFF_ROUTE
-        if (gain := float(np.log(density).mean())) > best:
-            least = (_OFF_ROUTE / (1 - _OFF_ROUTE) * share)[:, None, None]
-            best, routes = gain, (near + least) / (1 + least)
+        on_routes = np.exp(-((from_visits / width) ** 2) / 2) / share[:FOLDS].mean()
+        # The tracker lets a target leave the routes, so they need to explain only a part of the visits.
+        if (gain := max(float(np.log(part * on_routes + 1 - part).mean()) for part in (0.3, 0.5, 0.7, 0.9))) > best:
+            least = (_OFF_ROUTE * share)[:, None, None]
+            best, routes = gain, np.minimum(1.5 * near + least, 1.0)
     return routes
 
 

@@ -11,7 +11,7 @@ from kviff_ros.core.readings import Array
 _STEADY = "constant_velocity"
 _CROSSING = 10.0  # Seconds from one sensor to the next: a stroll, where sensors are a room apart.
 _STROLL = 0.7  # Metres a second. Sensors that report seldom do not make a target slower than this.
-_CREEP = 2e-3  # Of the sensors' spacing, in a turn or a second. Less is the jitter of a place that stays the same.
+_CREEP = 1e-2  # Of the sensors' spacing, in two turns or seconds. Less is the jitter of a place that stays the same.
 _LIVELIER = 1.3  # Too little noise costs more than too much, and the next target may be faster.
 _LAGS = np.array([1, 2, 4, 8, 16, 32])  # turns
 _INFERRED = 2.5  # The most that an inferred speed exceeds the usual one by. It is never lower, since pauses go unseen.
@@ -24,10 +24,10 @@ class Cruise:
     speed: float
     memory: float
 
-    def values(self, model: str | None, widening: float = 1.0) -> dict[str, Any]:
+    def values(self, model: str | None) -> dict[str, Any]:
         """As parameters of this motion model, or else of a damped velocity."""
         steady = model in (None, _STEADY)
-        noise = self.speed * widening * np.sqrt(2 / self.memory if steady else self.memory)
+        noise = self.speed * np.sqrt(2 / self.memory if steady else self.memory)
         values = {"motion.model": model or _STEADY, "motion.noise": rounded(np.clip(noise, 1e-7, 1e7), 3)}
         # The velocity already does what a learned drift would.
         return values | ({"motion.damping": rounded(1 / self.memory, 3), "filter.learn_drift": False} if steady else {})
@@ -48,12 +48,12 @@ def measured_motion(dataset: Dataset) -> Cruise | None:
     rows = np.flatnonzero(np.append(True, np.diff(dataset.ticks) > 0))
     times, turn = dataset.times[rows], float(np.median(dataset.turns))
     paths = dataset.targets[rows].swapaxes(0, 1)
-    found = []
+    # A leap between two stops shows in one stride and not in the next.
+    strides = np.linalg.norm(paths[:, 2:] - paths[:, :-2], axis=2) > _CREEP * dataset.spacing * min(turn, 1.0)
+    steady, found = strides[:, 2:] & strides[:, :-2], []
     for lag in _LAGS:
         spans, steps = times[lag:] - times[:-lag], paths[:, lag:] - paths[:, :-lag]
-        # A leap between two stops shows in one turn and not in the next.
-        strides = np.linalg.norm(np.diff(paths, axis=1), axis=2) > _CREEP * dataset.spacing * min(turn, 1.0)
-        moving = (strides[:, 1:] & strides[:, :-1])[:, : len(spans)]
+        moving = steady[:, : len(spans)]
         usable = moving & (spans < 3 * lag * turn)[: moving.shape[1]] & np.isfinite(steps[:, : moving.shape[1], 0])
         if usable.sum() >= max(10, 0.01 * len(rows)):
             own = np.broadcast_to(spans[: moving.shape[1]], usable.shape)[usable]

@@ -35,16 +35,21 @@ class Misses:
         gaps = dataset.scale.gap(
             torch.from_numpy(means[of_readings, dataset.sensors]), torch.from_numpy(dataset.values)
         )
-        return cls(dataset, gaps.numpy(), (located.weights / np.bincount(of_readings))[of_readings] + 1e-12)
+        weights = (located.weights / np.bincount(of_readings))[of_readings]
+        if not dataset.scale.signed:  # Readings of the background alone scatter little, and say as little of a place.
+            weights = weights * (1 - backgrounds / means)[of_readings, dataset.sensors] ** 2
+        return cls(dataset, gaps.numpy(), weights + 1e-12)
 
     @property
     def noise(self) -> Array:
         """(S,) the root mean square without the wild readings. A sensor with few of its own borrows from the rest."""
         dataset = self.dataset
-        rough = dataset.quantiles(np.abs(self.gaps), 0.8) / 1.2816  # That quantile of a half-normal.
+        rough = dataset.quantiles(np.abs(self.gaps), 0.9) / 1.645  # That quantile of a half-normal.
         weights = self.weights * (np.abs(self.gaps) <= WILD * rough[dataset.sensors])
         total, squares = (np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights * self.gaps**2))
-        usual, borrowed = np.median((squares / (total + 1e-300))[total > 0]), 10 / len(rough)
+        usual, borrowed = squares.sum() / total.sum(), min(3.0, total.mean())
+        if dataset.scale.signed:  # Such sensors can differ by any factor.
+            usual, borrowed = np.median((squares / (total + 1e-300))[total > 0]), 1e-3 * borrowed
         least = 1.0 if dataset.scale.poisson else 1e-6 * np.quantile(np.abs(dataset.values), 0.8) or 1e-12
         return np.sqrt((squares + borrowed * usual) / (total + borrowed)).clip(least)
 
@@ -52,16 +57,17 @@ class Misses:
     def standardised(self) -> Array:
         return (self.gaps / self.noise[self.dataset.sensors]).clip(-WILD, WILD)
 
-    def fading(self) -> tuple[float, float]:
+    def fading(self, averaged: bool) -> tuple[float, float]:
         """The share and the length of share · exp(−moved / length), fitted to the products of a link's errors.
 
-        Where the targets only stand still, or their places are not known, the length is the usual one.
+        Where the targets only stand still, or their places are not known, the length is the usual one. Readings that
+        are `averaged` have next to no noise but that of the place.
         """
         dataset, noise = self.dataset, self.noise
         if dataset.scale.poisson:  # All that Poisson's noise does not explain.
             return min(1 - float(np.median(noise)) ** -2, _MOST_SHARE), USUAL_LENGTH * dataset.spacing
         if not dataset.present.any(axis=1).all():
-            white = float(np.median(white_variances(dataset) / noise**2))
+            white = 0.0 if averaged else float(np.median(white_variances(dataset) / noise**2))
             return float(np.clip(1 - white, 0.3 * dataset.scale.censored, 0.9)), USUAL_LENGTH * dataset.spacing
         order, continues = dataset.links
         links, z = (~continues).cumsum(), self.standardised[order].clip(-3, 3)

@@ -19,6 +19,7 @@ from kviff_ros.tracking.tracker import Tracker
 _PIECE = 48  # The turns that are tracked from one unknown start. The first quarter is not scored.
 _UPDATES = 1000  # Of one fold, so that a long walk takes no longer than a short one. Summed targets get a tenth.
 _CHEAP = {"filter.device": "cpu", "filter.particles": 500, "sensors.relearn": False, "sensors.delay": [0.0]}
+_CHEAP |= {"targets.ellipse_factor": 1.0}
 _OF_LATER_RUNS = ("targets.initial_", "targets.strength", "targets.tags", "targets.shard", "targets.timeout")
 
 

@@ -17,7 +17,7 @@ from kviff_ros.models.scale import SCALES
 if TYPE_CHECKING:
     from kviff_ros.calibration.result import Calibration
 
-FEWEST_PLACES = 12  # With fewer, a sensor's gain cannot be told from its distance to the targets.
+FEWEST_PLACES = 8  # With fewer, a sensor's gain cannot be told from its distance to the targets.
 MIRRORED = SCALES["db"]
 _LEAST_EXPLAINED = 0.02
 _LEAST_COVERED = 0.5

@@ -56,6 +56,12 @@ class TargetsSection:
         0.0,
         10.0,
     )
+    ellipse_factor: float = declared(
+        1.0,
+        "What the positions' covariances are multiplied by. kviff calibrate sets it so that they hold.",
+        0.01,
+        100.0,
+    )
     mode: str = declared(
         "auto",
         "summed: anonymous signals that add up. tagged: each reading names its transmitter. "

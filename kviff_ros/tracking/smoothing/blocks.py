@@ -43,7 +43,7 @@ def smoothed(
     site = read_site(parameters)
     if plan is not None:
         site = replace(site, plans=(plan, *site.plans[1:]))
-    placing = Placing(site)
+    placing = Placing(site, parameters.targets.ellipse_factor)
     for smoother, held, count in _blocks(estimates, parameters, site):
         with torch.inference_mode():
             block = [placing(estimate) for estimate in smoother.backward(held, count)]

@@ -26,9 +26,10 @@ _TRACK = np.dtype(
     [
         ("position", float, 2),
         ("shown", float, 2),
-        *((name, float) for name in ("variance", "mobility", "misfit", "faintest")),
+        *((name, float) for name in ("variance", "mobility", "misfit", "faintest", "stage")),
     ]
 )
+_NEW, _MISSED, _SETTLED = range(3)  # A tag's stage: how far its silences have been taken into its birth.
 _USUAL_FADING = 0.3  # Of the variance of dB readings indoors,
 _USUAL_LENGTH = 2.0  # over the distance that a target covers in so many seconds.
 
@@ -41,7 +42,7 @@ class StepSettings:
         catch_up: The seconds for which a tag has usually been moving by the time that its readings show it.
         straight: The seconds, or periods if those are longer, for which a path is a straight line.
         power_memory: The seconds of moving in which a log power's variance grows by 1, as the tag is carried otherwise.
-        power_doubt: What it grows by in an update while the readings misfit.
+        power_doubt: What it grows by when the tag is looked for anew.
         sharp, most_passes: Readings get a further pass for each such factor by which they narrow the prediction.
         lost: The sum of squared residuals, beyond three times what is usual, at which a tag is looked for anew.
         listeners: The particles that a tag has for each nearby sensor whose silence is weighed.
@@ -51,7 +52,7 @@ class StepSettings:
     catch_up: float = 3.0
     straight: float = 2.0
     power_memory: float = 6000.0
-    power_doubt: float = 0.25
+    power_doubt: float = 0.5
     sharp: float = 8.0
     most_passes: int = 6
     lost: float = 40.0
@@ -107,7 +108,7 @@ class BatchBuilder:
     def restart(self, slots: Index, positions: Array | float = 0.0, variance: float = 0.0) -> None:
         """Forget all that these slots hold. They are then thought to be at these positions."""
         self.tracks = grown(self.tracks, int(slots.max(initial=0)) + 1)
-        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf)
+        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf, _NEW)
         self.tracks["position"][slots] = self.tracks["shown"][slots] = positions
         self.links.forget(slots)
 
@@ -154,7 +155,9 @@ class BatchBuilder:
         pairs, readings = self._pairs(scan, used, owners, tracks["position"], spacing, particles)
 
         travel = self._motion.travel(dts)
-        anew = turn.born | self.lost(slots) | (travel * tracks["mobility"] > area.size.max() / 2)
+        # Only after its first turns is it known who does not hear a tag. It is then placed again, from all so far.
+        born = turn.born | (tracks["stage"] == _MISSED)
+        anew = born | self.lost(slots) | (travel * tracks["mobility"] > area.size.max() / 2)
         innovations = self.links.update(slots, dts, travel, anew, pairs)
         mobility = innovations.mobility
         moved = travel * np.sqrt(mobility)
@@ -163,20 +166,22 @@ class BatchBuilder:
         narrowing = 1 + spread * np.bincount(pairs.owners, pairs.slopes**2 * information) / 2
         given, smoothing = self._settings, self._smoothing + 1e-9
         steps = Steps(
-            born=turn.born,
+            born=born,
             dt=dts,
             forgotten=innovations.forgotten,
             exposure=np.where(anew, 1.0, (moved / self._length).clip(max=1.0)),
             straight=dts <= given.straight * max(self._motion.period, 1.0),
             passes=np.floor(np.log(narrowing) / np.log(given.sharp)).clip(0, given.most_passes),
-            power_drift=(dts * mobility / given.power_memory).clip(max=0.1)
-            + given.power_doubt * (tracks["misfit"] > given.lost / 4),
+            power_drift=(dts * mobility / given.power_memory).clip(max=0.1) + given.power_doubt * anew,
             trail=-np.expm1(-2 * dts / smoothing),
             lag=np.add.reduceat(self._model.smoothing[scan.rows[used]], starts) / np.bincount(owners) / smoothing,
             **dict(zip(("left", "bottom", "right", "top"), np.hstack([low - origin, high - origin]).T, strict=True)),
         )
         transition = self._transition(dts, mobility, (mobility - tracks["mobility"]) * ~anew)
         tracks["mobility"], tracks["misfit"] = mobility, tracks["misfit"] * ~anew
+        silent = np.bincount(pairs.owners, innovations.silences, len(slots)) >= 2
+        young = self.links.tags["clock"][slots] < 4 * self.links.tags["turn"][slots]
+        tracks["stage"] = np.where((tracks["stage"] == _NEW) & young, _MISSED * silent, _SETTLED)
         self.tracks[slots] = tracks
 
         changed = (pairs.repeats > 0) | (np.abs(innovations.weights.sum(axis=0)) > 1e-4)

@@ -201,7 +201,7 @@ class TagEstimator:
             -(-self._settings.flow_steps // _FLOW_SHARE),
             self._motion,
             likelihood,
-            Terrain(plans, likelihood),
+            Terrain(plans, likelihood, float(self._motion.wanders)),
             self._power(),
             torch.as_tensor(np.append(origin, [0, 0]), device=self._device),
         )

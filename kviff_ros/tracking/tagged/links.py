@@ -69,15 +69,17 @@ class LinkSettings:
         sure: A tag gets all of its motion down to this chance of moving, since lagging costs more than wandering.
         memory: The seconds over which a resting tag's readings are averaged.
         young: The seconds that it takes to notice rest.
+        lagging: A mean spans no more way than that in which the level changes by 2 / `lagging` standard deviations.
         due: The share of a turn after which a sensor that has not reported again has missed the tag.
     """
 
     share: float
     length: float
     may_rest: bool
-    sure: float = 0.3
+    sure: float = 0.07
     memory: float = 200.0
     young: float = 10.0
+    lagging: float = 2.0
     due: float = 0.9
 
 
@@ -116,7 +118,7 @@ class Links:
 
         speed = (travel / dts.clip(1e-9))[owners] * ages.clip(max=1e6)
         wander = -2 * max(given.share, 0.1) * np.expm1(-speed / given.length) + (pairs.slopes * speed) ** 2
-        white = (1 - given.share) / np.maximum(looks, 1e-3)
+        white = (1 - given.share) / np.maximum(looks, 1.0)
         some = links[heard]
         readings = (pairs.levels, white, ages, wander.clip(max=4.0))
         self._rest.update(tags, dts, some, owners[heard], tuple(column[heard] for column in readings))
@@ -127,9 +129,14 @@ class Links:
 
         path = tags["path"][owners]
         way = path - links["path"]
-        # The error of a place changes over `length`, but near a sensor the level itself changes sooner.
-        kept = _kept(way + (pairs.slopes * way * given.length * mobility[owners]) ** 2)
-        summaries = self._summed_up(links, kept, ~fresh[owners] * kept, looks, misses, pairs.values)
+        # A mean over a long way would lag behind the level itself. It is then kept shorter, and counts for less.
+        kept = _kept(np.maximum(way, given.lagging * pairs.slopes * way * given.length * mobility[owners]))
+        worth = np.where(fresh[owners] | ~known, 1.0, (1 - _kept(way) + 1e-9) / (1 - kept + 1e-9))
+        means, precisions, weights, silences = self._summed_up(
+            links, kept, ~fresh[owners] * kept, looks, misses, pairs.values
+        )
+        worth = 1 / (1 + given.share * (1 / worth - 1) * (precisions[0] ** 2).clip(max=1 / (given.share + 1e-9)))
+        summaries = means, precisions, weights * worth, silences * worth
         links["path"] = path
         links["heard_at"] = np.where(heard, tags["clock"][owners], links["heard_at"])
         self.records[slots[owners], columns], self.rows[slots[owners], columns] = links, pairs.rows

@@ -19,6 +19,8 @@ class Terrain:
 
     Attributes:
         plans: Each floor's, if it has one.
+        wandering: The share of the steps into a wall that are turned back. The rest lose weight, which favours paths that
+            keep clear of walls. That suits a target that keeps its course, and would draw any other to wide rooms.
         keeping: The chance that a tag keeps to them, before any reading.
         switching: The chance that this is drawn anew as the tag moves on to a new place.
         blocked, crossing: Minus the log odds of a place that the plan calls occupied, and of a step through a wall.
@@ -32,13 +34,14 @@ class Terrain:
 
     plans: tuple[Floor | None, ...]
     likelihood: Likelihood
+    wandering: float
     keeping: float = 0.8
     switching: float = 0.03
     blocked: float = 4.0
     roomless: float = 2.0
     crossing: float = 3.0
     leaving: float = 0.03
-    staying_out: float = 0.2
+    staying_out: float = 0.5
     outside: float = 0.003
     reach: float = 0.6
     climbing: float = 0.03

@@ -72,22 +72,21 @@ class Update:
         end = centre.lerp(after[:, POSITION], growth.sqrt())
         start, chances = before[:, POSITION], ndtr(draws[:, 6:8])
         after[:, POSITION] = end = self.terrain.confined(start, end, batch.bounds, chances[:, :1])
-        inside = is_inside(end, batch.bounds)
-        crossed, log_weights = (
-            is_inside(start, batch.bounds) != inside,
-            ~inside * (-self.terrain.staying_out * steps.exposure),
-        )
-        after[:, POWER_VARIANCE].mul_(growth).add_(steps.power_drift).add_(crossed, alpha=self.shielded**2).clamp_(
-            max=9
-        )
+        log_weights = ~is_inside(end, batch.bounds) * (-self.terrain.staying_out * steps.exposure)
+        after[:, POWER_VARIANCE].mul_(growth).add_(steps.power_drift).clamp_(max=9)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:
             after[:, FLOOR] = self.terrain.climbed(after[:, FLOOR], steps.exposure, chances[:, 1:])
         if not self.terrain.has_preference:
             return after, log_weights
-        preference = self.terrain.log_preference(end, after[:, FLOOR]) * steps.exposure
-        preference -= self.terrain.enters_wall(start, end, after[:, FLOOR]) * (self.terrain.crossing * steps.straight)
-        preferred, after[:, KEEPS] = self.terrain.weighed(preference, after[:, KEEPS], steps.exposure)
+        walled = self.terrain.enters_wall(start, end, after[:, FLOOR]) & (steps.straight > 0)
+        if any(self.terrain.plans):
+            turned = walled & (chances[:, 1:] < self.terrain.wandering * after[:, KEEPS])
+            after[:, POSITION], walled = torch.where(turned, start, end), walled & ~turned
+        preference = self.terrain.log_preference(after[:, POSITION], after[:, FLOOR]) * steps.exposure
+        preferred, after[:, KEEPS] = self.terrain.weighed(
+            preference - self.terrain.crossing * walled, after[:, KEEPS], steps.exposure
+        )
         return after, log_weights + preferred
 
     def scattered(self, before: Tensor, draws: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -184,7 +183,7 @@ class Update:
     ) -> Sample:
         """Where readings are so sharp that few predicted particles carry weight, draw again around those few.
 
-        This is adaptive importance sampling with tempered weights (Koblents and Míguez 2015). A prediction counts as a
+        This is adaptive importance sampling with clipped weights (Koblents and Míguez 2015). A prediction counts as a
         Gaussian, in whose regression the velocity, the power and the trail follow a particle's new position.
         """
         some, count = batch.sharp, predicted.shape[2]
@@ -196,7 +195,8 @@ class Update:
         regression[:, POWER_VARIANCE], regression[:, KEEPS] = 0.0, 0.0
         for turn in range(passes):
             again = (effective_share(normalised(sample.log_weights)) < self.elite) & (steps.passes > turn)
-            weights = normalised(tempered(sample.log_weights, self.elite))
+            least = sample.log_weights.topk(max(int(self.elite * count), 2), 2).values[..., -1:]
+            weights = normalised(sample.log_weights.minimum(least))
             mean, spread = moments(sample.states[:, POSITION], weights)
             white = draws[:, 4:6].roll(turn + 1, 2)
             positions = torch.baddbmm(mean, _root(spread), white, alpha=self.wider)
