@@ -26,6 +26,7 @@ LAW = {
     "signal.amplitude": 10**-5.5,
     "signal.exponent": 2.5,
     "targets.height": 1.0,
+    "targets.strength_std": 1.0,
     "floor.loss_db": FLOOR_LOSS,
     "sensors.noise": NOISE * 1.2,
     "sensors.fading": [0.3, 1.5],
