@@ -68,7 +68,6 @@ def test_the_result_is_reported_drawn_and_tracks_from_another_folder(tmp_path, c
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ((), "--sensors"),
         (("--sensors", "sensors.csv", "--set", "sensors.scale=linear"), "contradicts --scale db"),
         (("--sensors", "sensors.csv", "--plot", "fit.doc"), "must end in one of"),
         (("--sensors", "sensors.csv", "--out", "truth.csv"), "would overwrite the input"),
@@ -85,6 +84,12 @@ def test_a_mistake_gets_one_message_and_changes_no_file(tmp_path, capsys, monkey
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert {path: path.read_bytes() for path in site.iterdir()} == before
+
+
+def test_without_a_truth_the_sensors_places_are_asked_for(tmp_path, capsys):
+    site = saved(Walk(frames=30), tmp_path / "site")
+    assert kviff("calibrate", site / "readings.csv", "--scale", "db", "--out", site / "params.yaml") == 2
+    assert "--sensors" in capsys.readouterr().err and not (site / "params.yaml").exists()
 
 
 def test_no_truth_and_a_floor_plan_give_a_file_that_names_the_plan(tmp_path, capsys, monkeypatch):

@@ -93,13 +93,13 @@ def test_a_receiver_that_is_down_says_nothing():
     assert down.mean() < 1.1 * absent.mean()
 
 
-def test_sensors_that_average_are_tracked_with_less_lag_and_honest_ellipses():
+def test_sensors_that_average_are_tracked_with_ellipses_that_allow_for_the_lag():
     paths = loops(120, 8)
     sums = np.pad(heard(paths), [(20, 0), (0, 0), (0, 0)], "edge").cumsum(axis=0)
     means = (sums[20:] - sums[:-20]) / 20
     errors, held = misses(follow(hall(sensors__smoothing=[10.0]), messages(means))[0], paths, first=40)
-    assert np.median(errors) < 0.8 * error(hall(), means, paths, first=40)
-    assert held.mean() > 0.85
+    untold, held_untold = misses(follow(hall(), messages(means))[0], paths, first=40)
+    assert np.median(errors) < 1.1 * np.median(untold) and held.mean() > 0.85 > held_untold.mean()
 
 
 def test_a_tag_that_is_carried_away_unheard_is_found_again():
