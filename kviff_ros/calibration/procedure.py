@@ -11,7 +11,7 @@ import torch
 
 from kviff_ros.calibration.data import setting
 from kviff_ros.calibration.data.dataset import Dataset, Index, rounded
-from kviff_ros.calibration.data.gathering import gather, layout_values, with_sensors_placed
+from kviff_ros.calibration.data.gathering import floor_heights, gather, layout_values, with_sensors_placed
 from kviff_ros.calibration.data.visits import Visits, into_visits
 from kviff_ros.calibration.fitting import mapping, motion, noise
 from kviff_ros.calibration.fitting.law import USUAL_SHARE, LawFit
@@ -70,7 +70,7 @@ def calibrate(
     found: dict[str, Any] = {}
     if not placed:
         dataset, floors = with_sensors_placed(dataset)
-        if len(names := in_order(sorted({*dataset.floors.tolist()} - {""}), {})) > 1:
+        if len(names := in_order(list(heights := floor_heights(dataset, floors)), heights)) > 1:
             found = {"sensors.floor": floors, "floor.names": given.get("floor.names", names)}
     found |= layout_values(dataset, parameters)
     site = read_site(parameters.updated(found | given if not placed else found), faults)

@@ -1,6 +1,6 @@
 """A lattice of points on each floor, and which of them is nearest to a position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,11 @@ class Grid:
     origin: Array
     spacing: float
     shape: tuple[int, int]
+
+    _corner: list[float] = field(init=False)  # In plain numbers, so that `nearest` can be traced.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_corner", (self.origin / self.spacing - 0.5).tolist())
 
     @classmethod
     def over(cls, area: Area, count: int) -> "Grid":
@@ -36,7 +41,7 @@ class Grid:
 
     def nearest(self, x: Tensor, y: Tensor, floors: Tensor | None = None) -> Tensor:
         """Each position's node. Beyond the border it is the border's."""
-        left, bottom = (self.origin / self.spacing - 0.5).tolist()
+        left, bottom = self._corner
         column = (x / self.spacing - left).clamp(0, self.shape[1] - 1).int()
         row = (y / self.spacing - bottom).clamp(0, self.shape[0] - 1).int()
         node = column.add_(row, alpha=self.shape[1])

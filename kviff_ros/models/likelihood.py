@@ -10,13 +10,14 @@ Each term has a weight, because readings at one place repeat its error. docs/met
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from kviff_ros.accel.dispatch import twinned
 from kviff_ros.core.readings import Array
 from kviff_ros.models.gain_map import GainMap
 from kviff_ros.models.grid import Grid, look_up
@@ -125,10 +126,9 @@ class Likelihood:
 
     def log_signal(self, places: Places, sensors: Sensors) -> Tensor:
         """(K, m, N) the natural logarithm of what each sensor gets from a transmitter of power 1 at each place."""
-        across, along = places.x - sensors.x, places.y - sensors.y
         height = sensors.height if places.floor is None else sensors.height.sub(places.floor, alpha=self.storey)
-        squares = torch.addcmul(height.square() + 1e-30, across, across).addcmul(along, along)
-        log_signal = self.law.log_decay(squares.sqrt()).add_(sensors.log_gain)
+        law = self.law.exponent, self.law.offset
+        log_signal = log_decay_to(places.x, places.y, sensors.x, sensors.y, height, sensors.log_gain, *law)
         if places.floor is not None:
             log_signal -= self.law.floor_loss * (places.floor - sensors.floor).abs()
         if places.room is not None:
@@ -144,12 +144,10 @@ class Likelihood:
 
         `iterations` repeats that step, for readings that are not linear in the log power.
         """
-        sharpness = 1.0 if places.noise_factor is None else places.noise_factor.reciprocal()
-        trust = self.independence * sharpness**2
-        log_signal = self.log_signal(places, heard.sensors).add_(log_power)
-        gaps, shift, shrink = self._power_step(log_signal, heard, variance * trust, iterations)
-        misfit = (gaps * heard.precision).square() * (sharpness**2 / self.dof)
-        cost = (heard.weight.mT @ (misfit + 1).log()).sum(0) * ((self.dof + 1) / 2)
+        sharpness = torch.ones_like(places.x) if places.noise_factor is None else places.noise_factor.reciprocal()
+        log_signal, squared = self.log_signal(places, heard.sensors).add_(log_power), sharpness.square()
+        gaps, shift, shrink = self._power_step(log_signal, heard, variance * squared * self.independence, iterations)
+        cost = student_sum(gaps, heard.precision, heard.weight, squared / self.dof) * ((self.dof + 1) / 2)
         if places.noise_factor is not None:
             cost = cost + places.noise_factor.log() * heard.weight.sum((0, 2))[..., None]
         cost = self.independence * cost + (shift.square() / (variance + 1e-12) + shrink.log()) / 2
@@ -176,11 +174,12 @@ class Likelihood:
         """Weighted least squares for the log power: the gaps after it, its shift, and how its variance shrinks."""
         information = heard.weight * heard.precision.square()
         net = information.sum(0).clamp(min=0).mT
-        gaps, slope = self._gaps(log_signal, heard.sensors, heard.value)
         if self.additive:
-            shrink = 1 + variance * net.sum(2, keepdim=True) * DB**2
-            shift = (information.mT @ gaps).sum(0) * variance / shrink * -DB
-            return gaps.add(shift, alpha=DB), shift, shrink
+            shrink = 1 + variance * (net.sum(2, keepdim=True) * DB**2)
+            pull = (information.sum(0).mT @ log_signal) * DB - (information * heard.value).sum((0, 2))[..., None]
+            shift = pull * variance / shrink * -DB
+            return self._gaps(log_signal + shift, heard.sensors, heard.value)[0], shift, shrink
+        gaps, slope = self._gaps(log_signal, heard.sensors, heard.value)
         shift = torch.zeros_like(log_signal[:, :1])
         for _ in range(iterations):
             shrink = 1 + variance * (net @ slope.square())
@@ -198,6 +197,34 @@ class Likelihood:
         signal = log_signal.clamp(-80, 40).exp()
         mean = signal + sensors.background
         return self.scale.gap(mean, values).clamp(-_LARGEST, _LARGEST), self.scale.slope(signal, mean)
+
+
+def _tracking(*given: Any) -> bool:
+    """Whether these are a filter's arguments. A calibration's are differentiated or broadcast, which no loop does."""
+    return given[0].dtype == torch.float32 and torch.is_inference_mode_enabled()
+
+
+@twinned(lambda *given: _tracking(*given) and given[4].shape[2] == 1)
+def log_decay_to(
+    x: Tensor,
+    y: Tensor,
+    sensor_x: Tensor,
+    sensor_y: Tensor,
+    height: Tensor,
+    log_gain: Tensor,
+    exponent: Any,
+    offset: Any,
+) -> Tensor:
+    """(K, m, N) the signal law with its gains, from (K, 1, N) places to (K, m, 1) sensors."""
+    across, along = x - sensor_x, y - sensor_y
+    squares = torch.addcmul(height.square() + 1e-30, across, across).addcmul(along, along)
+    return SignalLaw(exponent, offset).log_decay(squares.sqrt()).add_(log_gain)
+
+
+@twinned(_tracking)
+def student_sum(gaps: Tensor, precision: Tensor, weight: Tensor, sharpness: Tensor) -> Tensor:
+    """(K, 1, N) Σ weight · log(1 + sharpness · (gap · precision)²) over the terms and the sensors."""
+    return (weight.mT @ ((gaps * precision).square() * sharpness + 1).log()).sum(0)
 
 
 def link_weights(heard: Array, missed: Array, share: float) -> tuple[Array, Array, Array]:

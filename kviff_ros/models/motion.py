@@ -151,6 +151,9 @@ class Motion:
 
     def travel(self, dts: Array) -> Array:
         """How far a target usually gets along each axis in these times."""
+        if self._step is constant_velocity and not self._given.size:
+            coasting = -np.expm1(-self._damping * dts) / self._damping if self._damping else dts
+            return np.sqrt(self._noise**2 * self._velocity_noise(dts)[0] + np.square(self.speed * coasting))
         matrices, roots = self.transitions(dts)
         return np.sqrt(np.square(roots[:, 0]).sum(axis=1) + np.square(self.speed * matrices[:, 0, 2:]).sum(axis=1))
 

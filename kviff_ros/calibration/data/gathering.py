@@ -199,3 +199,20 @@ def _renumbered(dataset: Dataset, declared: int) -> Dataset:
     ids = tuple(next(free) if unnamed[row] else dataset.ids[row] for row in kept)
     layout, delays = (None if column is None else column[kept] for column in (dataset.layout, dataset.delays))
     return replace(dataset, ids=ids, sensors=np.searchsorted(kept, dataset.sensors), layout=layout, delays=delays)
+
+
+def floor_heights(dataset: Dataset, floors: list[str]) -> dict[str, float]:
+    """A number for each floor of the truth, by which those that hear each other best are neighbours.
+
+    `floors` are the sensors'. This is the Fiedler vector, which cannot tell up from down: the first floor visited
+    is taken to be in the lower half.
+    """
+    names = [name for name in dict.fromkeys(dataset.floors.tolist()) if name]
+    if len(names) < 2:
+        return dict.fromkeys(names, 0.0)
+    loudness = dataset.values.argsort().argsort()
+    heard_on = np.array(floors)[dataset.sensors]
+    links = np.array([[loudness[(dataset.floors == a) & (heard_on == b)].sum() for a in names] for b in names])
+    links = links + links.T
+    heights = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)[1][:, 1]
+    return dict(zip(names, (heights * np.copysign(1, -heights[0])).tolist(), strict=True))

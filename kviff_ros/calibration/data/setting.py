@@ -65,7 +65,10 @@ def smoothing(dataset: Dataset) -> list[float]:
     if not np.isfinite(changes).any() or not (size := np.nanquantile(np.abs(changes), 0.9)):
         return [0.0]
     changes = (changes / size).clip(-2, 2)
-    changes /= np.sqrt(np.nanmean(changes**2))
+    squares, counts = (
+        np.bincount(sensors, part, len(dataset.ids)) for part in (np.nan_to_num(changes) ** 2, np.isfinite(changes))
+    )
+    changes /= np.sqrt((squares + np.nanmean(changes**2)) / (counts + 1))[sensors]
 
     def correlation(lag: int, chosen: Array) -> tuple[Array, Array]:
         """Each sensor's sum of products, and their number."""
@@ -78,7 +81,18 @@ def smoothing(dataset: Dataset) -> list[float]:
     sums, counts = np.array([np.sum(correlation(lag, averages), axis=1) for lag in range(1, _LONGEST_MEAN)]).T
     curve = sums / counts.clip(1)
     gone = (curve < curve[0] / 2 - _CLEAR) & (counts > 2 / _CLEAR**2)
-    if not gone.any() or gone[1] or curve[1] > 0.8 * curve[0] + _CLEAR / 3 or averages.mean() < 0.25:
+    # A mean of regular readings drops each one a window later, which leaves a notch that no path can.
+    notch = (np.diff(curve, 2) > 3 * _CLEAR) & (counts[1:-1] > 2 / _CLEAR**2)
+    if notch.any():
+        gone = np.append(False, notch)
+    elif curve[0] > 3 * _CLEAR:
+        return [0.0]
+    if (
+        not gone.any()
+        or gone[1]
+        or (curve[1] > 0.8 * curve[0] + _CLEAR / 3 and not notch.any())
+        or averages.mean() < 0.25
+    ):
         return [0.0]
     window = rounded(step * (1 + gone.argmax()), 2)
     return [window] if averages.all() else (window * averages).tolist()

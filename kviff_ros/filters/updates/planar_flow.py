@@ -5,6 +5,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from kviff_ros.accel.dispatch import twinned
+
 _NODES = 8  # Along each axis.
 _REACH = 2.8  # Standard deviations to the outermost node.
 _WIDTH = 0.6  # Of φ. The kernel is √2 times as wide, which is about the length of the flow for summed targets.
@@ -21,20 +23,26 @@ def planar_flow(start: Tensor, sample: Tensor, weights: Tensor, steps: int) -> T
     the edge, and no step leaves the grid.
     """
     grid = _grid(start.device, start.dtype)
-    sample_x, sample_y = _basis(grid - (sample / _WIDTH).clamp_(-_EDGE, _EDGE)[:, :, None]).unbind(1)
-    goal = (sample_x * weights.clamp(min=1e-9)) @ sample_y.mT
+    goal, weights = (sample / _WIDTH).clamp_(-_EDGE, _EDGE), weights.clamp(min=1e-9)
     points = first = (start / _WIDTH).clamp_(-_EDGE, _EDGE)
     for _ in range(steps):
-        offsets = grid - points[:, :, None]
-        basis = _basis(offsets)
-        along_x, along_y = basis.unbind(1)
-        own = (along_x @ along_y.mT).div_(start.shape[2])
-        mass = ((goal + own) @ along_y).mul_(along_x).sum(1, keepdim=True).add_(1e-6)
-        # The pull along x is Σ wanted[i, j] φx[i] φy[j] (node i − x), and that along y likewise.
-        wanted = goal - own
-        pull = torch.stack([wanted @ along_y, wanted.mT @ along_x], 1).mul_(basis).mul_(offsets).sum(2)
-        points = points.addcdiv(pull, mass, value=_STEP).clamp_(-_EDGE, _EDGE)
+        points = points.add(planar_pull(points, goal, weights, grid), alpha=_STEP).clamp_(-_EDGE, _EDGE)
     return start.add(points - first, alpha=_WIDTH)
+
+
+@twinned(lambda points, *_: points.dtype == torch.float32)
+def planar_pull(points: Tensor, sample: Tensor, weights: Tensor, grid: Tensor) -> Tensor:
+    """The (K, 2, N) direction of one step. All lengths are in widths of φ."""
+    sample_x, sample_y = _basis(grid - sample[:, :, None]).unbind(1)
+    goal = (sample_x * weights) @ sample_y.mT
+    offsets = grid - points[:, :, None]
+    basis = _basis(offsets)
+    along_x, along_y = basis.unbind(1)
+    own = (along_x @ along_y.mT).div_(points.shape[2])
+    mass = ((goal + own) @ along_y).mul_(along_x).sum(1, keepdim=True).add_(1e-6)
+    # The pull along x is Σ wanted[i, j] φx[i] φy[j] (node i − x), and that along y likewise.
+    wanted = goal - own
+    return torch.stack([wanted @ along_y, wanted.mT @ along_x], 1).mul_(basis).mul_(offsets).sum(2).div_(mass)
 
 
 @cache

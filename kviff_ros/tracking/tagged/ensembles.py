@@ -15,7 +15,7 @@ from kviff_ros.tracking.tagged.update import DRAWS, FLOOR, MOTION, POSITION, Upd
 FEWEST = 128  # The particles that a tag keeps, however many tags there are.
 _SHARED = 1 << 15  # The particles that the tags share while each gets more than the fewest: some 20 ms of a CPU.
 _CANDIDATES = 4  # A tag that may be anywhere is looked for with so many times its particles.
-_CPU_BATCH = 1 << 19  # Particles × links in one batch, so that its arrays stay in a CPU's cache.
+_CPU_BATCH = 1 << 21  # Particles × links in one batch, so that its arrays stay in a CPU's cache.
 _BYTES = 100  # That an update holds at once for each of those.
 _RECYCLED = 31 << 20  # Bytes: just under the most that glibc's dynamic mmap threshold takes.
 

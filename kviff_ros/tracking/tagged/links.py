@@ -106,7 +106,8 @@ class Links:
         tags = self.tags[slots]
         tags["clock"] += dts
         columns, known = self._find(slots, pairs)
-        links = self.records[slots[owners], columns]
+        places = slots[owners] * self.width + columns
+        links = _rows(self.records).take(places, axis=0).view(_LINK)[:, 0]
         links[~known] = np.zeros(1, _LINK)
         # A sensor that has never heard the tag has been silent since the tag came.
         waited = tags["clock"][owners] - links["heard_at"]
@@ -119,10 +120,10 @@ class Links:
         speed = (travel / dts.clip(1e-9))[owners] * ages.clip(max=1e6)
         wander = -2 * max(given.share, 0.1) * np.expm1(-speed / given.length) + (pairs.slopes * speed) ** 2
         white = (1 - given.share) / np.maximum(looks, 1.0)
-        some = links[heard]
+        some = _rows(links)[heard].view(_LINK)[:, 0]
         readings = (pairs.levels, white, ages, wander.clip(max=4.0))
         self._rest.update(tags, dts, some, owners[heard], tuple(column[heard] for column in readings))
-        links[heard] = some
+        _rows(links)[heard] = _rows(some)
         mobility = np.minimum(tags["moving"] / given.sure, 1.0) ** 2 if given.may_rest else np.ones(len(tags))
         aged = (2 * dts / given.memory).clip(max=1.5)
         tags["path"] += travel * mobility / given.length + aged
@@ -139,7 +140,7 @@ class Links:
         summaries = means, precisions, weights * worth, silences * worth
         links["path"] = path
         links["heard_at"] = np.where(heard, tags["clock"][owners], links["heard_at"])
-        self.records[slots[owners], columns], self.rows[slots[owners], columns] = links, pairs.rows
+        _rows(self.records)[places], self.rows[slots[owners], columns] = _rows(links), pairs.rows
         self.tags[slots] = tags
         undecided = np.exp(-np.square(tags["clock"] / given.young)) * np.minimum(2 * (1 - tags["moving"]), 1.0)
         calm = np.maximum(1 - mobility, given.may_rest * undecided)
@@ -182,6 +183,11 @@ class Links:
             used[pairs.owners[known], columns[known]] = np.inf
             columns[new] = used[owners].argsort(axis=1, kind="stable")[which, np.arange(len(new)) - first[which]]
         return columns, known
+
+
+def _rows(links: np.ndarray) -> Array:
+    """A view of links as plain rows, which NumPy copies many times faster than records."""
+    return links.reshape(-1).view(float).reshape(links.size, -1)
 
 
 def _kept(lengths: Array) -> Array:

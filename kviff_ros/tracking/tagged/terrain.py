@@ -101,4 +101,4 @@ class Terrain:
 
 
 def is_inside(positions: Tensor, bounds: Tensor) -> Tensor:
-    return (positions.clamp(bounds[0], bounds[1]) == positions).all(1, keepdim=True)
+    return torch.logical_and(*(positions.clamp(bounds[0], bounds[1]) == positions).split(1, 1))
