@@ -72,12 +72,12 @@ def accuracy_of(calibration: Calibration) -> Accuracy:
     noise = calibration.misses.noise + away * (calibration.plain.noise - calibration.misses.noise).clip(0)
     noise *= np.sqrt((share + (1 - share) / _AVERAGED) / values.get("sensors.independence", 1.0))
     places = np.column_stack([values["sensors.x"], values["sensors.y"]]) if "sensors.x" in values else dataset.places
+    blur = dataset.spacing / 3  # A tracker's doubt spreads over the steep part next to a sensor.
 
     def slopes(at: Array, rows: np.ndarray, deviations: Array) -> Array:
         """(points, sensors, 2) standard deviations by which a reading changes per unit of x and y."""
         offsets = points[:, None] - at[:, :2]
-        # A tracker's doubt spreads over the steep part next to a sensor.
-        ranges = np.sqrt((offsets**2).sum(axis=2) + (dataset.spacing / 3) ** 2)
+        ranges = np.sqrt((offsets**2).sum(axis=2) + blur**2)
         loss = model.law.floor_loss * np.abs(floors[:, None] - model.floor[rows])
         signals = model.gain[rows] * np.exp(model.law.log_decay(ranges) - loss)
         means = signals + model.background[rows].clip(0)
@@ -86,7 +86,11 @@ def accuracy_of(calibration: Calibration) -> Accuracy:
         return offsets * (per_log * model.law.exponent / (ranges + model.law.offset) / ranges / deviations)[..., None]
 
     present = slopes(places[heard], heard, noise[:, heard])
-    bound = np.linalg.inv(np.einsum("psi,psj->pij", present, present) + np.diag(12 / area.size**2))
+    # Right at a sensor its slope has no direction, but its loudness holds the target on all sides.
+    across = ((points[:, None] - places[heard, :2]) ** 2).sum(axis=2) + 1e-30
+    all_round = ((present**2).sum(axis=2) / across * blur**2 * np.exp(-across / blur**2) / 2).sum(axis=1)
+    information = np.einsum("psi,psj->pij", present, present) + all_round[:, None, None] * np.eye(2)
+    bound = np.linalg.inv(information + np.diag(12 / area.size**2))
     squares = bound.trace(axis1=1, axis2=2)
 
     mounts = points[floors == 0][::_MOUNTS]  # The last row of the model is a usual sensor on the lowest floor.

@@ -11,6 +11,7 @@ from tag_support import follow, hall, heard, loops, messages, misses, places
 from kviff_ros import Tracker
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.motion import Motion
+from kviff_ros.tracking.tagged import ensembles
 from kviff_ros.tracking.tagged.update import Update
 
 CPU = torch.device("cpu")
@@ -37,7 +38,8 @@ def settled(count):
     return tracker, last
 
 
-def test_an_update_has_one_upload_one_read_back_and_no_more_operators_for_more_tags():
+def test_an_update_has_one_upload_one_read_back_and_no_more_operators_for_more_tags(monkeypatch):
+    monkeypatch.setattr(ensembles, "_CPU_BATCH", 1 << 24)  # A GPU's batches are as large.
     operators = []
     for count in (10, 1000):
         tracker, last = settled(count)
