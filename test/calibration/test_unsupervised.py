@@ -126,13 +126,13 @@ def test_rests_are_told_from_the_readings():
     def pausing(times, phase):
         return brisk(np.interp(times - 1000, [0, 64, 192, 256], [0, 64, 64, 128]), phase)
 
-    visits = into_visits(unlabelled(Walk(frames=512, law=NO_FLOOR, path=pausing)), np.zeros(1))
+    visits = into_visits(unlabelled(Walk(frames=512, law=NO_FLOOR, path=pausing)), np.zeros(1), 5.0)
     (rest,) = np.flatnonzero(visits.resting)
     assert visits.dataset.times[visits.first[[rest, rest + 1]]].tolist() == [1064, 1192]
 
 
 def test_a_long_recording_is_cut_down_to_stretches_from_all_over_it():
-    visits = into_visits(unlabelled(Walk(frames=3000, path=brisk)), np.zeros(1)).thinned(300)
+    visits = into_visits(unlabelled(Walk(frames=3000, path=brisk)), np.zeros(1), 5.0).thinned(300)
     assert 250 <= len(visits) <= 300 and np.ptp(visits.times) > 1000
     assert np.abs(visits.times[visits.of_readings] - visits.dataset.times).max() < 2
 
