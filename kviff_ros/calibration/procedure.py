@@ -27,16 +27,17 @@ from kviff_ros.core.truth import Truth
 from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.grid import Grid
 from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.signal_law import DB
 from kviff_ros.models.site import Site, in_order
 from kviff_ros.parameters.parameters import Parameters
 
 FITTED_TOGETHER = ("signal.amplitude", "sensors.gain", "sensors.background", "state_model", "map.")
 _PARTICLES = 2000  # A sharp map gives the posterior many peaks, and a few tags' particles cost little.
 _SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise.
+_SHARED = 0.055  # The correlation between the errors of two sensors that hear one target.
+_OVERCOUNT = 1.6  # Evidence may be overcounted by this much, which follows a target better.
 _WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not overconfident.
-_UNTRIED = 1.3  # That factor, where no truth can measure it.
-_SHARED = 0.03  # The correlation between the errors of two sensors that hear one target.
-_HONEST = 0.93  # The share of held-out positions that the 95% ellipses are made to hold.
+_HONEST = 0.94  # The share of held-out positions that the 95% ellipses are made to hold.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
 _UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
 
@@ -126,16 +127,16 @@ class _Stages:
         self._visits = into_visits(dataset, np.array(smoothing), motion.usual_motion(dataset).memory / 2).thinned(
             int(min(links, 4000) / self._count**0.5)
         )
-        # This is the share of m sensors' evidence that counts.
-        hearers = (self._visits.turns[0] > 0).sum(axis=1).mean()
-        self._independence = round(float(1 / (1 + _SHARED * (hearers - 1))), 2)
+        # m sensors that share their errors say as much as m / excess independent ones. The ellipses widen by that.
+        self._excess = round(1 + _SHARED * float((self._visits.turns[0] > 0).sum(axis=1).mean() - 1), 2)
+        self._independence = round(min(_OVERCOUNT / self._excess, 1.0), 2)
 
     def textbook(self) -> dict[str, Any]:
         """All sensors are taken to be alike, and the law to be the usual one."""
         values = self._fit(floored=not self._dataset.scale.censored).values()
         alike = {name: [float(np.median(values[name]))] for name in ("sensors.gain", "sensors.noise")}
         # Gains that are not known yet add to the error of a place.
-        alike["sensors.noise"] = [rounded(1.5 * alike["sensors.noise"][0], 2)]
+        alike["sensors.noise"] = [rounded(2 * alike["sensors.noise"][0], 2)]
         values |= alike | motion.usual_motion(self._dataset).values(self._given.get("motion.model"))
         values |= {"targets.strength_std": 2 * _SPARE_STRENGTH, "sensors.independence": self._independence}
         values = {name: value for name, value in values.items() if name not in ("sensors.limit", "sensors.reception")}
@@ -155,9 +156,9 @@ class _Stages:
                 return Calibration(self.textbook(), "too little", self._site, located, plain, plain, False)
             moving = visits.linked & ~visits.resting & (located.weights > 0)
             cruise = motion.inferred_motion(dataset, visits.times, located.positions, moving)
-            values |= self._noise(plain, plain) | (cruise or motion.usual_motion(dataset)).values(
-                given.get("motion.model")
-            )
+            values |= self._noise(plain, plain, values["targets.shading"]) | (
+                cruise or motion.usual_motion(dataset)
+            ).values(given.get("motion.model"))
             values |= self._unmapped()
             return Calibration(values, basis, self._site, located, plain, plain, cruise is not None)
 
@@ -165,7 +166,7 @@ class _Stages:
         course = cruise or motion.usual_motion(dataset)
         folds = _folds(located, by_place=cruise is None)
         site_map, misses = self._map(located, plain, folds, course, tick)
-        values |= setting.target_count(dataset) | self._noise(plain, misses)
+        values |= setting.target_count(dataset) | self._noise(plain, misses, values["targets.shading"])
         maps = [site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1)]
         # A reading counts to the fold of the visit that is nearest in time.
         nearest = np.searchsorted(visits.dataset.times, dataset.times).clip(max=len(visits.dataset) - 1)
@@ -176,7 +177,11 @@ class _Stages:
         values |= course.values(given.get("motion.model"))
         outcome = run_trial(*held_out, values | self._kept, maps[:-1])
         tick()
-        factor = float(np.clip(outcome.shortfall(_HONEST), 1.0, _WIDEST)) if len(outcome) else _UNTRIED
+        factor = (
+            float(np.clip(outcome.shortfall(_HONEST), max(self._excess / 1.5, 1.0), _WIDEST))
+            if len(outcome)
+            else self._excess
+        )
         values["targets.ellipse_factor"] = rounded(factor, 2)
         outcome = replace(outcome, covariances=factor * outcome.covariances)
         basis = "walk" if cruise else "stops"
@@ -236,20 +241,23 @@ class _Stages:
                 inside = (np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1)
                 routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
                 # A target that soon loses its course follows no route, and would only be drawn to where they are wide.
-                if routes is None or course.speed * course.memory < self._dataset.spacing / 4:
-                    routes = np.ones_like(from_nodes)
-                found = replace(found, visits=routes * surrounded(found.grid.nodes, self._dataset))
+                if course.speed * course.memory > self._dataset.spacing / 4:
+                    usual = surrounded(found.grid.nodes, self._dataset) * np.ones_like(from_nodes)
+                    found = replace(found, visits=usual if routes is None else usual * routes)
         return (found if found.gains.any() or found.visits is not None else None), misses
 
-    def _noise(self, plain: noise.Misses, misses: noise.Misses) -> dict[str, Any]:
+    def _noise(self, plain: noise.Misses, misses: noise.Misses, shading: float) -> dict[str, Any]:
         """With `sensors.fading`, a single target goes to the tag estimator, and summed ones get a wider noise."""
         share, length = misses.fading(any(self._values["sensors.smoothing"]))
+        # What all sensors miss by alike is the tag's shading. The map has taken up a share of that as of the rest.
+        common = min((DB * shading / np.median(plain.noise)) ** 2, share / 2)
+        own, share = np.sqrt(1 - common), (share - common) / (1 - common)
         unheard = np.array([not len(rows) for rows in self._dataset.rows])  # Their gains are only guessed.
         values = {
-            "sensors.noise": rounded(np.where(unheard, 2 * plain.noise.max(), misses.noise), 3),
-            "sensors.fading": [round(share, 2), rounded(length, 2)],
+            "sensors.noise": rounded(np.where(unheard, 2 * plain.noise.max(), own * misses.noise), 3),
+            "sensors.fading": [round(float(share), 2), rounded(length, 2)],
             "sensors.independence": self._independence,
-            "targets.ellipse_factor": _UNTRIED,
+            "targets.ellipse_factor": self._excess,
         }
         return values | ({"filter.particles": _PARTICLES} if self._count == 1 else {})
 

@@ -72,6 +72,12 @@ class MeasurementModel:
             if rooms is not None and name in rooms.names:
                 self.room[row] = rooms.names.index(name)
 
+    @property
+    def watched(self) -> NDArray[np.bool_]:
+        """By the number of a room, whether a sensor is in it. The number 0, for no room, never counts."""
+        rooms = self.site.painted_rooms
+        return np.isin(np.arange(len(rooms.names) if rooms else 1), self.room[self.room > 0])
+
     def retune(self, parameters: Parameters) -> None:
         self._parameters = parameters
         self.noise = _by_row((1.0,) if self.scale.poisson else parameters.sensors.noise)

@@ -26,7 +26,7 @@ class SteadyChoice:
         kept: By id, the choice, the doubt about it, and when that was.
     """
 
-    IGNORED_LEAD = 0.3  # Up to 65 against 35 is how a target looks that sits at a wall.
+    IGNORED_LEAD = 0.3  # Up to 65 against 35 is how a target looks that sits at a wall. At rest, twice that.
     PATIENCE = 1.5  # In seconds × lead: 80 against 20 takes 5 s, and 90 against 10 takes 3 s.
     SURE_LEAD = 0.9  # This needs no patience.
     LONGEST_STEP = 2.0  # The seconds that one update counts for, so that a tag that seldom speaks needs several too.
@@ -46,7 +46,7 @@ class SteadyChoice:
         best_share, kept_share = ((votes == choice[:, None]).mean(axis=1) for choice in (best, kept))
         best_vote, kept_vote = best_share * np.where(best, 1, blank), kept_share * np.where(kept, 1, blank)
         lead, steps = (best_vote - kept_vote) / (best_vote + kept_vote), (table.times - then).clip(0, self.LONGEST_STEP)
-        doubt = (doubt + (lead - self.IGNORED_LEAD * (1 + calm * 0.6)) * steps).clip(0)
+        doubt = (doubt + (lead - self.IGNORED_LEAD * (1 + calm)) * steps).clip(0)
         leaves = (kept_share == 0) | (lead >= self.SURE_LEAD) | (doubt >= self.PATIENCE)
         chosen = np.where(leaves, best, kept).astype(np.intp)
         if table.names is None:  # Summed targets are all in every estimate, and vanish without a word.

@@ -82,8 +82,13 @@ class LawFit:
         self.visits, self.floored, self._scale, self._spacing = visits, floored, dataset.scale, dataset.spacing
         self.origin = np.nanmean(dataset.places[:, :2], axis=0)
         self._base = model.likelihood(torch.device("cpu"), self.origin)
+        self.watched = model.watched
         self.censored = self._scale.censored or bool(given.get("sensors.limit"))
         self.limit = np.resize(given.get("sensors.limit") or np.quantile(dataset.values, _LIMIT), len(dataset.ids))
+        self._shaded = (
+            self._scale.censored
+            and max(dataset.targets.shape[1], given.get("targets.count", 1) * (not dataset.names)) <= 1
+        )
         self._tables = self._tabled(model)
         count, sources = len(dataset.ids), len(dataset.names) or given.get("targets.count") or 1
         sources = max(sources, dataset.targets.shape[1])
@@ -109,6 +114,7 @@ class LawFit:
             "coupling": (0.5, 0.4),
             "log_noise": (np.log(noise), 0.2 if self._scale.censored else 1.0),
             "noises": (np.zeros(count), priors.noise if self._scale.censored else 3 * priors.noise),
+            "log_shading": (np.log(0.4), 0.7),
             "reception": (1.5, 1.0),
             "receptions": (np.zeros(count), priors.reception),
             "shifts": (np.zeros((count, 2)), 0.0 if placed else priors.place * self._spacing),
@@ -135,7 +141,9 @@ class LawFit:
         # A target that was absent sends nothing.
         log_power = unknowns["powers"][draws.sources[:, :1, None]] - 70 * draws.positions[:, :1].isnan()
         places = places._replace(x=places.x.nan_to_num(), y=places.y.nan_to_num())
-        score = likelihood.score(places, heard, missed, log_power, torch.full_like(log_power[..., :1], doubt))
+        score = likelihood.score(
+            places, heard, missed, log_power, torch.full_like(log_power[..., :1], doubt) + self._shading(unknowns) ** 2
+        )
         # These terms do not depend on the place, and so a filter leaves them out.
         row = heard.sensors.row.long()
         constant = heard.weight[0] * (
@@ -188,6 +196,7 @@ class LawFit:
             "signal.offset": rounded(np.clip(float(law.offset), 1e-9, 1e9)),
             "targets.height": rounded(float(unknowns["height"]), 4),
             "targets.strength_std": rounded(min(float(powers.std()), 10.0), 2),
+            "targets.shading": round(min(float(self._shading(unknowns)), 10.0), 2),
             "sensors.gain": rounded(np.exp(gains - np.median(gains)).clip(1e-30, 1e30)),
             "sensors.background": rounded(self._backgrounds(unknowns).numpy(), 8),
             "sensors.noise": rounded(self._noise(unknowns).numpy(), 3),
@@ -247,7 +256,7 @@ class LawFit:
         usual = np.median(excess[excess > 0]) if (excess > 0).any() else np.abs(background).max() or 1.0
         white = float(np.sqrt(np.median(white_variances(dataset))))
         noise = (
-            min(max(1.3 * white, 3.0), 6.0) if scale.censored else 1.0 if scale.poisson else max(white, 0.05 * usual)
+            min(max(1.3 * white, 3.0), 5.0) if scale.censored else 1.0 if scale.poisson else max(white, 0.05 * usual)
         )
         return (
             background.clip(None if scale.signed else 1e-3 * usual),
@@ -306,6 +315,10 @@ class LawFit:
 
     def _noise(self, unknowns: Unknowns) -> Tensor:
         return (unknowns["log_noise"] + unknowns["noises"] * (not self._scale.poisson)).exp()
+
+    def _shading(self, unknowns: Unknowns) -> Tensor:
+        """Summed targets, and those that are no radios, keep their strength."""
+        return unknowns["log_shading"].exp() * self._shaded
 
     def _reception(self, unknowns: Unknowns) -> Tensor:
         return 0.99 * (unknowns["reception"] + unknowns["receptions"]).sigmoid()

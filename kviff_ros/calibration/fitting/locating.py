@@ -24,7 +24,7 @@ from kviff_ros.models.site import Site
 ROUNDS = 6
 _DRAWS = 12  # Of each visit's place.
 _SCORED = 1 << 18  # Links × cells at a time, which stay in the processor's cache.
-_ROOMLESS = 1.0  # Minus the log odds of a cell in no room, on a site that has rooms.
+_UNWATCHED = 1.0  # Minus the log odds of a cell in no room, or in one without a sensor, on a site that has rooms.
 _OUTSIDE, _BLOCKED = 0.003, 0.1  # The odds of a cell off the site, and of one that the plan has as occupied.
 _MARGIN, _EDGE = 0.12, 0.08  # Of the sensors' spacing: how far targets go past their hull, and how sharply that ends.
 _FAR_OUT = 0.05  # The odds of a place further out.
@@ -137,7 +137,7 @@ def locate(
 
     wanted = np.clip(16 * area.size.prod() / spacing**2, 500, 1500) / len(site.floors) ** 0.5
     cells = Cells.over(area, site, int(1.5 * wanted), margin=0.15)
-    allowed, means = _allowed(visits, cells, site, floors), positions.copy()
+    allowed, means = _allowed(visits, cells, site, fit.watched, floors), positions.copy()
     gaps = np.diff(visits.times, append=np.inf).clip(max=spacing / speed)
     variances = (speed * gaps / cells.side) ** 2 + 0.3
     for number in range(rounds * count):
@@ -174,7 +174,7 @@ def _weights(visits: Visits, positions: Array, floors: Index) -> Array:
     return np.max(shares, axis=0)
 
 
-def _allowed(visits: Visits, cells: Cells, site: Site, floors: Index) -> Tensor:
+def _allowed(visits: Visits, cells: Cells, site: Site, watched: Mask, floors: Index) -> Tensor:
     """(V, C) the log prior of each cell, given the site and whatever the truth says: a room, a floor or a point."""
     prior = np.log(
         np.where(cells.inside, cells.free.clip(_BLOCKED) * surrounded(cells.centres, visits.dataset), _OUTSIDE)
@@ -183,7 +183,7 @@ def _allowed(visits: Visits, cells: Cells, site: Site, floors: Index) -> Tensor:
     named, rooms = visits.dataset.rooms[visits.first], site.painted_rooms
     placed = np.isfinite(visits.targets).any(axis=(1, 2))
     if rooms is not None:
-        prior -= _ROOMLESS * (rooms.at(cells.centres, cells.floors) == 0)
+        prior -= _UNWATCHED * ~watched[rooms.at(cells.centres, cells.floors)]
     for name in set(named[~placed].tolist()) - {""}:
         if rooms is None or name not in rooms.names:
             raise InputError(f"the truth names the room {name!r:.60}, which has no outline; draw it in floor.rooms")

@@ -12,7 +12,7 @@ _STEADY = "constant_velocity"
 _CROSSING = 10.0  # Seconds from one sensor to the next: a stroll, where sensors are a room apart.
 _STROLL = 0.7  # Metres a second. Sensors that report seldom do not make a target slower than this.
 _CREEP = 1e-2  # Of the sensors' spacing, in two turns or seconds. Less is the jitter of a place that stays the same.
-_LIVELIER = 1.3  # Too little noise costs more than too much, and the next target may be faster.
+_LIVELIER = 1.6  # Too little noise costs more than too much, and the next target may be faster.
 _LAGS = np.array([1, 2, 4, 8, 16, 32])  # turns
 _INFERRED = 2.5  # The most that an inferred speed exceeds the usual one by. It is never lower, since pauses go unseen.
 

@@ -47,7 +47,7 @@ class Misses:
         rough = dataset.quantiles(np.abs(self.gaps), 0.9) / 1.645  # That quantile of a half-normal.
         weights = self.weights * (np.abs(self.gaps) <= WILD * rough[dataset.sensors])
         total, squares = (np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights * self.gaps**2))
-        usual, borrowed = squares.sum() / total.sum(), min(3.0, total.mean())
+        usual, borrowed = squares.sum() / total.sum(), min(3.0, total.mean()) * min(1.0, 10 / total.mean()) ** 2
         if dataset.scale.signed:  # Such sensors can differ by any factor.
             usual, borrowed = np.median((squares / (total + 1e-300))[total > 0]), 1e-3 * borrowed
         least = 1.0 if dataset.scale.poisson else 1e-6 * np.quantile(np.abs(dataset.values), 0.8) or 1e-12

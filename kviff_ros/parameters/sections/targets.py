@@ -56,6 +56,12 @@ class TargetsSection:
         0.0,
         10.0,
     )
+    shading: float = declared(
+        0.0,
+        "How far the logarithm of a tag's strength varies from place to place, as a body or a pocket shades it.",
+        0.0,
+        10.0,
+    )
     ellipse_factor: float = declared(
         1.0,
         "What the positions' covariances are multiplied by. kviff calibrate sets it so that they hold.",

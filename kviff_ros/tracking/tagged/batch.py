@@ -13,7 +13,7 @@ class Steps(NamedTuple):
     """What is particular to each of K tags, as (K,) arrays on the host and as (K, 1, 1) tensors on the device.
 
     Attributes:
-        born: 1 if the tag has no past.
+        born: 1 if nothing is known of the tag's power.
         dt, forgotten: The step's seconds, and the share of what is known that it forgets at rest.
         exposure: From 0 to 1, how far the tag has moved on to a new place.
         straight: 1 if the step is short enough to be a straight line.

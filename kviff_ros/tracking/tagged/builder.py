@@ -26,7 +26,7 @@ _TRACK = np.dtype(
     [
         ("position", float, 2),
         ("shown", float, 2),
-        *((name, float) for name in ("variance", "mobility", "misfit", "faintest", "stage")),
+        *((name, float) for name in ("variance", "mobility", "misfit", "faintest", "stage", "speed")),
     ]
 )
 _NEW, _MISSED, _SETTLED = range(3)  # A tag's stage: how far its silences have been taken into its birth.
@@ -42,7 +42,6 @@ class StepSettings:
         catch_up: The seconds for which a tag has usually been moving by the time that its readings show it.
         straight: The seconds, or periods if those are longer, for which a path is a straight line.
         power_memory: The seconds of moving in which a log power's variance grows by 1, as the tag is carried otherwise.
-        power_doubt: What it grows by when the tag is looked for anew.
         sharp, most_passes: Readings get a further pass for each such factor by which they narrow the prediction.
         lost: The sum of squared residuals, beyond three times what is usual, at which a tag is looked for anew.
         listeners: The particles that a tag has for each nearby sensor whose silence is weighed.
@@ -52,7 +51,6 @@ class StepSettings:
     catch_up: float = 3.0
     straight: float = 2.0
     power_memory: float = 6000.0
-    power_doubt: float = 0.5
     sharp: float = 8.0
     most_passes: int = 6
     lost: float = 40.0
@@ -102,13 +100,14 @@ class BatchBuilder:
         self.tracks = np.zeros(1, _TRACK)
         self.places, self.silence = np.full((limits.SENSORS, 3), np.nan), np.zeros(limits.SENSORS)
         self.places[: len(sensors.x)] = np.column_stack([sensors.x, sensors.y, sensors.z or [0.0] * len(sensors.x)])
+        self._shading = parameters.targets.shading
         self._weighs_silence = model.scale.censored or bool(sensors.limit)
         self._smoothing, self._known = max(sensors.smoothing), len(sensors.x)
 
     def restart(self, slots: Index, positions: Array | float = 0.0, variance: float = 0.0) -> None:
         """Forget all that these slots hold. They are then thought to be at these positions."""
         self.tracks = grown(self.tracks, int(slots.max(initial=0)) + 1)
-        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf, _NEW)
+        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf, _NEW, 0.0)
         self.tracks["position"][slots] = self.tracks["shown"][slots] = positions
         self.links.forget(slots)
 
@@ -155,9 +154,11 @@ class BatchBuilder:
         pairs, readings = self._pairs(scan, used, owners, tracks["position"], spacing, particles)
 
         travel = self._motion.travel(dts)
+        if not self._motion.is_linear:  # Such a model moves a tag by itself, beside its noise.
+            travel = np.hypot(travel, tracks["speed"] * dts)
         # Only after its first turns is it known who does not hear a tag. It is then placed again, from all so far.
-        born = turn.born | (tracks["stage"] == _MISSED)
-        anew = born | self.lost(slots) | (travel * tracks["mobility"] > area.size.max() / 2)
+        born = turn.born | (tracks["stage"] == _MISSED) | self.lost(slots)
+        anew = born | (travel * tracks["mobility"] > area.size.max() / 2)
         innovations = self.links.update(slots, dts, travel, anew, pairs)
         mobility = innovations.mobility
         moved = travel * np.sqrt(mobility)
@@ -165,14 +166,15 @@ class BatchBuilder:
         spread = np.where(anew, np.square(high - low).max(axis=1) / 12, tracks["variance"] + moved**2)
         narrowing = 1 + spread * np.bincount(pairs.owners, pairs.slopes**2 * information) / 2
         given, smoothing = self._settings, self._smoothing + 1e-9
+        exposure = np.where(anew, 1.0, (moved / self._length).clip(max=1.0))
         steps = Steps(
             born=born,
             dt=dts,
             forgotten=innovations.forgotten,
-            exposure=np.where(anew, 1.0, (moved / self._length).clip(max=1.0)),
+            exposure=exposure,
             straight=dts <= given.straight * max(self._motion.period, 1.0),
             passes=np.floor(np.log(narrowing) / np.log(given.sharp)).clip(0, given.most_passes),
-            power_drift=(dts * mobility / given.power_memory).clip(max=0.1) + given.power_doubt * anew,
+            power_drift=(dts * mobility / given.power_memory).clip(max=0.1) + (self._shading / 2) ** 2 * exposure,
             trail=-np.expm1(-2 * dts / smoothing),
             lag=np.add.reduceat(self._model.smoothing[scan.rows[used]], starts) / np.bincount(owners) / smoothing,
             **dict(zip(("left", "bottom", "right", "top"), np.hstack([low - origin, high - origin]).T, strict=True)),
@@ -218,6 +220,7 @@ class BatchBuilder:
         tracks = self.tracks[slots]
         tracks["position"] = results.mean[:, :2] + origin
         tracks["variance"] = results.covariance[:, [0, 5]].mean(axis=1)
+        tracks["speed"] = np.hypot(*results.mean[:, 2:].T)
         excess = np.bincount(owners, np.square(misses).clip(max=9.0) - 3, len(slots))
         tracks["misfit"] = (tracks["misfit"] + excess).clip(0)
         self.tracks[slots] = tracks

@@ -196,13 +196,15 @@ class TagEstimator:
         """What stays on the device from one update to the next."""
         likelihood = self._model.likelihood(self._device, origin)
         plans = tuple(plan and Floor(plan, self._device, origin) for plan in self._plans)
+        watched = torch.as_tensor(self._model.watched, device=self._device)
         self._update = Update(
             self._settings.method,
             -(-self._settings.flow_steps // _FLOW_SHARE),
             self._motion,
             likelihood,
-            Terrain(plans, likelihood, float(self._motion.wanders)),
+            Terrain(plans, likelihood, float(self._motion.wanders), watched),
             self._power(),
+            self._parameters.targets.shading,
             torch.as_tensor(np.append(origin, [0, 0]), device=self._device),
         )
         return self._update

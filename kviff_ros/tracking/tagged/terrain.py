@@ -21,10 +21,11 @@ class Terrain:
         plans: Each floor's, if it has one.
         wandering: The share of the steps into a wall that are turned back. The rest lose weight, which favours paths that
             keep clear of walls. That suits a target that keeps its course, and would draw any other to wide rooms.
+        watched: By number, whether a room has a sensor.
         keeping: The chance that a tag keeps to them, before any reading.
         switching: The chance that this is drawn anew as the tag moves on to a new place.
         blocked, crossing: Minus the log odds of a place that the plan calls occupied, and of a step through a wall.
-        roomless: Likewise of a place in no room, on a site that has rooms.
+        unwatched: Likewise of a room without a sensor, or of no room. Owners put sensors where their tags mostly are.
         leaving: The chance that a step which meets the site's edge passes it.
         staying_out: Minus the log odds of staying off the site while moving on to a new place.
         outside: The odds of a place off the site against one on it, for a tag of which nothing is known.
@@ -35,14 +36,15 @@ class Terrain:
     plans: tuple[Floor | None, ...]
     likelihood: Likelihood
     wandering: float
+    watched: Tensor
     keeping: float = 0.8
     switching: float = 0.03
     blocked: float = 4.0
-    roomless: float = 2.0
+    unwatched: float = 2.0
     crossing: float = 3.0
     leaving: float = 0.03
-    staying_out: float = 0.5
-    outside: float = 0.003
+    staying_out: float = 0.3
+    outside: float = 0.008
     reach: float = 0.6
     climbing: float = 0.03
 
@@ -77,7 +79,7 @@ class Terrain:
         if self._visits is not None and places.node is not None:
             preference += look_up(self._visits, places.node).log()
         if places.room is not None:
-            preference -= self.roomless * (places.room == 0)
+            preference -= self.unwatched * ~look_up(self.watched, places.room.int())
         for number, plan in enumerate(self.plans):
             if plan is not None:
                 preference -= self.blocked * (plan.blocked(positions.mT)[:, None] & (floors == number))

@@ -37,6 +37,7 @@ class Update:
 
     Attributes:
         power: The mean and the variance of a new tag's log power.
+        shading: `targets.shading`.
         origin: (4,) the state that counts as 0.
         alike: Half of a new tag's particles expect a log power this near to the calibration's: a tag of the same make.
         shielded: What the walls of the site take from the log power of a tag outside, and the doubt about that.
@@ -51,9 +52,10 @@ class Update:
     likelihood: Likelihood
     terrain: Terrain
     power: tuple[float, float]
+    shading: float
     origin: Tensor
     alike: float = 0.25
-    shielded: float = 1.5
+    shielded: float = 0.7
     elite: float = 0.1
     wider: float = 1.3
     jitter: float = 0.25
@@ -73,7 +75,11 @@ class Update:
         start, chances = before[:, POSITION], ndtr(draws[:, 6:8])
         after[:, POSITION] = end = self.terrain.confined(start, end, batch.bounds, chances[:, :1])
         log_weights = ~is_inside(end, batch.bounds) * (-self.terrain.staying_out * steps.exposure)
-        after[:, POWER_VARIANCE].mul_(growth).add_(steps.power_drift).clamp_(max=9)
+        # What is forgotten of the power gives way to its prior, as under a step of a Kalman filter with that weight.
+        variance = (after[:, POWER_VARIANCE] * growth + steps.power_drift).clamp_(max=9)
+        gain = variance * steps.forgotten / (variance * steps.forgotten + self.power[1] + self.shading**2 + 1e-12)
+        after[:, POWER] += gain * (self.power[0] - after[:, POWER])
+        after[:, POWER_VARIANCE] = variance * (1 - gain)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:
             after[:, FLOOR] = self.terrain.climbed(after[:, FLOOR], steps.exposure, chances[:, 1:])
@@ -103,7 +109,7 @@ class Update:
         log_weights = torch.where(inside, 1.0, self.terrain.outside).div_(7 * inside * wide / narrow + 1).log_()
 
         mean, variance = self.power
-        unknown = torch.where(draws[:, 7:8] > 0, variance, min(variance, self.alike**2))
+        unknown = torch.where(draws[:, 7:8] > 0, variance, min(variance, self.alike**2)) + self.shading**2
         known = (before[:, POWER].var(2, keepdim=True) + before[:, POWER_VARIANCE].mean(2, keepdim=True)).nan_to_num()
         log_power = torch.where(steps.born > 0, mean, before[:, POWER].mean(2, keepdim=True)) - self.shielded * ~inside
         doubt = torch.where(steps.born > 0, unknown, known + steps.power_drift) + self.shielded**2 * ~inside

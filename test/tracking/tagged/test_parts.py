@@ -38,7 +38,7 @@ def settled(count):
     return tracker, last
 
 
-def test_an_update_has_one_upload_one_read_back_and_no_more_operators_for_more_tags(monkeypatch):
+def test_an_update_has_one_upload_one_read_back_and_no_more_operators_for_more_tags(torch_only, monkeypatch):
     monkeypatch.setattr(ensembles, "_CPU_BATCH", 1 << 24)  # A GPU's batches are as large.
     operators = []
     for count in (10, 1000):
