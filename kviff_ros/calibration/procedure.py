@@ -26,7 +26,7 @@ from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Truth
 from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.grid import Grid
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.models.site import Site, in_order
 from kviff_ros.parameters.parameters import Parameters
@@ -122,7 +122,7 @@ class _Stages:
         smoothing = given.get("sensors.smoothing") or setting.smoothing(dataset)
         self._values = {"area": np.append(self._area.low, self._area.high).tolist(), **timing}
         self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
-        self._model = MeasurementModel(Parameters(given), site)
+        self._model = SensorModel(Parameters(given), site)
         links = _MOST_LINKS[not len(dataset.walk)] // min(len(dataset.ids), 40)
         self._visits = into_visits(dataset, np.array(smoothing), motion.usual_motion(dataset).memory / 2).thinned(
             int(min(links, 4000) / self._count**0.5)

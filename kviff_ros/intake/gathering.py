@@ -16,7 +16,7 @@ from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.intake.timestamp_gate import Jump, TimestampGate
 from kviff_ros.intake.window import Window, scans_of
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT = np.dtype(np.float64)
@@ -31,7 +31,7 @@ class Intake:
     """
 
     def __init__(
-        self, parameters: Parameters, tagged: bool, registry: SensorRegistry, model: MeasurementModel, faults: Faults
+        self, parameters: Parameters, tagged: bool, registry: SensorRegistry, model: SensorModel, faults: Faults
     ) -> None:
         p = self._parameters = parameters
         self._tagged, self._registry, self._faults = tagged, registry, faults

@@ -12,7 +12,7 @@ from kviff_ros.core.scan import Scan
 from kviff_ros.intake.fillers import Fillers
 from kviff_ros.intake.sensors.extent import Extent
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 
 _TAG_POWER = 1e4  # A tag may be this much stronger than the calibration's: 40 dB.
@@ -21,9 +21,7 @@ _TAG_POWER = 1e4  # A tag may be this much stronger than the calibration's: 40 d
 class ReadingGate:
     """Turns unusable readings into NaN and reports them."""
 
-    def __init__(
-        self, parameters: Parameters, registry: SensorRegistry, model: MeasurementModel, faults: Faults
-    ) -> None:
+    def __init__(self, parameters: Parameters, registry: SensorRegistry, model: SensorModel, faults: Faults) -> None:
         self._has_law, self._registry, self._model, self._faults = not parameters.state_model, registry, model, faults
         targets = parameters.targets
         # Every target at once, each well above the strength given.

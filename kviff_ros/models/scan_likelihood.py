@@ -7,7 +7,7 @@ from torch import Tensor
 from kviff_ros.accel.dispatch import twinned
 from kviff_ros.core.scan import Scan
 from kviff_ros.models.gain_map import GainMap
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import SignalLaw
 
 _CHUNK = 1 << 22  # particles × targets × sensors that torch evaluates at once, which bounds the memory
@@ -24,7 +24,7 @@ class ScanLikelihood:
         positions: (m, 2) of the sensors.
     """
 
-    def __init__(self, model: MeasurementModel, scan: Scan, gain_map: GainMap | None, around: Tensor) -> None:
+    def __init__(self, model: SensorModel, scan: Scan, gain_map: GainMap | None, around: Tensor) -> None:
         self._scale, self._law, self._map = model.scale, model.law, gain_map
         x, y, height, gain, background = model.channels(scan.rows, scan.positions)
         values, sharpness = scan.values, np.sqrt(scan.repeats) / model.noise[scan.rows]

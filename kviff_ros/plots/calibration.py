@@ -12,7 +12,7 @@ from kviff_ros.calibration.fitting.noise import WILD
 from kviff_ros.calibration.reporting.accuracy import Accuracy, accuracy_of, law_of
 from kviff_ros.calibration.reporting.findings import SensorFit, sensor_fits
 from kviff_ros.calibration.reporting.report import in_words
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.style import COLOURS, INK, MUTED, plain, tidy
 
@@ -118,7 +118,7 @@ def _sensors(calibration: "Calibration") -> np.ndarray:
     return calibration.misses.dataset.places[:, :2]
 
 
-def _draw_law(axes: Axes, calibration: "Calibration", model: MeasurementModel, sensor: int, fit: SensorFit) -> None:
+def _draw_law(axes: Axes, calibration: "Calibration", model: SensorModel, sensor: int, fit: SensorFit) -> None:
     visits, scale = calibration.located.fit.visits, model.scale
     tidy(axes)
     verdict = f"{fit.explained:.0%} explained" if fit.readings else "no readings"

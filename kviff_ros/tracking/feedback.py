@@ -15,7 +15,7 @@ from kviff_ros.intake.sensors.extent import place_size
 from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.intake.sensors.relearning import Corrections, Relearner
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 
 _PASSING = 5.0  # A tag teaches nothing for its first so many seconds, or up to twice as many.
@@ -26,7 +26,7 @@ class Feedback:
     """Hands the readings that can teach something to the monitor and the relearner."""
 
     def __init__(
-        self, parameters: Parameters, tagged: bool, registry: SensorRegistry, model: MeasurementModel, faults: Faults
+        self, parameters: Parameters, tagged: bool, registry: SensorRegistry, model: SensorModel, faults: Faults
     ) -> None:
         p = self._parameters = parameters
         self._registry = registry

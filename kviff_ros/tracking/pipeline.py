@@ -18,7 +18,7 @@ from kviff_ros.intake.gathering import Intake
 from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.intake.timestamp_gate import Jump
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.estimator import Estimator, estimator_for, settings_of
@@ -50,7 +50,7 @@ class Pipeline:
         self.device, self.reason = device
         self.kind = estimator_for(p, tagged, site)
         self._registry = SensorRegistry(p, faults)
-        self._model = MeasurementModel(p, site, independent=self.kind != "tags")
+        self._model = SensorModel(p, site, independent=self.kind != "tags")
         self._placing = Placing(site, p.targets.ellipse_factor)
         self.intake = Intake(p, tagged, self._registry, self._model, faults)
         self.feedback = Feedback(p, tagged, self._registry, self._model, faults)

@@ -12,7 +12,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.sensors.monitor import SensorMonitor
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.tracking.feedback import Feedback
 
 WALK = loops(60, speed=1.2)[:, 0]
@@ -25,7 +25,7 @@ def taught(path, off_db, noise=3.0, inside=1.0, ids=None, **changes):
     The residuals follow the corrections, and the model itself must stay as it is.
     """
     parameters, faults, random = hall(**changes), Faults(), np.random.default_rng(0)
-    registry, model = SensorRegistry(parameters, faults), MeasurementModel(parameters)
+    registry, model = SensorRegistry(parameters, faults), SensorModel(parameters)
     feedback, monitor = Feedback(parameters, True, registry, model, faults), SensorMonitor(registry, 5.0, faults)
     gain, sensors = model.gain.copy(), np.column_stack([PLACES, np.full(12, 2.0)])
     for step, place in enumerate(path):

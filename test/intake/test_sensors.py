@@ -14,8 +14,8 @@ from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.intake.sensors.registry import SensorRegistry
 from kviff_ros.models.gain_map import GainMap
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
+from kviff_ros.models.sensor_model import SensorModel
 
 NO_LAYOUT = {"sensors__ids": (), "sensors__x": (), "sensors__y": ()}
 TARGETS = np.array([[0.3, -1.2], [2.0, 2.0]])
@@ -24,7 +24,7 @@ TARGETS = np.array([[0.3, -1.2], [2.0, 2.0]])
 def residual(parameters, values, targets=TARGETS, strengths=(1.0, 2.0)):
     layout, at = SensorRegistry(parameters, Faults()), torch.as_tensor(targets)[None]
     mapped = GainMap(parameters, at.device) if parameters["map.shape"] else None
-    likelihood = ScanLikelihood(MeasurementModel(parameters), layout.locate(Readings(0.0, values))[0], mapped, at)
+    likelihood = ScanLikelihood(SensorModel(parameters), layout.locate(Readings(0.0, values))[0], mapped, at)
     strengths = torch.tensor([strengths], dtype=torch.float64)
     searched = likelihood.residual((likelihood.decay(at) * strengths[..., None]).sum(1))
     if mapped is None:  # The filter's own residuals take a shorter way, in float32.
@@ -70,7 +70,7 @@ def test_where_a_map_varies_the_noise_the_likelihood_is_still_the_gaussians():
     parameters, values = site(sensors__noise=0.5, **grid), signal(TARGETS[:1])
     layout, at = SensorRegistry(parameters, Faults()), torch.tensor([[[0.25, 0.5]], [[1.0, 0.5]]], dtype=torch.float64)
     likelihood = ScanLikelihood(
-        MeasurementModel(parameters), layout.locate(Readings(0.0, values))[0], GainMap(parameters, at.device), at
+        SensorModel(parameters), layout.locate(Readings(0.0, values))[0], GainMap(parameters, at.device), at
     )
     found = -likelihood.evidence(at, torch.ones(2, 1).double()).square().sum(1) / 2
     exact = [stats.norm.logpdf(values, signal(at[n].numpy()), std).sum() for n, std in enumerate((0.75, 1.5))]

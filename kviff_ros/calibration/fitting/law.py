@@ -13,7 +13,7 @@ from kviff_ros.calibration.data.dataset import rounded
 from kviff_ros.calibration.data.visits import Visits, white_variances
 from kviff_ros.core.readings import Array
 from kviff_ros.models.likelihood import Heard, Likelihood, Missed, Score, Sensors, link_weights, packed, unpacked
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import DB, SignalLaw
 
 USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place, indoors and out.
@@ -76,7 +76,7 @@ class LawFit:
     """
 
     def __init__(
-        self, visits: Visits, model: MeasurementModel, given: Mapping[str, Any], floored: bool, placed: bool = True
+        self, visits: Visits, model: SensorModel, given: Mapping[str, Any], floored: bool, placed: bool = True
     ) -> None:
         dataset, priors = visits.dataset, Priors()
         self.visits, self.floored, self._scale, self._spacing = visits, floored, dataset.scale, dataset.spacing
@@ -214,7 +214,7 @@ class LawFit:
             values["sensors.x"], values["sensors.y"] = places.round(digits).T.tolist()
         return values
 
-    def _tabled(self, model: MeasurementModel) -> tuple[Tensor, Tensor]:
+    def _tabled(self, model: SensorModel) -> tuple[Tensor, Tensor]:
         """The links that were heard and missed, for sensors of gain 1 and noise 1."""
         visits, count = self.visits, len(self.visits.dataset.ids)
         rows = np.tile(np.arange(count), len(visits))

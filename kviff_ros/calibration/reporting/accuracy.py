@@ -14,7 +14,7 @@ from kviff_ros.calibration.fitting.locating import Cells
 from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 
 _CELLS = 1600
@@ -53,10 +53,10 @@ class Accuracy:
         return found
 
 
-def law_of(calibration: Calibration) -> MeasurementModel:
+def law_of(calibration: Calibration) -> SensorModel:
     """The calibrated sensors without their map."""
     values = {name: value for name, value in calibration.values.items() if not name.startswith("map.")}
-    return MeasurementModel(Parameters(values), calibration.site)
+    return SensorModel(Parameters(values), calibration.site)
 
 
 def accuracy_of(calibration: Calibration) -> Accuracy:

@@ -16,7 +16,7 @@ from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.sensors.records import Records
 from kviff_ros.intake.sensors.registry import SensorRegistry
-from kviff_ros.models.measurement import MeasurementModel
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import DB
 
 _GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 13)] * 2), axis=-1).reshape(-1, 2)
@@ -56,7 +56,7 @@ class Relearner:
         corrects: False reports the sensors that have changed, and corrects nothing.
     """
 
-    def __init__(self, registry: SensorRegistry, model: MeasurementModel, faults: Faults, corrects: bool) -> None:
+    def __init__(self, registry: SensorRegistry, model: SensorModel, faults: Faults, corrects: bool) -> None:
         self._registry, self._model, self._faults, self._corrects = registry, model, faults, corrects
         self._settings = Settings()
         self._updates = 0

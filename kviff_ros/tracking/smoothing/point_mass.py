@@ -16,8 +16,8 @@ from kviff_ros.filters.grid_hmm import forward_backward
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.grid import look_up
 from kviff_ros.models.likelihood import unpacked
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.motion import Motion
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.smoothing.chains import Chains, Index, column
@@ -49,7 +49,7 @@ class PointMassSmoother:
     """For estimates with this origin. It needs a linear motion model and sensors that do not average."""
 
     def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
-        self._likelihood = MeasurementModel(parameters, site).likelihood(device, origin)
+        self._likelihood = SensorModel(parameters, site).likelihood(device, origin)
         self._plans = [plan and Floor(plan, device, origin) for plan in site.plans]
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
         self._bounds = np.reshape(parameters.area, (2, 2)) - origin if parameters.area else None

@@ -19,8 +19,8 @@ from kviff_ros.filters.settings import Settings
 from kviff_ros.filters.stats.gaussian import Gaussian, sample_moments
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.gain_map import GainMap
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.estimator import settings_of
 from kviff_ros.tracking.summed.labels import aligned, overlapping
@@ -44,7 +44,7 @@ class SummedEstimator:
     """Runs one update of the track set. The other methods than `kviff` run as published, with no recovery."""
 
     def __init__(
-        self, parameters: Parameters, settings: Settings, model: MeasurementModel, faults: Faults, first_id: int
+        self, parameters: Parameters, settings: Settings, model: SensorModel, faults: Faults, first_id: int
     ) -> None:
         self._parameters, self._model, self._faults = parameters, model, faults
         self.tracks = TrackSet(parameters, settings, first_id)

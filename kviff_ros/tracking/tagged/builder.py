@@ -15,8 +15,8 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.models.likelihood import packed
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.motion import Motion
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged.batch import Batch, Results, Steps
 from kviff_ros.tracking.tagged.links import MOST_LINKS, Innovations, Links, LinkSettings, Pairs
@@ -87,7 +87,7 @@ class BatchBuilder:
         silence: The evidence, since each sensor's last reading, that it is down: it missed tags that it should hear.
     """
 
-    def __init__(self, parameters: Parameters, model: MeasurementModel, motion: Motion, faults: Faults) -> None:
+    def __init__(self, parameters: Parameters, model: SensorModel, motion: Motion, faults: Faults) -> None:
         self._model, self._motion, self._faults, self._settings = model, motion, faults, StepSettings()
         sensors = parameters.sensors
         usual = _USUAL_FADING * model.scale.censored, float(motion.travel(np.array([_USUAL_LENGTH]))[0]) * 2

@@ -15,8 +15,8 @@ from kviff_ros.core.scan import Scan
 from kviff_ros.filters.settings import Settings
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.motion import Motion
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged.batch import Results
 from kviff_ros.tracking.tagged.builder import BatchBuilder
@@ -39,7 +39,7 @@ class TagEstimator:
         self,
         parameters: Parameters,
         settings: Settings,
-        model: MeasurementModel,
+        model: SensorModel,
         faults: Faults,
         first_id: int,
         named: bool,

@@ -11,8 +11,8 @@ from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.devices.transfer import fetch
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import DB
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.summed.search.count_evidence import CountEvidence, count_evidence, floor_noise
@@ -47,7 +47,7 @@ class _Memory:
 class FadingCount:
     """Follows the number of targets, in scans that fade and are vague enough to be sampled."""
 
-    def __init__(self, parameters: Parameters, model: MeasurementModel) -> None:
+    def __init__(self, parameters: Parameters, model: SensorModel) -> None:
         targets = parameters.targets
         self._model, self._most, self._strength = model, targets.max_count, float(np.median(targets.strength))
         self._own_std = float(np.clip(targets.strength_std, *_UNEQUAL))

@@ -11,8 +11,8 @@ from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.devices.transfer import fetch
-from kviff_ros.models.measurement import MeasurementModel
 from kviff_ros.models.scan_likelihood import ScanLikelihood
+from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.summed.search.fading_count import FadingCount
 from kviff_ros.tracking.summed.search.hypotheses import LOST, Hypotheses, Priors, losses, misfit
@@ -81,7 +81,7 @@ class _BackOff:
 class Reacquisition:
     """Searches a scan for the targets. With `targets.count` 0 it also decides how many there are."""
 
-    def __init__(self, parameters: Parameters, model: MeasurementModel) -> None:
+    def __init__(self, parameters: Parameters, model: SensorModel) -> None:
         self._recovers = parameters.filter.method == "kviff"
         self._targets = parameters.targets
         self._random = np.random.default_rng([parameters.filter.seed, 0x5EA2C4])

@@ -1,4 +1,4 @@
-"""The measurement model: what sensors read of targets.
+"""The sensor model: what sensors read of targets.
 
 A reading's mean is gain · Σ strength · map · amplitude / (r + offset)^exponent + background, on the sensors' scale.
 """
@@ -25,7 +25,7 @@ _ROOM_NODES = 100_000  # On each floor: 3 cm in a house.
 _LONGEST_FADE = 30.0  # readings
 
 
-class MeasurementModel:
+class SensorModel:
     """The one description of the sensors that the gates, the estimators, the smoother and the calibration share.
 
     The arrays go by row of the sensor registry. Sensors that join get the median of each.
