@@ -38,7 +38,11 @@ def test_the_map_finds_the_simulated_shadows(strengths):
     values = walk.fitted(OPEN_FIELD).values
     points = np.random.default_rng(0).normal(walk.paths[0], 0.15)
     for sensor in (0, 4, 7):
-        assert np.std(layer(values, "map.gain_db", sensor)(points) - shadows(sensor, points)) < 0.8  # Of 2 dB.
+        # Of 2 dB. Of summed targets, a sensor's map is learnt only where a target was the loudest.
+        assert (
+            np.std(layer(values, "map.gain_db", sensor)(points) - shadows(sensor, points))
+            < (0.8, 1.8)[len(strengths) - 1]
+        )
 
 
 def ring(times, phase=0.0):
@@ -52,7 +56,7 @@ def test_the_map_fades_at_its_border_and_prefers_a_route_that_is_kept_to():
     assert np.abs(gains).max() > 2 and gains.size < 1.35 * 60_000  # It has to fit in a parameter file.
     assert not gains[:, [0, -1]].any() and not gains[:, :, [0, -1]].any()
     on_the_route, in_the_middle = layer(values, "map.visits")([[8.5, 5.0], [5.0, 5.0]])
-    assert on_the_route > 0.7 and 0.25 < in_the_middle < 0.5
+    assert on_the_route > 0.7 and 0.01 < in_the_middle < 0.2
 
 
 def test_a_route_that_is_walked_once_is_not_preferred():
@@ -64,7 +68,8 @@ def test_a_route_that_is_walked_once_is_not_preferred():
         return 4 * np.sin(0.4 * points[:, 0] + sensor) * np.cos(0.4 * points[:, 1])
 
     values = Walk("db", path=spiral, shadow_db=pattern).fitted(OPEN_FIELD).values
-    assert any(values["map.gain_db"]) and "map.visits" not in values
+    assert any(values["map.gain_db"])
+    assert layer(values, "map.visits")(np.random.default_rng(0).uniform(2, 8, (200, 2))).min() > 0.9
 
 
 def test_an_antennas_pattern_is_carried_along_its_rays_to_places_never_walked():

@@ -37,11 +37,11 @@ def timing(dataset: Dataset, summed: bool) -> dict[str, float]:
         window = min(window, max(_LONGEST_WINDOW, 3 * burst * in_bursts))
     clock = np.concatenate([[0], gaps.clip(max=PAUSE * period).cumsum()])
     enough = min(10, max(map(len, dataset.rows)))
-    usual = np.median([np.quantile(np.diff(clock[rows]), 0.9) for rows in dataset.rows if len(rows) >= enough])
+    slowest = np.max([np.quantile(np.diff(clock[rows]), 0.9) for rows in dataset.rows if len(rows) >= enough])
     return {
         "motion.period": rounded(max(period if in_bursts else window, 1e-6), 3),
         "sensors.window": rounded(window, 2),
-        "sensors.timeout": rounded(max(np.clip(5 * usual, PAUSE * period, 6 * PAUSE * period), 1.0), 2),
+        "sensors.timeout": rounded(max(np.clip(5 * slowest, PAUSE * period, PAUSE**2 * period), 1.0), 2),
     }
 
 

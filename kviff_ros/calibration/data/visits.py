@@ -8,7 +8,7 @@ import numpy as np
 from kviff_ros.calibration.data.dataset import Dataset, Index, Mask
 from kviff_ros.core.readings import Array
 
-_TRUE_STEP = 1 / 25  # Of the sensors' spacing: the square within which a true position counts as the same.
+_TRUE_STEP = 1 / 50  # Of the sensors' spacing: the square within which a true position counts as the same.
 _TILE = 1 / 4  # Likewise, the square that counts as one place, however often it is visited.
 _STRETCH = 6, 32  # The fewest and the most turns over which a walk is told from the noise.
 _ENOUGH = 64  # Turns. The start of a long visit says all that the rest of it does.
@@ -130,7 +130,7 @@ def into_visits(dataset: Dataset, smoothing: Array, longest: float) -> Visits:
     for labels in (dataset.floors, dataset.rooms, dataset.tags):
         moved |= labels[fresh][1:] != labels[fresh][:-1]
     # A stop begins when it does, not with a turn.
-    leaps = np.append(False, (np.abs(np.diff(squares, axis=0)) > 4).any(axis=1))
+    leaps = np.append(False, (np.abs(np.diff(squares, axis=0)) > 8).any(axis=1))
     breaks = leaps | (fresh & np.append(True, moved)[turn])
     resting = np.zeros(len(dataset), bool)
     if (unknown := ~dataset.present.any(axis=1)).any():

@@ -19,6 +19,7 @@ from kviff_ros.models.signal_law import DB, SignalLaw
 USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place, indoors and out.
 _LISTENERS = 24  # The sensors around a visit's loudest whose silence counts.
 _LIMIT = 0.01  # The share of the readings that lie below the sensors' limit, which in truth is soft.
+_LEVEL = 0.04  # Of the sensors' spacing. A smaller difference of height between them and the targets does not show.
 _GIVEN = {
     "exponent": ("signal.exponent", float),
     "log_offset": ("signal.offset", np.log),
@@ -59,7 +60,7 @@ class Priors:
     exponent: float = 0.3
     gain: float = 0.5
     power: float = 1.0
-    noise: float = 0.15
+    noise: float = 0.25
     reception: float = 0.7
     place: float = 0.5
     height: float = 0.15
@@ -94,6 +95,7 @@ class LawFit:
         sources = max(sources, dataset.targets.shape[1])
         heights = self._tables[0][2][self._tables[0][-1] > 0].numpy() + model.targets_height
         lowest = np.median(heights) - self._base.storey * np.median(self._tables[0][3][self._tables[0][-1] > 0].numpy())
+        self._level = given.get("targets.height", float(lowest))
         exponent = given.get("signal.exponent", 2.5 if self._scale.censored else 2.0)
         background, level, noise = self._first_guess(exponent)
         self._unit = float(np.exp(level))
@@ -113,7 +115,7 @@ class LawFit:
             "backgrounds": (self._background, background_width),
             "coupling": (0.5, 0.4),
             "log_noise": (np.log(noise), 0.2 if self._scale.censored else 1.0),
-            "noises": (np.zeros(count), priors.noise if self._scale.censored else 3 * priors.noise),
+            "noises": (np.zeros(count), priors.noise if self._scale.censored else 2 * priors.noise),
             "log_shading": (np.log(0.4), 0.7),
             "reception": (1.5, 1.0),
             "receptions": (np.zeros(count), priors.reception),
@@ -169,7 +171,7 @@ class LawFit:
             return (total.item(), vector.grad.nan_to_num().numpy() / 10) if total.isfinite() else (1e300, 0 * flat)
 
         found = minimize(
-            cost, 10 * self.vector, jac=True, method="L-BFGS-B", options={"maxfun": steps, "maxcor": 30, "ftol": 1e-7}
+            cost, 10 * self.vector, jac=True, method="L-BFGS-B", options={"maxfun": steps, "maxcor": 30, "ftol": 1e-9}
         )
         self.vector, self.evidence = found.x / 10, -float(found.fun)
 
@@ -190,11 +192,12 @@ class LawFit:
         powers = unknowns["powers"].numpy()[
             np.unique(self.visits.dataset.tags) if self.visits.dataset.names else slice(None)
         ]
+        height = float(unknowns["height"])
         values = {
             "signal.amplitude": rounded(np.exp(np.median(gains) + np.median(powers)).clip(1e-99, 1e99)),
             "signal.exponent": rounded(float(law.exponent)),
             "signal.offset": rounded(np.clip(float(law.offset), 1e-9, 1e9)),
-            "targets.height": rounded(float(unknowns["height"]), 4),
+            "targets.height": rounded(height if abs(height - self._level) > _LEVEL * self._spacing else self._level, 4),
             "targets.strength_std": rounded(min(float(powers.std()), 10.0), 2),
             "targets.shading": round(min(float(self._shading(unknowns)), 10.0), 2),
             "sensors.gain": rounded(np.exp(gains - np.median(gains)).clip(1e-30, 1e30)),

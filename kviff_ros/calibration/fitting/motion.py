@@ -13,6 +13,7 @@ _CROSSING = 10.0  # Seconds from one sensor to the next: a stroll, where sensors
 _STROLL = 0.7  # Metres a second. Sensors that report seldom do not make a target slower than this.
 _CREEP = 1e-2  # Of the sensors' spacing, in two turns or seconds. Less is the jitter of a place that stays the same.
 _LIVELIER = 1.6  # Too little noise costs more than too much, and the next target may be faster.
+_CORNERS = 1.2  # A mean path cuts corners, and so is slower than the true one.
 _LAGS = np.array([1, 2, 4, 8, 16, 32])  # turns
 _INFERRED = 2.5  # The most that an inferred speed exceeds the usual one by. It is never lower, since pauses go unseen.
 
@@ -80,7 +81,7 @@ def inferred_motion(dataset: Dataset, times: Array, paths: Array, moving: Mask) 
     if usable.sum() < 10:
         return None
     velocities = (paths[later] - paths)[usable] / (times[later] - times)[usable, None, None]
-    speed = _LIVELIER * np.sqrt(_variance(velocities.reshape(-1, 2)))
+    speed = _CORNERS * np.sqrt(_variance(velocities.reshape(-1, 2)))
     return Cruise(float(np.clip(speed, usual.speed, usual.speed * _INFERRED)), usual.memory)
 
 

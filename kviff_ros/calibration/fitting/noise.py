@@ -46,12 +46,16 @@ class Misses:
         dataset = self.dataset
         rough = dataset.quantiles(np.abs(self.gaps), 0.9) / 1.645  # That quantile of a half-normal.
         weights = self.weights * (np.abs(self.gaps) <= WILD * rough[dataset.sensors])
-        total, squares = (np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights * self.gaps**2))
-        usual, borrowed = squares.sum() / total.sum(), min(3.0, total.mean()) * min(1.0, 10 / total.mean()) ** 2
-        if dataset.scale.signed:  # Such sensors can differ by any factor.
-            usual, borrowed = np.median((squares / (total + 1e-300))[total > 0]), 1e-3 * borrowed
+        total, spread, squares = (
+            np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights**2, weights * self.gaps**2)
+        )
+        own, count = squares / (total + 1e-300), total**2 / (spread + 1e-300)
+        # Sensors on the linear scale can differ by any factor.
+        usual, borrowed = (
+            (np.median(own[total > 0]), 1e-3) if dataset.scale.signed else (squares.sum() / total.sum(), 3)
+        )
         least = 1.0 if dataset.scale.poisson else 1e-6 * np.quantile(np.abs(dataset.values), 0.8) or 1e-12
-        return np.sqrt((squares + borrowed * usual) / (total + borrowed)).clip(least)
+        return np.sqrt((count * own + borrowed * usual) / (count + borrowed)).clip(least)
 
     @property
     def standardised(self) -> Array:
