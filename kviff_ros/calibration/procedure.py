@@ -121,7 +121,7 @@ class _Stages:
         with suppress(InputError):
             timing = setting.timing(dataset, summed=self._count > 1)
         smoothing = given.get("sensors.smoothing") or setting.smoothing(dataset)
-        self._values = {"area": np.append(self._area.low, self._area.high).tolist(), **timing}
+        self._values: dict[str, Any] = {"area": np.append(self._area.low, self._area.high).tolist(), **timing}
         self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
         self._model = SensorModel(Parameters(given), site)
         links = _MOST_LINKS[not len(dataset.walk)] // min(len(dataset.ids), 40)
@@ -171,10 +171,8 @@ class _Stages:
         maps = [site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1)]
         # A reading counts to the fold of the visit that is nearest in time.
         nearest = np.searchsorted(visits.dataset.times, dataset.times).clip(max=len(visits.dataset) - 1)
-        held_out = (
-            dataset.take(dataset.present.any(axis=1)),
-            folds[visits.of_readings[nearest]][dataset.present.any(axis=1)],
-        )
+        placed = np.flatnonzero(dataset.present.any(axis=1))
+        held_out = dataset.take(placed), folds[visits.of_readings[nearest]][placed]
         values |= course.values(given.get("motion.model"))
         outcome = run_trial(*held_out, values | self._kept, maps[:-1])
         tick()
@@ -222,7 +220,7 @@ class _Stages:
             return self._located(self._fit(floored=True), tick)
         low, middle, high = (dataset.quantiles(dataset.values, share) for share in (0.05, 0.5, 0.95))
         heard, missed = self._visits.turns
-        floored = heard.sum() > missed.sum() and np.median(middle - low) < 0.8 * np.median(high - middle)
+        floored = bool(heard.sum() > missed.sum() and np.median(middle - low) < 0.8 * np.median(high - middle))
         if floored:
             bare, with_floor = (self._located(self._fit(each, few), rounds=3) for each in (False, True))
             floored = with_floor.evidence > bare.evidence + 0.03 * min(len(dataset.ids), 40)
@@ -244,7 +242,7 @@ class _Stages:
                 from_readings = from_visits[located.fit.visits.of_readings]
                 found = replace(found, noise=noise.noise_factors(plain, misses, from_readings, from_nodes))
             if "map.visits" not in self._given:
-                inside = (np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1)
+                inside = np.asarray((np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1))
                 routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
                 # A target that soon loses its course follows no route, and would only be drawn to where they are wide.
                 if course.speed * course.memory > self._dataset.spacing / 4:

@@ -36,6 +36,13 @@ class Floor:
         self._to_grid: list[list[float]] = np.vstack([to_grid, -corner @ to_grid]).T.tolist()
         self._to_world: list[list[float]] = np.vstack([plan.axes, corner]).T.tolist()
 
+    @classmethod
+    def of(
+        cls, plan: FloorPlan | None, device: torch.device | str, origin: Sequence[float] | Array = (0, 0)
+    ) -> "Floor | None":
+        """None for a floor that has no plan."""
+        return None if plan is None else cls(plan, device, origin)
+
     def blocked(self, points: Tensor) -> Tensor:
         """(...,) whether each point is outside free space."""
         column, row_start = self._cell(*_affine(self._to_grid, *points.unbind(-1)))

@@ -250,6 +250,6 @@ def unpacked(heard: Tensor, missed: Tensor) -> tuple[Heard, Missed]:
 def packed(owners: NDArray[np.intp], count: int, fields: Sequence[Array] | Array, kind: type = np.float32) -> Array:
     """The (fields, K, m, 1) table of links that are sorted by their `owners`, from 0 to K − 1. Padding has weight 0."""
     columns = np.arange(len(owners)) - np.searchsorted(owners, owners)
-    table = np.zeros((len(fields), count, int(columns.max(initial=-1)) + 1, 1), kind)
+    table: Array = np.zeros((len(fields), count, int(columns.max(initial=-1)) + 1, 1), kind)
     table[:, owners, columns, 0] = fields
     return table

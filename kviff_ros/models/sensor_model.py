@@ -101,7 +101,8 @@ class SensorModel:
         """The fields of `likelihood.Sensors`, for m sensors at (m, 3) positions, counted from `origin`."""
         x, y = (positions[:, :2] + self.shift[rows] - origin).T
         height = positions[:, 2] + self._raised[rows] - self._targets.height
-        return [x, y, height, self.floor[rows], self.room[rows], rows, np.log(self.gain[rows]), self.background[rows]]
+        log_gain = np.log(self.gain[rows])
+        return [x, y, height, self.floor[rows], self.room[rows], rows.astype(float), log_gain, self.background[rows]]
 
     def likelihood(self, device: torch.device, origin: Array) -> Likelihood:
         """For a single transmitter at positions that count from `origin`."""

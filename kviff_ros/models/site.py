@@ -80,7 +80,7 @@ def elevations(parameters: Parameters, floors: tuple[str, ...]) -> tuple[Array, 
     known = np.flatnonzero(np.isfinite(heights))
     rise = np.diff(heights[known]) / np.diff(known)
     absolute = bool(len(rise) and np.median(rise) > STOREY / 2)
-    return np.arange(len(floors)) * (float(np.median(rise)) if absolute else STOREY), absolute
+    return np.arange(len(floors), dtype=float) * (float(np.median(rise)) if absolute else STOREY), absolute
 
 
 def _sensor_heights(parameters: Parameters, names: list[str]) -> Array:

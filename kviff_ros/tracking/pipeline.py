@@ -42,6 +42,10 @@ class Pipeline:
         device, reason: Where it runs, and why.
     """
 
+    _time: float | None
+    _checkpoint: dict[str, Any] | None
+    _replay: list[tuple[Scan, Area | None]]
+
     def __init__(
         self, parameters: Parameters, tagged: bool, site: Site, device: tuple[str, str], faults: Faults
     ) -> None:
@@ -193,10 +197,10 @@ class Pipeline:
             estimator.set_floor(plan)
         self.estimator = estimator
         self._placing.reset()
-        self._time: float | None = None
+        self._time = None
         self._skipped = 0.0
-        self._checkpoint: dict[str, Any] | None = None
-        self._replay: list[tuple[Scan, Area | None]] = []
+        self._checkpoint = None
+        self._replay = []
 
 
 def _loudest_of_each(scan: Scan) -> Scan:

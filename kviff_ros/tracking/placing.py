@@ -61,7 +61,7 @@ class Placing:
 
     def __init__(self, site: Site, ellipse_factor: float = 1.0) -> None:
         self._site, self._ellipse_factor = site, ellipse_factor
-        self._plans = [plan and Floor(plan, "cpu") for plan in site.plans]
+        self._plans = [Floor.of(plan, "cpu") for plan in site.plans]
         self.reset()
 
     def set_floor(self, plan: FloorPlan) -> None:

@@ -11,7 +11,8 @@ def log_decay_to(
     x: Array, y: Array, sensor_x: Array, sensor_y: Array, height: Array, log_gain: Array, exponent: float, offset: float
 ) -> Array:
     (count, sensors, _), n = sensor_x.shape, x.shape[2]
-    result, slope, least = np.empty((count, sensors, n), f32), f32(exponent), f32(offset)
+    result: Array = np.empty((count, sensors, n), f32)
+    slope, least = f32(exponent), f32(offset)
     for k in range(count):
         for s in range(sensors):
             xs, ys, row, gain = x[k, 0], y[k, 0], result[k, s], log_gain[k, s, 0]
@@ -25,7 +26,7 @@ def log_decay_to(
 @twin("f4[4], f4[4], f4[4], f4[3]")
 def student_sum(gaps: Array, precision: Array, weight: Array, sharpness: Array) -> Array:
     terms, count, sensors, n = gaps.shape
-    total = np.zeros((count, 1, n), f32)
+    total: Array = np.zeros((count, 1, n), f32)
     for k in range(count):
         for term in range(terms):
             for s in range(sensors):
@@ -59,7 +60,8 @@ def _add_table(table: Array, basis: Array, weights: Array) -> None:
 @twin("f4[3], f4[3], f4[3], f4[2]")
 def planar_pull(points: Array, sample: Array, weights: Array, grid: Array) -> Array:
     (count, _, n), nodes = points.shape, len(grid)
-    pulls, even = np.zeros((count, 2, n), f32), np.full(n, 1 / n, f32)
+    pulls: Array = np.zeros((count, 2, n), f32)
+    even = np.full(n, 1 / n, f32)
     basis, sample_basis = np.empty((2, nodes, n), f32), np.empty((2, nodes, sample.shape[2]), f32)
     goal, own, mass = np.empty((nodes, nodes), f32), np.empty((nodes, nodes), f32), np.empty(n, f32)
     for k in range(count):

@@ -113,7 +113,8 @@ class Dataset:
         """(n,) the time in which a sensor reports the reading's tag once. Longer gaps hold missed packets."""
         order, continues = self.links
         gaps = np.diff(self.times[order], prepend=0)
-        gaps, tags = (column[continues & (gaps > 0)] for column in (gaps, self.tags[order]))
+        timed = continues & (gaps > 0)
+        gaps, tags = gaps[timed], self.tags[order][timed]
         counts = np.bincount(tags, minlength=self.tags.max() + 1)
         lower = np.append(gaps[np.lexsort((gaps, tags))], 1.0)[counts.cumsum() - counts + counts * 3 // 10]
         return np.where(counts > 0, lower, np.median(lower))[self.tags]

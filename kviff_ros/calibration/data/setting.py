@@ -65,10 +65,9 @@ def smoothing(dataset: Dataset) -> list[float]:
     if not np.isfinite(changes).any() or not (size := np.nanquantile(np.abs(changes), 0.9)):
         return [0.0]
     changes = (changes / size).clip(-2, 2)
-    squares, counts = (
-        np.bincount(sensors, part, len(dataset.ids)) for part in (np.nan_to_num(changes) ** 2, np.isfinite(changes))
-    )
-    changes /= np.sqrt((squares + np.nanmean(changes**2)) / (counts + 1))[sensors]
+    squares = np.bincount(sensors, np.nan_to_num(changes) ** 2, len(dataset.ids))
+    numbers = np.bincount(sensors, np.isfinite(changes), len(dataset.ids))
+    changes /= np.sqrt((squares + np.nanmean(changes**2)) / (numbers + 1))[sensors]
 
     def correlation(lag: int, chosen: Array) -> tuple[Array, Array]:
         """Each sensor's sum of products, and their number."""

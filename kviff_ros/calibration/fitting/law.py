@@ -1,6 +1,6 @@
 """The signal law and each sensor's gain, fitted by maximising the tracker's own likelihood under firm priors."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place,
 _LISTENERS = 24  # The sensors around a visit's loudest whose silence counts.
 _LIMIT = 0.01  # The share of the readings that lie below the sensors' limit, which in truth is soft.
 _LEVEL = 0.04  # Of the sensors' spacing. A smaller difference of height between them and the targets does not show.
-_GIVEN = {
+_GIVEN: dict[str, tuple[str, Callable[[float], float]]] = {
     "exponent": ("signal.exponent", float),
     "log_offset": ("signal.offset", np.log),
     "height": ("targets.height", float),
@@ -252,20 +252,19 @@ class LawFit:
         A target is usually about half that spacing from the sensor that hears it best.
         """
         visits, dataset, scale = self.visits, self.visits.dataset, self._scale
-        background = (
-            scale.amplitude(dataset.quantiles(dataset.values, 0.2)) * (0.7 if scale.censored else 1.0) * self.floored
-        )
+        background = scale.amplitude(dataset.quantiles(dataset.values, 0.2)) * self.floored
+        if scale.censored:
+            background *= 0.7  # The faintest readings in dB still hold some signal.
         excess = np.where(visits.turns[0] > 0, scale.amplitude(visits.values) - background, -np.inf).max(axis=1)
         usual = np.median(excess[excess > 0]) if (excess > 0).any() else np.abs(background).max() or 1.0
         white = float(np.sqrt(np.median(white_variances(dataset))))
-        noise = (
-            min(max(1.3 * white, 3.0), 5.0) if scale.censored else 1.0 if scale.poisson else max(white, 0.05 * usual)
-        )
-        return (
-            background.clip(None if scale.signed else 1e-3 * usual),
-            float(np.log(usual) + exponent * np.log(0.5)),
-            noise,
-        )
+        if scale.censored:
+            noise = float(np.clip(1.3 * white, 3.0, 5.0))
+        else:
+            noise = 1.0 if scale.poisson else max(white, 0.05 * usual)
+        if not scale.signed:
+            background = background.clip(1e-3 * usual)
+        return background, float(np.log(usual) + exponent * np.log(0.5)), noise
 
     def _assembled(self, unknowns: Unknowns, draws: Draws, rows: Any) -> tuple[Likelihood, Heard, Missed]:
         likelihood = self._likelihood(unknowns)

@@ -57,7 +57,7 @@ class Cells:
             for plan in site.plans
         ]
         centres, floors = np.tile(grid.nodes, (len(free), 1)), np.arange(len(free)).repeat(len(grid))
-        inside = (np.abs(centres - area.centre) <= area.size / 2 + grid.spacing / 4).all(axis=1)
+        inside = np.asarray((np.abs(centres - area.centre) <= area.size / 2 + grid.spacing / 4).all(axis=1))
         return cls(grid, centres, floors, inside, np.concatenate(free))
 
     @property

@@ -72,7 +72,7 @@ def run_trial(dataset: Dataset, folds: Index, values: Mapping[str, Any], maps: l
         if not name.startswith(_OF_LATER_RUNS) or name.endswith("strength_std")
     }
     values |= _CHEAP | {"targets.mode": "summed" if summed else "tagged"}
-    scored = []
+    scored: list[tuple[Array, ...]] = []
     for fold, own_map in enumerate(maps):
         own = [rows for rows in pieces if folds[rows[0]] == fold]
         updates = sum(dataset.ticks[rows[-1]] - dataset.ticks[rows[0]] + 4 for rows in own)

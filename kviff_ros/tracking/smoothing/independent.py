@@ -32,7 +32,7 @@ class IndependentSmoother:
 
     def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
-        self._plans = [plan and Floor(plan, device, origin) for plan in site.plans]
+        self._plans = [Floor.of(plan, device, origin) for plan in site.plans]
         self._grid = PointMassSmoother(parameters, site, origin, device)
         self._offset = self._tensor(np.pad(origin, (0, self._motion.size - 2)))
         self._effort = PARTICLES  # The particles that the filter spends on a target, which are fewer in a crowd.
@@ -73,11 +73,11 @@ class IndependentSmoother:
             spread[rows] += chains.mobility[rows, None, None] * (refined.covariances[due] - spread[rows])
             states[:, rows, POSITION] = refined.positions[due].transpose(0, 1).to(states.dtype)
         smoothed = []
-        for estimate, rows in zip(estimates[:count], map(slice, ends, ends[1:]), strict=False):
-            estimate = clouds.restated(estimate, states[:, rows].clone(), means[rows], covariances[rows])
-            smoothed.append(
-                estimate if estimate.floors is None else replace(estimate, floors=self._tensor(floors[:, rows]))
-            )
+        for estimate, own in zip(estimates[:count], map(slice, ends, ends[1:]), strict=False):
+            estimate = clouds.restated(estimate, states[:, own].clone(), means[own], covariances[own])
+            if estimate.floors is not None:
+                estimate = replace(estimate, floors=self._tensor(floors[:, own]))
+            smoothed.append(estimate)
         return smoothed
 
     def _floors(self, estimates: Sequence[Estimate], chains: Chains) -> np.ndarray:

@@ -40,7 +40,7 @@ class JointSmoother:
 
     def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
         self._model = load("state_model", parameters.state_model) if parameters.state_model else None
-        self._motion, self._floor = Motion(parameters, device), site.plans[0] and Floor(site.plans[0], device)
+        self._motion, self._floor = Motion(parameters, device), Floor.of(site.plans[0], device)
         self._size = len(self._model.mean) if self._model else self._motion.size
         self._offset = np.pad(origin, (0, self._size))[: self._size]
         self._random = np.random.default_rng(parameters.filter.seed)

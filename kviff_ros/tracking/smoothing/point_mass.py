@@ -50,7 +50,7 @@ class PointMassSmoother:
 
     def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
         self._likelihood = SensorModel(parameters, site).likelihood(device, origin)
-        self._plans = [plan and Floor(plan, device, origin) for plan in site.plans]
+        self._plans = [Floor.of(plan, device, origin) for plan in site.plans]
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
         self._bounds = np.reshape(parameters.area, (2, 2)) - origin if parameters.area else None
         self._applies = self._motion.is_linear and not any(parameters.sensors.smoothing)
@@ -108,7 +108,7 @@ class PointMassSmoother:
         preference, gain_map = windows.blocked[windows.of_rows].flatten(1) * -_BLOCKED, self._likelihood.gain_map
         if gain_map is None or gain_map.visits_table is None:
             return preference
-        nodes = gain_map.grid.nearest(*points.unbind(2), self._tensor(floors)[:, None])
+        nodes = gain_map.grid.nearest(points[..., 0], points[..., 1], self._tensor(floors)[:, None])
         return preference + look_up(gain_map.visits_table, nodes).clamp_(min=_LEAST_VISITS).log_()
 
     def _start(self, points: Tensor, means: Array, covariances: Array, sizes: Array) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import Estimate, TargetTable
+from kviff_ros.core.estimate import Estimate, Evidence, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
@@ -101,7 +101,7 @@ class TagEstimator:
             origin=origin,
             novelty=novelty,
             sources=sources,
-            evidence=built.evidence._make(part[:, order] for part in built.evidence),
+            evidence=Evidence(*(part[:, order] for part in built.evidence)),
             gone=gone,
             mobility=built.innovations.mobility[order],
             floors=shown.floors[:, 0].T if len(self._plans) > 1 else None,
@@ -180,6 +180,7 @@ class TagEstimator:
 
     def _place(self, slot: int, position: Array, covariance: Array) -> None:
         """Put a tag's particles at rest around a position, and forget its readings."""
+        assert self._origin is not None
         variances, axes = np.linalg.eigh(covariance)
         draws = self._ensembles.pool(self._ensembles.size)[0, :2]
         particles = self._ensembles.particles[slot]
@@ -195,7 +196,7 @@ class TagEstimator:
     def _prepared(self, origin: Array) -> Update:
         """What stays on the device from one update to the next."""
         likelihood = self._model.likelihood(self._device, origin)
-        plans = tuple(plan and Floor(plan, self._device, origin) for plan in self._plans)
+        plans = tuple(Floor.of(plan, self._device, origin) for plan in self._plans)
         watched = torch.as_tensor(self._model.watched, device=self._device)
         self._update = Update(
             self._settings.method,

@@ -19,8 +19,8 @@ class Terrain:
 
     Attributes:
         plans: Each floor's, if it has one.
-        wandering: The share of the steps into a wall that are turned back. The rest lose weight, which favours paths that
-            keep clear of walls. That suits a target that keeps its course, and would draw any other to wide rooms.
+        wandering: The share of the steps into a wall that are turned back. The rest lose weight, which favours paths
+            that keep clear of walls. That suits a target that keeps its course, and would draw any other to wide rooms.
         watched: By number, whether a room has a sensor.
         keeping: The chance that a tag keeps to them, before any reading.
         switching: The chance that this is drawn anew as the tag moves on to a new place.
@@ -54,7 +54,8 @@ class Terrain:
 
     @property
     def _visits(self) -> Tensor | None:
-        return self.likelihood.gain_map and self.likelihood.gain_map.visits_table
+        gain_map = self.likelihood.gain_map
+        return None if gain_map is None else gain_map.visits_table
 
     def surroundings(self, bounds: Tensor) -> tuple[Tensor, Tensor]:
         """The corners of where a tag can be at all."""
