@@ -4,23 +4,25 @@ import json
 import re
 from pathlib import Path
 
-from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.node_declarations import PLAYER, SIMULATOR, VIEWER
 from kviff_ros.parameters.parameters import NODE, TRACKER
 
 PAGES = [Path(__file__).parents[1] / "README.md", *sorted(Path(__file__).parent.glob("*.md"))]
 RESULTS = Path(__file__).parents[1] / "benchmarks" / "results.json"
-TABLES = {"tracker": TRACKER, "node": NODE, "simulator": SIMULATOR, "player": PLAYER, "viewer": VIEWER}
-TABLES |= {"mqtt": MQTT, "web": WEB}
+TABLES = {"tracker": TRACKER, "node": NODE}
+
+
+def allowed(declaration: Declaration) -> str:
+    """The choices or the range, in short. The default shows whether it is a list, and a whole number."""
+    text = declaration.allowed.removeprefix("one of ").replace("a number from -1e+12 to 1e+12", "number")
+    return re.sub(r"a (?:whole )?number from (\S+) to (\S+)", r"\1…\2", text).replace("true or false", "boolean")
 
 
 def row(declaration: Declaration) -> str:
-    allowed = declaration.allowed.removeprefix("one of ").replace("a number from -1e+12 to 1e+12", "a number")
     cells = (
         f"`{declaration.name}`",
         f"`{json.dumps(declaration.default)}`",
-        f"a list, each {allowed}" if declaration.is_list else allowed,
+        allowed(declaration),
         declaration.help + (" **Live.**" if declaration.live else ""),
     )
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |\n"
