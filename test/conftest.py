@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 # The suite and its subprocesses mean the same on a machine with a GPU. The test of a real one shows it again.
@@ -12,6 +13,9 @@ import torch
 from kviff_ros.accel import dispatch
 
 torch.set_num_threads(1)
+
+# A shell starts a background job with SIGINT ignored, and the programs that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # A node that a test starts must neither read nor change what the user's own nodes have learnt.
 _STATE = tempfile.TemporaryDirectory(prefix="kviff-state-")
