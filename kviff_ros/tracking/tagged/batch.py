@@ -18,7 +18,7 @@ class Steps(NamedTuple):
         exposure: From 0 to 1, how far the tag has moved on to a new place.
         straight: 1 if the step is short enough to be a straight line.
         passes: How often the particles may be drawn again, where the readings are sharp.
-        power_drift: What the variance of the log power gains.
+        power_drift: What the variance of the tag's own level gains.
         trail, lag: The share by which the mean of a particle's recent positions follows it in this step, and the
             share by which the readings are of that mean, because their sensors average.
         left, bottom, right, top: The box in which a tag is looked for anew, before it is cut to the site.

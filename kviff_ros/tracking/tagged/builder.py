@@ -100,7 +100,6 @@ class BatchBuilder:
         self.tracks = np.zeros(1, _TRACK)
         self.places, self.silence = np.full((limits.SENSORS, 3), np.nan), np.zeros(limits.SENSORS)
         self.places[: len(sensors.x)] = np.column_stack([sensors.x, sensors.y, sensors.z or [0.0] * len(sensors.x)])
-        self._shading = parameters.targets.shading
         self._weighs_silence = model.scale.censored or bool(sensors.limit)
         self._smoothing, self._known = max(sensors.smoothing), len(sensors.x)
 
@@ -174,7 +173,7 @@ class BatchBuilder:
             exposure=exposure,
             straight=dts <= given.straight * max(self._motion.period, 1.0),
             passes=np.floor(np.log(narrowing) / np.log(given.sharp)).clip(0, given.most_passes),
-            power_drift=(dts * mobility / given.power_memory).clip(max=0.1) + (self._shading / 2) ** 2 * exposure,
+            power_drift=(dts * mobility / given.power_memory).clip(max=0.1),
             trail=-np.expm1(-2 * dts / smoothing),
             lag=np.add.reduceat(self._model.smoothing[scan.rows[used]], starts) / np.bincount(owners) / smoothing,
             **dict(zip(("left", "bottom", "right", "top"), np.hstack([low - origin, high - origin]).T, strict=True)),

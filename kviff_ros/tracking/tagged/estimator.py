@@ -21,9 +21,10 @@ from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged.batch import Results
 from kviff_ros.tracking.tagged.builder import BatchBuilder
 from kviff_ros.tracking.tagged.ensembles import Ensembles
+from kviff_ros.tracking.tagged.power import Belief, Power
 from kviff_ros.tracking.tagged.terrain import Terrain
 from kviff_ros.tracking.tagged.track_table import Index, TrackTable
-from kviff_ros.tracking.tagged.update import EXTRA_ROWS, FLOOR, KEEPS, POSITION, POWER, POWER_VARIANCE, TRAIL, Update
+from kviff_ros.tracking.tagged.update import BELIEF, EXTRA_ROWS, FLOOR, KEEPS, POSITION, TRAIL, Update
 
 UNKNOWN_POWER = 2.0  # The spread of a tag's log power, where `targets.strength_std` gives none: 8.7 dB.
 _FLOW_SHARE = 8  # The flow starts close to its goal here: a step for so many of `filter.flow_steps`. More gain nothing.
@@ -151,8 +152,10 @@ class TagEstimator:
         particles[:, FLOOR].clamp_(max=len(self._plans) - 1)
         # A tag is as loud as it was, whatever the new calibration calls that.
         change = float(state["level"]) - self._level()
-        particles[:, POWER] += change
-        particles[:, POWER_VARIANCE] += min(change**2, 1.0)
+        belief = Belief(*particles[:, BELIEF].split(1, 1))
+        belief.mean.add_(change)
+        belief.offset.add_(change * (1 - belief.slope))
+        belief.variance.add_(min(change**2, 1.0))
         self._ensembles.particles = particles
         self._ensembles.reserve(self._table.slots, self._table.followed)
 
@@ -169,8 +172,9 @@ class TagEstimator:
             return
         slot = int(self._table.turn([""], np.array([time - self._motion.period])).entries["slot"][0])
         self._ensembles.reserve(self._table.slots, self._table.followed)
-        particles, (mean, variance) = self._ensembles.particles[slot], self._power()
-        particles[POWER], particles[POWER_VARIANCE], particles[KEEPS] = mean, variance, Terrain.keeping
+        particles, power = self._ensembles.particles[slot], self._power()
+        particles[BELIEF] = power.shaded(*particles.new_tensor([power.mean, power.variance]).view(2, 1, 1, 1))[0]
+        particles[KEEPS] = Terrain.keeping
         particles[FLOOR] = torch.arange(particles.shape[1], device=self._device) % len(self._plans)
         spread = np.resize(targets.initial_std, 2) if targets.initial_std else None
         usual = self._motion.covariance(self._motion.period)[POSITION, POSITION]
@@ -189,9 +193,10 @@ class TagEstimator:
         particles[POSITION] = particles[TRAIL] = draws.new_tensor(position - self._origin)[:, None] + spread
         self._builder.restart(np.array([slot]), position, float(variances.mean()))
 
-    def _power(self) -> tuple[float, float]:
+    def _power(self) -> Power:
         targets = self._parameters.targets
-        return float(np.log(targets.strength).mean()), (targets.strength_std or UNKNOWN_POWER * self._named) ** 2
+        spread = targets.strength_std or UNKNOWN_POWER * self._named
+        return Power(float(np.log(targets.strength).mean()), spread**2, targets.shading)
 
     def _prepared(self, origin: Array) -> Update:
         """What stays on the device from one update to the next."""
@@ -205,7 +210,6 @@ class TagEstimator:
             likelihood,
             Terrain(plans, likelihood, float(self._motion.wanders), watched),
             self._power(),
-            self._parameters.targets.shading,
             torch.as_tensor(np.append(origin, [0, 0]), device=self._device),
         )
         return self._update

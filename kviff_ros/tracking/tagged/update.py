@@ -12,14 +12,17 @@ from kviff_ros.filters.updates.enkf import enkf
 from kviff_ros.filters.updates.planar_flow import planar_flow
 from kviff_ros.models.likelihood import Likelihood, Score, unpacked
 from kviff_ros.models.motion import Motion
+from kviff_ros.tracking.tagged import power
 from kviff_ros.tracking.tagged.batch import Batch, Results, Steps
 from kviff_ros.tracking.tagged.terrain import Terrain, is_inside
 
-POSITION, MOTION = slice(0, 2), slice(0, -6)
-POWER, POWER_VARIANCE, FLOOR, KEEPS, TRAIL = slice(-6, -5), slice(-5, -4), slice(-4, -3), slice(-3, -2), slice(-2, None)
-"""The rows of (K, rows, N) ensembles: the motion's state, a Gaussian for the log power, the floor's number, the chance
-that the particle keeps to the terrain's preference, and the mean of its recent positions."""
-EXTRA_ROWS, DRAWS = 6, 8
+EXTRA_ROWS, DRAWS = 4 + power.ROWS, 8
+POSITION, MOTION, BELIEF = slice(0, 2), slice(0, -EXTRA_ROWS), slice(-EXTRA_ROWS, -4)
+POWER, POWER_VARIANCE = slice(-EXTRA_ROWS, 1 - EXTRA_ROWS), slice(1 - EXTRA_ROWS, 2 - EXTRA_ROWS)
+FLOOR, KEEPS, TRAIL = slice(-4, -3), slice(-3, -2), slice(-2, None)
+"""The rows of (K, rows, N) ensembles: the motion's state, a `power.Belief` that starts with the Gaussian for the log
+power, the floor's number, the chance that the particle keeps to the terrain's preference, and the mean of its recent
+positions."""
 
 
 class Sample(NamedTuple):
@@ -36,8 +39,6 @@ class Update:
     """Predict, weigh, draw again where the readings are sharp, resample, and flow.
 
     Attributes:
-        power: The mean and the variance of a new tag's log power.
-        shading: `targets.shading`.
         origin: (4,) the state that counts as 0.
         alike: Half of a new tag's particles expect a log power this near to the calibration's: a tag of the same make.
         shielded: What the walls of the site take from the log power of a tag outside, and the doubt about that.
@@ -51,8 +52,7 @@ class Update:
     motion: Motion
     likelihood: Likelihood
     terrain: Terrain
-    power: tuple[float, float]
-    shading: float
+    power: power.Power
     origin: Tensor
     alike: float = 0.25
     shielded: float = 0.7
@@ -75,11 +75,7 @@ class Update:
         start, chances = before[:, POSITION], ndtr(draws[:, 6:8])
         after[:, POSITION] = end = self.terrain.confined(start, end, batch.bounds, chances[:, :1])
         log_weights = ~is_inside(end, batch.bounds) * (-self.terrain.staying_out * steps.exposure)
-        # What is forgotten of the power gives way to its prior, as under a step of a Kalman filter with that weight.
-        variance = (after[:, POWER_VARIANCE] * growth + steps.power_drift).clamp_(max=9)
-        gain = variance * steps.forgotten / (variance * steps.forgotten + self.power[1] + self.shading**2 + 1e-12)
-        after[:, POWER] += gain * (self.power[0] - after[:, POWER])
-        after[:, POWER_VARIANCE] = variance * (1 - gain)
+        after[:, BELIEF] = self.power.predicted(before[:, BELIEF], steps.exposure, steps.power_drift, steps.forgotten)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:
             after[:, FLOOR] = self.terrain.climbed(after[:, FLOOR], steps.exposure, chances[:, 1:])
@@ -108,18 +104,18 @@ class Update:
         narrow, wide = ((high - low).prod(1, keepdim=True) + 1e-20 for low, high in (on_site, around))
         log_weights = torch.where(inside, 1.0, self.terrain.outside).div_(7 * inside * wide / narrow + 1).log_()
 
-        mean, variance = self.power
-        unknown = torch.where(draws[:, 7:8] > 0, variance, min(variance, self.alike**2)) + self.shading**2
-        known = (before[:, POWER].var(2, keepdim=True) + before[:, POWER_VARIANCE].mean(2, keepdim=True)).nan_to_num()
-        log_power = torch.where(steps.born > 0, mean, before[:, POWER].mean(2, keepdim=True)) - self.shielded * ~inside
-        doubt = torch.where(steps.born > 0, unknown, known + steps.power_drift) + self.shielded**2 * ~inside
+        unknown = torch.where(draws[:, 7:8] > 0, self.power.variance, min(self.power.variance, self.alike**2))
+        levels, variances = power.Belief(*before[:, BELIEF].split(1, 1)).level
+        known = (levels.var(2, keepdim=True) + variances.mean(2, keepdim=True)).nan_to_num() + steps.power_drift
+        level = torch.where(steps.born > 0, self.power.mean, levels.mean(2, keepdim=True))
+        belief = self.power.shaded(level, torch.where(steps.born > 0, unknown, known), self.shielded * ~inside)
         floors = (ndtr(draws[:, 6:7]) * len(self.terrain.plans)).floor_().clamp_(max=len(self.terrain.plans) - 1)
         keeps = torch.full_like(floors, self.terrain.keeping)
         if self.terrain.has_preference:
             preferred, keeps = self.terrain.weighed(self.terrain.log_preference(positions, floors), keeps, steps.dt * 0)
             log_weights += preferred
         velocities = self.motion.speed * draws[:, 2:size]
-        return torch.cat([positions, velocities, log_power, doubt, floors, keeps, positions], 1), log_weights
+        return torch.cat([positions, velocities, belief, floors, keeps, positions], 1), log_weights
 
     def corrected(
         self, prior: tuple[Tensor, Tensor], draws: Tensor, batch: Batch, passes: int, anew: bool, count: int
@@ -198,7 +194,7 @@ class Update:
         centre, covariance = moments(predicted, torch.full_like(sample.log_weights, 1 / count))
         whitening = torch.linalg.inv_ex(_root(covariance)).inverse
         regression = covariance[:, :, POSITION] @ whitening.mT @ whitening
-        regression[:, POWER_VARIANCE], regression[:, KEEPS] = 0.0, 0.0
+        regression[:, POWER.stop : TRAIL.start] = 0.0
         for turn in range(passes):
             again = (effective_share(normalised(sample.log_weights)) < self.elite) & (steps.passes > turn)
             least = sample.log_weights.topk(max(int(self.elite * count), 2), 2).values[..., -1:]
@@ -249,7 +245,7 @@ class Update:
         after = torch.where(after.isfinite().all(1, keepdim=True), after, states)
         after[:, FLOOR].round_().clamp_(0, len(self.terrain.plans) - 1)
         after[:, POWER].clamp_(-20, 20)
-        after[:, KEEPS] = states[:, KEEPS]
+        after[:, POWER.stop : FLOOR.start], after[:, KEEPS] = states[:, POWER.stop : FLOOR.start], states[:, KEEPS]
         walled = self.terrain.enters_wall(states[:, POSITION], after[:, POSITION], states[:, FLOOR])
         after[:, POSITION] = torch.where(walled, states[:, POSITION], after[:, POSITION])
         return after
