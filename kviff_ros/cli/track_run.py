@@ -22,7 +22,7 @@ from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.output import replacing, same_file
 from kviff_ros.io.source import read_recording, site_origin
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.plots.scene.moment import PARTICLES, Moment
 
 if TYPE_CHECKING:
@@ -71,8 +71,7 @@ def track(arguments: argparse.Namespace) -> None:
         out = stack.enter_context(replacing(arguments.out, inputs))
         draw, show_floor = stack.enter_context(_picture(arguments, parameters, inputs))
         if not arguments.params or _lacks_a_law(stored, overrides, arguments.readings):
-            given = {n: v for n, v in parameters.items() if n in stored | overrides or v != DECLARATIONS[n].default}
-            parameters = _calibrated(recording, given)
+            parameters = _calibrated(recording, parameters.changed(also=stored | overrides))
         write = stack.enter_context(tracks_writer(out, parameters))
         readings = stack.enter_context(closing(recording(faults, stack.enter_context(progress_bar("Tracking")))))
         first = next(readings)

@@ -27,16 +27,10 @@ class Delays:
 
     @classmethod
     def of(cls, parameters: Parameters) -> "Delays":
-        delays = parameters.sensors.delay
-        if len(delays) == 1:
-            return cls({}, delays[0])
-        ids = parameters.sensors.ids or [str(row) for row in range(len(delays))]
-        # A number is the id of that value, but a row first where not all ids are numbers, as in `Readings`.
-        numbers = {int(name): row for row, name in enumerate(ids) if name.isdecimal()}
-        rows = numbers if len(numbers) == len(ids) else numbers | {row: row for row in range(len(ids))}
-        return cls(
-            {number: delays[row] for number, row in rows.items()} | dict(zip(ids, delays, strict=True)), 0.0, ids
-        )
+        sensors = parameters.sensors
+        if len(sensors.delay) == 1:
+            return cls({}, sensors.delay[0])
+        return cls({name: sensors.delay[row] for name, row in sensors.rows().items()}, 0.0, sensors.names)
 
     def removed(self, times: Array, sensors: Sequence[Any] | NDArray[np.object_]) -> Array:
         """Corrected stamps are rounded to the microsecond, so that they meet those of other sensors again."""

@@ -2,14 +2,13 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.parameters.declaration import declarations_of, filled
-from kviff_ros.parameters.sections.node import NodeSection
-from kviff_ros.parameters.sections.tracker import TrackerSection
+from kviff_ros.parameters.sections import NodeSection, TrackerSection
 
 TRACKER, NODE = tuple(declarations_of(TrackerSection)), tuple(declarations_of(NodeSection))
 DECLARATIONS = {declaration.name: declaration for declaration in (*TRACKER, *NODE)}
@@ -33,8 +32,7 @@ class Parameters(Mapping[str, Any], TrackerSection, NodeSection):
     def __init__(self, values: Mapping[str, Any] | None = None) -> None:
         self._values = {name: declaration.default for name, declaration in DECLARATIONS.items()}
         for name, value in (values or {}).items():
-            if name not in DECLARATIONS:
-                raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {_nearest(name)}")
+            require_known(name, DECLARATIONS)
             self._values[name] = DECLARATIONS[name].check(value)
         vars(self).update(filled(TrackerSection, self._values), **filled(NodeSection, self._values))
         for check in (_check_forms, _check_layout, _check_map):
@@ -45,6 +43,10 @@ class Parameters(Mapping[str, Any], TrackerSection, NodeSection):
     def updated(self, changes: Mapping[str, Any]) -> "Parameters":
         """A copy with some values changed."""
         return Parameters({**self._values, **changes})
+
+    def changed(self, also: Collection[str] = ()) -> dict[str, Any]:
+        """The values that differ from their defaults, and `also` those of these names."""
+        return {name: value for name, value in self.items() if name in also or value != DECLARATIONS[name].default}
 
     def __getitem__(self, name: str) -> Any:
         return self._values[name]
@@ -63,10 +65,13 @@ def require_length(parameters: Parameters, name: str, lengths: set[int], reason:
         raise InputError(f"{name} has {len(parameters[name])} values but needs {expected}: {reason}")
 
 
-def _nearest(name: str) -> str:
-    name = str(name)[:200].lower()
-    same_ending = [known for known in DECLARATIONS if known.endswith("." + name.rsplit(".", 1)[-1])]
-    return difflib.get_close_matches(name, same_ending or list(DECLARATIONS), n=1, cutoff=0.0)[0]
+def require_known(name: str, known: Collection[str]) -> None:
+    """Refuse the name of a parameter that there is not, with the one that may have been meant."""
+    if name not in known:
+        typed = str(name)[:200].lower()
+        same_ending = [each for each in known if each.endswith("." + typed.rsplit(".", 1)[-1])]
+        nearest = difflib.get_close_matches(typed, same_ending or known, n=1, cutoff=0.0)[0]
+        raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {nearest}")
 
 
 def _check_forms(p: Parameters) -> None:
@@ -102,8 +107,7 @@ def _check_layout(p: Parameters) -> None:
         return  # The lists are checked once the file has been read in.
     require_length(p, "sensors.x", {0, count}, "one per sensor")
     require_length(p, "sensors.y", {len(p.sensors.x)}, "as many as sensors.x")
-    require_length(p, "sensors.z", {0, count}, "one per sensor")
-    for name in ("sensors.floor", "sensors.room"):
+    for name in ("sensors.z", "sensors.floor", "sensors.room"):
         require_length(p, name, {0, count}, "one per sensor")
     for name in PER_SENSOR:
         lengths = {1, count or 1, len(DECLARATIONS[name].default)}

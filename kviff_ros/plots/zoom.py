@@ -32,7 +32,7 @@ def site_box(parameters: Parameters, plans: Iterable[FloorPlan | None]) -> Array
     if corners := [corner for plan in plans if plan for corner in (plan.free_bounds.low, plan.free_bounds.high)]:
         return box_around(np.array(corners), 0.0)
     if parameters.sensors.x and not parameters.state_model:
-        return box_around(np.column_stack([parameters.sensors.x, parameters.sensors.y]), 0.1)
+        return box_around(parameters.sensors.places, 0.1)
     return None
 
 

@@ -46,7 +46,6 @@ def run(arguments: argparse.Namespace) -> None:
     from kviff_ros.io.formats import writers
     from kviff_ros.io.formats.parameter_file import write_parameters
     from kviff_ros.io.output import replacing
-    from kviff_ros.parameters.parameters import DECLARATIONS
     from kviff_ros.scenarios import SCENARIOS
 
     folder = arguments.out
@@ -65,7 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
         writers.write_readings(readings, simulated.readings)
         writers.write_truth(truth, simulated.truth)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".kviff-", dir=folder)))
-        own = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in _LAYOUT}
+        own = {n: v for n, v in simulated.parameters.changed().items() if n not in _LAYOUT}
         write_parameters(parameters, own | {"sensors.file": "sensors.csv"} | simulated.write_site(scratch))
         if arguments.bag:
             write_bag(scratch / "bag", simulated.readings, simulated.parameters.global_frame_id, arguments.bag)

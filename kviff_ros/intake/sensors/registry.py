@@ -31,15 +31,14 @@ class SensorRegistry:
 
     def __init__(self, parameters: Parameters, faults: Faults) -> None:
         self._faults = faults
-        self.ids: list[str] = list(parameters.sensors.ids or map(str, range(len(parameters.sensors.x))))
+        self.ids = list(parameters.sensors.names)
         self.declared = len(self.ids)
         self.positions = np.full((self.declared, 3), np.nan)
         for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
             self.positions[:, axis] = parameters[name] or np.nan
         self._tree = cKDTree(self.positions[:, :2]) if parameters.sensors.x else None
         self._needs_positions = not parameters.state_model
-        self._rows: dict[str | int, int] = dict(self._numbered())
-        self._rows.update({name: row for row, name in enumerate(self.ids)})
+        self._rows = parameters.sensors.rows()
         self._spelled = name_matcher(self.ids)
         self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
         self._messages = 0
@@ -122,11 +121,6 @@ class SensorRegistry:
         if readings.ids is None and readings.positions is None and m != self.declared:
             return f"an array of {m} values; expected {self.declared}, one per sensor of the layout"
         return ""
-
-    def _numbered(self) -> dict[str | int, int]:
-        """What a numeric id stands for: the id of that value, but a row first where not all ids are numbers."""
-        by_value: dict[str | int, int] = {int(name): row for row, name in enumerate(self.ids) if name.isdecimal()}
-        return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
 
     def _named(self, name: str | int, position: Array) -> int:
         if (spelled := self._spelled(str(name))) in self._rows:

@@ -39,10 +39,9 @@ def far_sensors(ids: Sequence[str], places: Array) -> tuple[str, str]:
 def check_layout(parameters: Parameters, faults: Faults) -> None:
     """Report sensors that are far off, too high, or all in one line."""
     sensors = parameters.sensors
-    places = np.column_stack([sensors.x, sensors.y])
+    ids, places = sensors.names, sensors.places
     if len(np.unique(places, axis=0)) < 3 or parameters.state_model:
         return
-    ids = sensors.ids or [str(row) for row in range(len(places))]
     if message := far_sensors(ids, places)[0]:
         faults.report("far sensor", message)
         return

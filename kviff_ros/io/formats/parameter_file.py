@@ -15,10 +15,10 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.io.formats.floors import floor_and_file, floor_speller
 from kviff_ros.io.formats.sensors import follows_layout, join_layout, read_sensors
 from kviff_ros.io.formats.yaml_text import Entry, read_entries
-from kviff_ros.parameters.bridge_declarations import MQTT, WEB
+from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS, MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, Parameters
-from kviff_ros.parameters.sections.tracker import FORMAT_VERSION
+from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, Parameters, require_known
+from kviff_ros.parameters.sections import FORMAT_VERSION
 
 FOR_EACH_FLOOR = ("floor.maps", "floor.pictures")
 """The parameters that list NAME=FILE."""
@@ -28,6 +28,7 @@ _BRIDGES = ("kviff_mqtt", "kviff_web")
 _OTHER_NODES = ("kviff_simulator", "kviff_player", "kviff_viewer", *_BRIDGES)
 _OF_BRIDGES = {each.name: each for each in (*MQTT, *WEB) if each.name.startswith(("mqtt.", "web."))}
 _OPENED_LATER = tuple(name for name in PATHS if name != "sensors.file")
+_OTHER_PATHS = ("sensors.file", *BRIDGE_PATHS, "recording", "save", "save_file", "state_folder")
 _OF_EVERY_NODE = ("use_sim_time", "start_type_description_service", "qos_overrides")
 
 
@@ -105,6 +106,15 @@ def absolute_paths(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return _with_paths(values, lambda file: _full(folder / os.path.expanduser(file)))
 
 
+def anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The same for every file and folder that the parameters of any node name."""
+    values = dict(values)
+    for name in _OTHER_PATHS:
+        if isinstance(values.get(name), str) and values[name]:
+            values[name] = str((folder / os.path.expanduser(values[name])).absolute())
+    return absolute_paths(values, folder)
+
+
 def _with_paths(values: Mapping[str, Any], moved: Callable[[str], str]) -> dict[str, Any]:
     files = {name: DECLARATIONS[name].check(values.get(name) or "") for name in _OPENED_LATER}
     return _for_each_floor(values, str, moved) | {name: moved(file) for name, file in files.items() if file}
@@ -154,8 +164,7 @@ def _full(path: Path) -> str:
 
 
 def _checked(name: str, value: Any, known: Mapping[str, Declaration]) -> Any:
-    if name not in known:
-        Parameters({name: value})  # Raises, with the nearest name.
+    require_known(name, known)
     if name == "format_version" and re.fullmatch(r"\d{1,9}", str(value)) and int(value) > FORMAT_VERSION:
         raise InputError(f"format_version {value} needs a newer kviff_ros; this one reads up to {FORMAT_VERSION}")
     return known[name].check("" if value is None else value)

@@ -24,8 +24,8 @@ def read_site(parameters: Parameters, faults: Faults | None = None) -> Site:
     faults = faults or Faults()
     floors = floor_names(parameters)
     check_layout(parameters, faults)
-    places = np.column_stack([parameters.sensors.x, parameters.sensors.y])
-    ids = np.array(parameters.sensors.ids or range(len(places)), str)
+    places = parameters.sensors.places
+    ids = np.array(parameters.sensors.names, str)
     plans = {}
     for floor, file in _plan_files(parameters, floors).items():
         own = np.flatnonzero(sensor_floors(parameters, floors)[: len(places)] == floors.index(floor))

@@ -4,7 +4,6 @@ ROS's own YAML parser refuses `[0, 0, 10.5, 8]`, turns the id 000000000101 into 
 stood in. So parameters are taken out of the arguments here, and read by the same code as in `kviff track`.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +12,8 @@ from typing import Any
 import yaml
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.io.formats.parameter_file import absolute_paths, read_parameter_values
-from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS
+from kviff_ros.io.formats.parameter_file import anchored, read_parameter_values
 from kviff_ros.parameters.declaration import Declaration
-
-_PATHS = ("sensors.file", *BRIDGE_PATHS, "recording", "save", "save_file", "state_folder")
 
 
 @dataclass(frozen=True)
@@ -54,9 +50,9 @@ class Arguments:
         values: dict[str, Any] = {}
         for source in self.sources:
             if isinstance(source, Path):
-                values |= _anchored(read_parameter_values(source, node, extra), source.parent)
+                values |= anchored(read_parameter_values(source, node, extra), source.parent)
             else:
-                values |= _anchored(_rule(source, node), Path())
+                values |= anchored(_rule(source, node), Path())
         return values
 
 
@@ -72,10 +68,3 @@ def _rule(rule: str, node: str) -> dict[str, Any]:
         return {name: yaml.load(text, yaml.BaseLoader) if text.lstrip().startswith(("[", "'", '"')) else text}
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"the value of {name} has an open bracket or quote: {text!r:.60}") from None
-
-
-def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    for name in _PATHS:
-        if isinstance(values.get(name), str) and values[name]:
-            values[name] = str((folder / os.path.expanduser(values[name])).absolute())
-    return absolute_paths(values, folder)

@@ -1,6 +1,5 @@
 """Declarations as ROS parameters."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.parameter_file import FOR_EACH_FLOOR
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import DECLARATIONS, PATHS
+from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, require_known
 
 _SIM_TIME = Declaration("use_sim_time", bool, False, "ROS declares this one itself.")
 _ARRAYS = {int: Parameter.Type.INTEGER_ARRAY, float: Parameter.Type.DOUBLE_ARRAY, str: Parameter.Type.STRING_ARRAY}
@@ -29,8 +28,7 @@ def declare(node: Node, arguments: Arguments, own: Sequence[Declaration] = ()) -
     known = {**DECLARATIONS, **{declaration.name: declaration for declaration in (*own, _SIM_TIME)}}
     values = {declaration.name: declaration.default for declaration in own}
     for name, value in arguments.values(full_name(node), (*own, _SIM_TIME)).items():
-        if name not in known:
-            raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {_nearest(name, list(known))}")
+        require_known(name, known)
         values[name] = known[name].check(value)
     node.set_parameters([Parameter("use_sim_time", value=values.pop("use_sim_time", False))])
     for declaration in own or DECLARATIONS.values():
@@ -70,7 +68,3 @@ def _show(node: Node, declaration: Declaration, value: Any, read_only: bool) -> 
     node.declare_parameter(declaration.name, None if declaration.is_list else value, descriptor, ignore_override=True)
     if declaration.is_list:  # ROS would take an empty list for an array of bytes.
         node.set_parameters([Parameter(declaration.name, _ARRAYS[declaration.kind], list(value))])
-
-
-def _nearest(name: str, known: list[str]) -> str:
-    return difflib.get_close_matches(name[:200].lower(), known, n=1, cutoff=0.0)[0]

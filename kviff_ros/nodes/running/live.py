@@ -1,26 +1,24 @@
 """From a broker to the picture: what `kviff live` and live.launch.py share, and the command's three processes."""
 
-import difflib
 import fcntl
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-import yaml
-
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values, write_parameters
+from kviff_ros.io.formats.parameter_file import anchored, load_parameters, read_parameter_values, write_parameters
 from kviff_ros.nodes.bridges.payloads import dialect_of
 from kviff_ros.nodes.running.processes import private_domain, ros_arguments
 from kviff_ros.nodes.running.supervisor import SupervisedNode, supervise
-from kviff_ros.parameters.bridge_declarations import BRIDGE_PATHS, MQTT, PASSWORD_VARIABLE, WEB
-from kviff_ros.parameters.parameters import DECLARATIONS
+from kviff_ros.parameters.bridge_declarations import MQTT, PASSWORD_VARIABLE, WEB
+from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.parameters import DECLARATIONS, require_known
 
 _OWN = {"mqtt": MQTT, "web": WEB}
 _SHARED = ("global_frame_id", "area", "site.", "sensors.", "targets.tags", "targets.timeout", "floor.", "state_folder")
@@ -62,32 +60,25 @@ def write_node_files(
     """
     node = f"{namespace.strip('/')}/kviff_tracker" if namespace else node
     known = [*DECLARATIONS, *(declaration.name for declaration in (*MQTT, *WEB) if "." in declaration.name)]
-    for name in changes.keys() - set(known):
-        nearest = difflib.get_close_matches(name[:200].lower(), known, n=1, cutoff=0.0)[0]
-        raise InputError(f"unknown parameter {name!r:.80}; the nearest name is {nearest}")
+    for name in changes:
+        require_known(name, known)
     given = {name: value for name, value in changes.items() if name in DECLARATIONS}
-    named = {*given, *(read_parameter_values(params, node) if params else ())}
+    named = _given(params, node, (), given)
     if not any(name.startswith(_ON_A_SCALE) for name in named):
         given["sensors.scale"] = "db"
     site = load_parameters(params, given, node, faults)
     if not (site.sensors.ids and site.sensors.x):
         raise InputError("MQTT's readings say nothing of where the sensors are; give a sensors file with id,x,y")
-    tracker = {name: value for name, value in site.items() if name in named or value != DECLARATIONS[name].default}
+    tracker = site.changed(also=named) | {"state_folder": named.get("state_folder", str(_default_state_folder()))}
     tracker |= {"autostart": True, "topics.clouds": list(dict.fromkeys(("amplitudes", *site.topics.clouds)))}
-    if "state_folder" not in named:
-        tracker["state_folder"] = str(_default_state_folder())
-    elif site.state_folder:
-        base = params.parent if params and "state_folder" not in changes else Path()
-        tracker["state_folder"] = str((base / os.path.expanduser(site.state_folder)).absolute())
     own = {name: own_values(name, namespace, params, changes) for name in _OWN}
     if site.targets.mode == "auto" and dialect_of(own["mqtt"]).tagged:  # It then need not prepare for summed signals.
         tracker["targets.mode"] = "tagged"
     files = {name: folder / f"{name}.yaml" for name in (*_OWN, "tracker")}
     write_parameters(files["tracker"], tracker)
+    shared = {name: value for name, value in tracker.items() if name.startswith(_SHARED)}
     for name in _OWN:
-        values = {key: value for key, value in tracker.items() if key.startswith(_SHARED)} | own[name]
-        plain = {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
-        files[name].write_text(yaml.safe_dump({"/**": {"ros__parameters": plain}}), encoding="utf-8")
+        write_parameters(files[name], shared | own[name])
     return files
 
 
@@ -119,14 +110,14 @@ def _default_state_folder() -> Path:
 
 def own_values(node: str, namespace: str, params: Path | None, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Every `mqtt.*` or `web.*` parameter, from the defaults, the file and the changes."""
-    own = {declaration.name: declaration for declaration in _OWN[node] if declaration.name.startswith(f"{node}.")}
-    section = f"{namespace.strip('/')}/kviff_{node}"
-    sources = [(read_parameter_values(params, section, _OWN[node]), params.parent)] if params else []
-    values = {name: declaration.default for name, declaration in own.items()}
-    for source, folder in (*sources, (changes, Path())):
-        for name in own.keys() & source.keys():
-            value = own[name].check(source[name])
-            values[name] = (
-                str((folder / Path(value).expanduser()).absolute()) if value and name in BRIDGE_PATHS else value
-            )
-    return values
+    given = _given(params, f"{namespace.strip('/')}/kviff_{node}", _OWN[node], changes)
+    own = (each for each in _OWN[node] if each.name.startswith(f"{node}."))
+    return {each.name: each.check(given.get(each.name, each.default)) for each in own}
+
+
+def _given(
+    params: Path | None, node: str | None, extra: Sequence[Declaration], changes: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What the file says for a node, with the changes on top and every path in full."""
+    stored = anchored(read_parameter_values(params, node, extra), params.parent) if params else {}
+    return stored | anchored(changes, Path())

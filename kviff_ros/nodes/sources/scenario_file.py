@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from kviff_ros.io.formats.parameter_file import write_parameters
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import DECLARATIONS
 from kviff_ros.scenarios.names import NAMES
 
 if TYPE_CHECKING:
@@ -26,11 +25,10 @@ def write_scenario_file(
     from kviff_ros.scenarios import SCENARIOS  # Imports torch.
 
     run = SCENARIOS[name].simulate(int(seed))
-    shown = (
-        {"area": SCENARIOS[name].view} if run.parameters.state_model else {}
-    )  # It has no sensors to fit a picture to.
+    # A state model has no sensors to fit a picture to.
+    shown = {"area": SCENARIOS[name].view} if run.parameters.state_model else {}
     parameters = run.parameters.updated({**run.write_site(path.parent), **shown, **(changes or {})})
-    write_parameters(path, {key: value for key, value in parameters.items() if value != DECLARATIONS[key].default})
+    write_parameters(path, parameters.changed())
     return SCENARIOS[name], run
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.parameter_file import write_parameters
 from kviff_ros.io.output import replacing
-from kviff_ros.parameters.parameters import DECLARATIONS
+from kviff_ros.parameters.parameters import Parameters
 
 _MARK = b"# Written by the tracker's service ~/save, which replaces only a file that starts with this line.\n"
 
@@ -28,16 +28,12 @@ def save_parameters(values: Mapping[str, Any], node: str) -> Path:
         if path.exists() and not _is_ours(path):
             raise InputError(f"cannot write {path}: it holds something else; move it, or set save_file to another")
         with replacing(path) as temporary:
-            write_parameters(temporary, {name: value for name, value in values.items() if _matters(name, value)})
+            # A file without an amplitude would have the next node learn the law afresh.
+            write_parameters(temporary, Parameters(values).changed(also=["signal.amplitude"]))
             temporary.write_bytes(_MARK + temporary.read_bytes())
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     return path
-
-
-def _matters(name: str, value: Any) -> bool:
-    """A file without an amplitude would have the next node learn the law afresh."""
-    return bool(value != DECLARATIONS[name].default or name == "signal.amplitude")
 
 
 def _is_ours(path: Path) -> bool:

@@ -51,8 +51,7 @@ class FloorTopics:
             if old is not None and same_place and np.array_equal(old.cells, plan.cells):
                 return
             sensors = self._tracker.parameters.sensors
-            ids = sensors.ids or list(map(str, range(len(sensors.x))))
-            if plan_fits(plan, self._topic, ids, np.column_stack([sensors.x, sensors.y]), self._tracker.faults):
+            if plan_fits(plan, self._topic, sensors.names, sensors.places, self._tracker.faults):
                 self._tracker.set_floor(plan)
                 self._publisher.publish(encode_grid(plan, self._frame))
         except InputError as error:
