@@ -17,8 +17,7 @@ from live import cpu_seconds, machine
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from kviff_ros.nodes.common.messages import particle_cloud, stamp_of
-from kviff_ros.nodes.common.target_cloud import encode_targets
+from kviff_ros.nodes.common.messages import encode_targets, particle_cloud, stamp_of
 from kviff_ros.nodes.running.listener import Listener
 from kviff_ros.nodes.running.processes import node_process, private_domain, ros_arguments
 

@@ -161,7 +161,7 @@ class TrackerTopics:
         from ros_support import stamp
         from std_msgs.msg import Header
 
-        from kviff_ros.nodes.common.target_cloud import encode_targets
+        from kviff_ros.nodes.common.messages import encode_targets
 
         made = table(*arguments, **options)
         self._targets.publish(encode_targets(Header(stamp=stamp(max(made.times, default=0.0))), made, 0.0))

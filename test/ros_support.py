@@ -15,8 +15,7 @@ from sensor_msgs.msg import PointCloud2, PointField
 
 from kviff_ros.core.readings import Readings
 from kviff_ros.nodes.common.arguments import Arguments
-from kviff_ros.nodes.common.messages import readings_cloud
-from kviff_ros.nodes.common.target_cloud import decode_targets
+from kviff_ros.nodes.common.messages import decode_targets, readings_cloud
 from kviff_ros.nodes.running.processes import node_process, ros_arguments
 from kviff_ros.nodes.tracker.node import TrackerNode
 

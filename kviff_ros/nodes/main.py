@@ -10,53 +10,22 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from types import FrameType
 from typing import Any
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.parameters import node_declarations
 from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 from kviff_ros.parameters.declaration import Declaration
+from kviff_ros.parameters.node_declarations import PLAYER, SIMULATOR, VIEWER
 from kviff_ros.parameters.parameters import NODE
 
-_MODULES = {
-    "tracker": "tracker.node",
-    "simulator": "sources.simulator",
-    "player": "sources.player",
-    "viewer": "viewer.node",
-    "mqtt": "bridges.node",
-    "web": "web.node",
-}
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # `node_process` sets these: the id of the process that the node must not outlive, and a pipe for its heartbeat.
 PARENT_VARIABLE = "KVIFF_PARENT"
 HEARTBEAT_VARIABLE = "KVIFF_HEARTBEAT"
 HEARTBEAT = 1.0  # seconds
 _PR_SET_PDEATHSIG = 1  # From linux/prctl.h.
-
-
-def tracker() -> int:
-    return _main("tracker", "Track targets from amplitude readings.", NODE)
-
-
-def simulator() -> int:
-    return _main("simulator", "Publish a scenario's readings and its truth.", node_declarations.SIMULATOR)
-
-
-def player() -> int:
-    return _main("player", "Publish a recording's readings.", node_declarations.PLAYER)
-
-
-def viewer() -> int:
-    return _main("viewer", "Draw a tracker's topics, in a window or to a file.", node_declarations.VIEWER)
-
-
-def mqtt() -> int:
-    return _main("mqtt", "Bring an MQTT broker's readings to ROS, and each tag's estimate back.", MQTT)
-
-
-def web() -> int:
-    return _main("web", "Serve a live picture of a tracker's topics to a browser.", WEB)
 
 
 class Stop:
@@ -97,7 +66,7 @@ def require_ros() -> None:
         ) from None
 
 
-def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
+def _main(name: str, module: str, summary: str, declarations: Sequence[Declaration]) -> int:
     if {"-h", "--help"} & set(sys.argv[1:]):
         sys.stdout.write(_help(name, summary, declarations))
         return 0
@@ -107,7 +76,7 @@ def _main(name: str, summary: str, declarations: Sequence[Declaration]) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside torch's.
     try:
         require_ros()
-        node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{_MODULES[name]}"), f"{name.title()}Node")
+        node_class = getattr(importlib.import_module(f"kviff_ros.nodes.{module}"), f"{name.title()}Node")
         stop.at_once = name == "tracker"  # So does its first compilation, which is longer still.
         _spin(node_class, stop)
     except InputError as error:
@@ -181,3 +150,13 @@ def _help(name: str, summary: str, declarations: Sequence[Declaration]) -> str:
         lines.append(f"  {declaration.name} (default {default!r})\n      {declaration.help}")
     lines += ["", "It also takes the filter's and the sensors' parameters; docs/interface.md lists them.", ""]
     return "\n".join(lines)
+
+
+tracker = partial(_main, "tracker", "tracker.node", "Track targets from amplitude readings.", NODE)
+simulator = partial(_main, "simulator", "sources.simulator", "Publish a scenario's readings and its truth.", SIMULATOR)
+player = partial(_main, "player", "sources.player", "Publish a recording's readings.", PLAYER)
+viewer = partial(_main, "viewer", "viewer", "Draw a tracker's topics, in a window or to a file.", VIEWER)
+mqtt = partial(
+    _main, "mqtt", "bridges.node", "Bring an MQTT broker's readings to ROS, and each tag's estimate back.", MQTT
+)
+web = partial(_main, "web", "web.node", "Serve a live picture of a tracker's topics to a browser.", WEB)

@@ -14,7 +14,7 @@ from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.cli.main import main
 from kviff_ros.io.formats.parameter_file import write_parameters
-from kviff_ros.nodes.common.target_cloud import decode_targets
+from kviff_ros.nodes.common.messages import decode_targets
 from kviff_ros.nodes.sources import source
 from kviff_ros.nodes.sources.player import PlayerNode
 from kviff_ros.nodes.sources.scenario_file import write_scenario_file

@@ -10,7 +10,7 @@ from kviff_ros.nodes.common.markers import Drawing
 from kviff_ros.nodes.sources.scenario_file import write_scenario_file
 from kviff_ros.nodes.sources.simulator import SimulatorNode
 from kviff_ros.nodes.tracker.node import TrackerNode
-from kviff_ros.nodes.viewer.node import ViewerNode
+from kviff_ros.nodes.viewer import ViewerNode
 from kviff_ros.plots.scene.figure import Scene
 
 

@@ -2,23 +2,19 @@
 
 import math
 import time
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.io.formats.parameter_file import inline_sensors
-from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.nodes.bridges.connection import OFFLINE, Connection
 from kviff_ros.nodes.bridges.estimates import Estimates
 from kviff_ros.nodes.bridges.payloads import Payloads, Reading
@@ -27,12 +23,10 @@ from kviff_ros.nodes.bridges.topics import Topics
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.common.messages import readings_cloud
+from kviff_ros.nodes.common.messages import decode_targets, readings_cloud
 from kviff_ros.nodes.common.state import StateFile
-from kviff_ros.nodes.common.target_cloud import decode_targets
 from kviff_ros.nodes.tracker import diagnostics
 from kviff_ros.parameters.bridge_declarations import MQTT
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 # Seconds of readings that share a cloud and its stamp. Each cloud wakes the tracker for an update. A tag is carried
 # 0.3 m in this time, a small part of its error; summed readings are sharp, and must not mix two scans.
@@ -40,7 +34,6 @@ _TAG_BATCH = 0.2
 _SUMMED_BATCH = 0.05
 _MOST_POINTS = 500  # A cloud then fits one UDP datagram, unless its names are long.
 _DEPTH = 1000  # clouds
-_RECENT = 5.0  # Seconds for which a fault keeps the level at WARN.
 HUNG = 10.0  # Seconds without a word from a tracker before it counts as stopped. It reports once a second.
 QUIET = 15.0  # Seconds without a reading before that is a fault: three of ESPresense's reports.
 
@@ -49,26 +42,24 @@ class MqttNode(BaseNode):
     """paho's thread only queues messages. All else happens on the executor's."""
 
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
-        self._opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__("kviff_mqtt", arguments, context)
         values = settings.declare(self, arguments, MQTT)
-        site = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
+        site = settings.site_of(values)
         self._frame = site.global_frame_id
         self._timeout = site.targets.timeout
-        self._log = diagnostics.FaultLog(self)
-        self._faults = Faults(self._log)
+        self._faults = diagnostics.LoggedFaults(self)
         self._topics = Topics(values["mqtt.prefix"])
         self._payloads = Payloads(values, TagSelection(site.targets.tags), self._faults, site.sensors.ids)
         self._batch = _TAG_BATCH if self._payloads.tagged else _SUMMED_BATCH
         self._estimates = Estimates(values, site, self._topics, self._faults)
-        self._broker = Connection(values, self._payloads.subscription, (self._topics.status, OFFLINE), self._now)
+        self._broker = Connection(values, self._payloads.subscription, (self._topics.status, OFFLINE), self.seconds)
         self._trackers = [self.resolve(name, "tracker") for name in values["tracker"]]
         self._recorder: Recorder | None = None
         if path := values["mqtt.record"]:
             recorder = Recorder(path, self._payloads.tagged, self._faults, values["mqtt.record_limit"])
-            self._recorder = self._opened.enter_context(closing(recorder))
-        self._state = StateFile(site.state_folder, settings.full_name(self), self._faults)
-        self._opened.callback(self._state.close)
+            self._recorder = self.opened.enter_context(closing(recorder))
+        self._state = StateFile(site.state_folder, self.full_name, self._faults)
+        self.opened.callback(self._state.close)
         self._state.load(self._estimates.restore)
         self._targets: dict[str, tuple[float, PointCloud2 | TargetTable]] = {}  # A cloud is decoded when it is needed.
         self._last_word = dict.fromkeys(self._trackers, -math.inf)
@@ -84,7 +75,7 @@ class MqttNode(BaseNode):
         self.create_steady_timer(values["mqtt.period"], self._answer)
         self.create_steady_timer(diagnostics.PERIOD, self._report)
         self._broker.open()
-        self._opened.callback(self._broker.close)
+        self.opened.callback(self._broker.close)
 
     def finish(self) -> None:
         self._broker.close()
@@ -94,13 +85,6 @@ class MqttNode(BaseNode):
             self.get_logger().info(f"{kind}: {count}")
         if self._recorder:
             self.get_logger().info(f"recorded {self._recorder.rows} readings in {self._recorder.path}")
-
-    def destroy_node(self) -> None:
-        self._opened.close()
-        super().destroy_node()
-
-    def _now(self) -> float:
-        return float(self.get_clock().now().nanoseconds / NANOSECONDS)
 
     def _forward(self) -> None:
         readings: list[Reading] = []
@@ -178,23 +162,18 @@ class MqttNode(BaseNode):
         broker, now, passed_over = self._broker, time.monotonic(), self._payloads.passed_over
         problems = [] if broker.subscribed else [broker.problem or f"connecting to {broker.address}"]
         if broker.subscribed and now - self._last_reading > QUIET:
-            self._log("no readings", cause := self._why_no_readings())
+            self._faults.log("no readings", cause := self._why_no_readings())
             problems.append(f"no readings: {cause}")
-        recent = (kind for kind, when in self._log.last_seen.items() if when > now - _RECENT)
-        problems += [f"{kind}: {self._faults.messages[kind]}" for kind in recent if kind in self._faults.messages]
+        messages = self._faults.messages
+        problems += [f"{kind}: {messages[kind]}" for kind in self._faults.recent() if kind in messages]
         values = {"broker": broker.address, "connected": str(broker.subscribed).lower(), "connections": broker.sessions}
         values |= {"messages": self._messages, "readings": self._readings, "estimates": self._estimates.sent}
         values |= {diagnostics.SUBSCRIBERS_ON + self._amplitudes.topic_name: self._amplitudes.get_subscription_count()}
         values |= {"recorded": self._recorder.rows} if self._recorder else {}
-        values |= {"malformed payload": 0, "oversized payload": 0, **self._faults.counts, **passed_over.counts}
-        values |= {f"last {kind}": message for kind, message in self._faults.messages.items()}
-        status = DiagnosticStatus(name=f"{settings.full_name(self)[1:]}: bridge", hardware_id=broker.address)
-        status.level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
-        status.message = "; ".join(problems) or f"connected to {broker.address}"
-        status.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        message = DiagnosticArray(status=[status])
-        message.header.stamp = self.get_clock().now().to_msg()
-        self._diagnostics.publish(message)
+        values |= {"malformed payload": 0, "oversized payload": 0, **passed_over.counts}
+        level = DiagnosticStatus.WARN if problems else DiagnosticStatus.OK
+        text = "; ".join(problems) or f"connected to {broker.address}"
+        self._diagnostics.publish(self._faults.status("bridge", broker.address, level, text, values))
 
     def _why_no_readings(self) -> str:
         passed_over = self._payloads.passed_over

@@ -1,6 +1,7 @@
 """What the nodes have in common."""
 
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from rclpy.clock import Clock, ClockType
@@ -9,6 +10,7 @@ from rclpy.exceptions import NameValidationException
 from rclpy.node import Node
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.nodes.common.arguments import Arguments
 
 try:
@@ -21,16 +23,30 @@ _SOONEST = 1e-5  # Seconds. A timer with a period of 0 is always ready.
 
 
 class BaseNode(Node):
-    """A node as `main` runs it: spun until it has `finished` or a signal comes, then told to `finish`."""
+    """A node as `main` runs it: spun until it has `finished` or a signal comes, then told to `finish`.
+
+    Attributes:
+        opened: What is to be closed when the node is destroyed.
+    """
 
     def __init__(self, name: str, arguments: Arguments, context: Context | None) -> None:
+        self.opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__(name, context=context, cli_args=arguments.ros, use_global_arguments=False)
+        self.full_name = f"{self.get_namespace().rstrip('/')}/{self.get_name()}"
         self.finished = False
         self._steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
 
     @property
     def on_sim_time(self) -> bool:
         return bool(self.get_parameter("use_sim_time").value)
+
+    def seconds(self) -> float:
+        """The time on ROS's clock."""
+        return float(self.get_clock().now().nanoseconds / NANOSECONDS)
+
+    def destroy_node(self) -> None:
+        self.opened.close()
+        super().destroy_node()
 
     def finish(self) -> None:
         """The last work before the process exits."""

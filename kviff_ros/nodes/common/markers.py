@@ -9,7 +9,7 @@ from std_msgs.msg import Header
 from visualization_msgs.msg import Marker
 
 from kviff_ros.core.readings import Array
-from kviff_ros.nodes.common.cdr import LOOK, POINT_BYTES, PackedMarker, marker_array
+from kviff_ros.nodes.common.cdr import LOOK, POINT_BYTES, PackedMarker, marker_array, read_markers
 from kviff_ros.nodes.common.ellipses import ellipses
 from kviff_ros.plots.colours import COLOURS
 
@@ -140,3 +140,9 @@ def _looks(
 def _packed(rows: NDArray[np.void] | Array) -> list[bytes]:
     data, size = rows.tobytes(), rows[:1].nbytes
     return [data[at : at + size] for at in range(0, len(data), size or 1)]
+
+
+def true_places(data: bytes) -> dict[str, Array]:
+    """The (2,) position of each target, by name, in a serialised message of `Drawing.truth`."""
+    dots = (marker for marker in read_markers(data) if (marker.ns, marker.action) == ("truth", Marker.ADD))
+    return {dot.text or str(dot.id): np.frombuffer(dot.look, LOOK)["position"][0, :2] for dot in dots}

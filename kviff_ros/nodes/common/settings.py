@@ -1,17 +1,19 @@
 """Declarations as ROS parameters."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor
-from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.io.formats.parameter_file import FOR_EACH_FLOOR
+from kviff_ros.core.faults import Faults
+from kviff_ros.io.formats.parameter_file import FOR_EACH_FLOOR, inline_sensors
 from kviff_ros.nodes.common.arguments import Arguments
+from kviff_ros.nodes.common.base import BaseNode
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, require_known
+from kviff_ros.parameters.parameters import DECLARATIONS, PATHS, Parameters, require_known
 
 _SIM_TIME = Declaration("use_sim_time", bool, False, "ROS declares this one itself.")
 _ARRAYS = {int: Parameter.Type.INTEGER_ARRAY, float: Parameter.Type.DOUBLE_ARRAY, str: Parameter.Type.STRING_ARRAY}
@@ -19,7 +21,7 @@ _ARRAYS = {int: Parameter.Type.INTEGER_ARRAY, float: Parameter.Type.DOUBLE_ARRAY
 _START_ONLY = ("state_model", *PATHS, *FOR_EACH_FLOOR, "save_file", "state_folder")
 
 
-def declare(node: Node, arguments: Arguments, own: Sequence[Declaration] = ()) -> dict[str, Any]:
+def declare(node: BaseNode, arguments: Arguments, own: Sequence[Declaration] = ()) -> dict[str, Any]:
     """Check the start-up values, show them as ROS parameters, and return those that were given.
 
     A node with declarations of its `own` shows only those, read-only, and the result holds each of them. It accepts
@@ -27,7 +29,7 @@ def declare(node: Node, arguments: Arguments, own: Sequence[Declaration] = ()) -
     """
     known = {**DECLARATIONS, **{declaration.name: declaration for declaration in (*own, _SIM_TIME)}}
     values = {declaration.name: declaration.default for declaration in own}
-    for name, value in arguments.values(full_name(node), (*own, _SIM_TIME)).items():
+    for name, value in arguments.values(node.full_name, (*own, _SIM_TIME)).items():
         require_known(name, known)
         values[name] = known[name].check(value)
     node.set_parameters([Parameter("use_sim_time", value=values.pop("use_sim_time", False))])
@@ -52,11 +54,12 @@ def changes(values: Mapping[str, Any], requested: Sequence[Parameter]) -> dict[s
     return changed
 
 
-def full_name(node: Node) -> str:
-    return f"{node.get_namespace().rstrip('/')}/{node.get_name()}"
+def site_of(values: Mapping[str, Any], faults: Faults | None = None) -> Parameters:
+    """The tracker's parameters among those that `declare` gave another node, with the layout inline."""
+    return Parameters(inline_sensors({name: values[name] for name in values if name in DECLARATIONS}, Path(), faults))
 
 
-def _show(node: Node, declaration: Declaration, value: Any, read_only: bool) -> None:
+def _show(node: BaseNode, declaration: Declaration, value: Any, read_only: bool) -> None:
     # Dynamic typing lets `ros2 param set` take 10 for 10.0. The declaration checks the type instead.
     descriptor = ParameterDescriptor(description=declaration.help, dynamic_typing=True, read_only=read_only)
     descriptor.additional_constraints = ("a list, each " if declaration.is_list else "") + declaration.allowed

@@ -1,24 +1,20 @@
 """kviff_player: a recording's readings, at any speed."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 from rclpy.context import Context
 from rosgraph_msgs.msg import Clock
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.io.source import read_recording, site_origin
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.messages import stamp_of
-from kviff_ros.nodes.sources.rounds import LAST_STAMP, LONGEST_PAUSE
-from kviff_ros.nodes.sources.source import SourceNode
-from kviff_ros.nodes.tracker.diagnostics import FaultLog
+from kviff_ros.nodes.common.settings import site_of
+from kviff_ros.nodes.sources.source import LAST_STAMP, LONGEST_PAUSE, SourceNode
+from kviff_ros.nodes.tracker.diagnostics import LoggedFaults
 from kviff_ros.nodes.tracker.inputs.window_timeout import WINDOW_MARGIN
 from kviff_ros.parameters.node_declarations import PLAYER
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 
 class PlayerNode(SourceNode):
@@ -28,9 +24,8 @@ class PlayerNode(SourceNode):
         super().__init__("kviff_player", arguments, context, PLAYER)
         if not self.values["recording"]:
             raise InputError("recording must name a CSV file or a bag, as in --ros-args -p recording:=readings.csv")
-        shared = {name: value for name, value in self.values.items() if name in DECLARATIONS}
-        self._faults = Faults(FaultLog(self))
-        site = Parameters(inline_sensors(shared, Path(), self._faults))
+        self._faults = LoggedFaults(self)
+        site = site_of(self.values, self._faults)
         origin = site_origin(self.values["recording"], site, self.values["columns"] or None)
         if origin != site.site.origin:
             self.get_logger().info(f"x and y count from {list(origin)}: give the tracker that as site.origin")

@@ -1,5 +1,6 @@
 """What the simulator and the player share: wait for the listeners, then publish readings on time."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,13 +10,13 @@ from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.context import Context
 from rclpy.qos import ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
 
 from kviff_ros.core.readings import Readings
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode, restart
 from kviff_ros.nodes.common.messages import readings_cloud
-from kviff_ros.nodes.sources.rounds import Rounds
 from kviff_ros.nodes.tracker.diagnostics import PUBLISHERS_ON
 from kviff_ros.parameters.declaration import Declaration
 from kviff_ros.parameters.parameters import DECLARATIONS
@@ -25,6 +26,9 @@ _TICK = 0.02  # The longest sleep between two looks at the time.
 _GRACE = 3.0  # Seconds given to a listener that is no tracker, and so cannot say that it has found us.
 _DISCOVERY = 10.0  # Seconds given to a best-effort listener: nothing is sent to it twice.
 _LINGER = 1.0  # Seconds between the last reading and the exit, or the next round.
+LAST_STAMP = 2.0**31 - 1
+LONGEST_PAUSE = 10.0  # Recorded seconds. A night's gap, or one stamp years ahead, must not stop a replay.
+_RESET_PATIENCE = 5.0  # Seconds for a tracker to work off its backlog and answer.
 
 
 class SourceNode(BaseNode):
@@ -120,3 +124,45 @@ class SourceNode(BaseNode):
         elif not self.finished:
             self.get_logger().info(f"published {self._sent} messages")
             self.finished = True
+
+
+class Rounds:
+    """Stamps go on rising from round to round, because tf2 rejects old ones. So the trackers are told to start again.
+
+    Attributes:
+        shift: The seconds to add to this round's stamps.
+    """
+
+    def __init__(self, node: BaseNode, topic: str) -> None:
+        self._node, self._topic = node, topic
+        self.shift = 0.0
+        self._first, self._last = math.nan, math.nan
+        self._clients: dict[str, Any] = {}
+        self._calls: list[Any] | None = None
+        self._deadline = 0.0
+
+    def stamp(self, recorded: float) -> float:
+        """The time to publish for a recorded one."""
+        self._first, self._last = recorded if math.isnan(self._first) else self._first, recorded
+        return min(recorded + self.shift, LAST_STAMP)
+
+    def meet(self, tracker: str) -> None:
+        """Note a tracker by its full name, if it is among the topic's subscribers."""
+        if tracker not in self._clients:
+            for entry in self._node.get_subscriptions_info_by_topic(self._topic):
+                if tracker == f"{entry.node_namespace.rstrip('/')}/{entry.node_name}":
+                    self._clients[tracker] = self._node.create_client(Trigger, f"{tracker}/reset")
+                    break
+
+    def turned(self) -> bool:
+        """Call this after a round until it is true: the trackers have been reset, and `shift` is the next round's."""
+        if self._calls is None:
+            self._calls = [c.call_async(Trigger.Request()) for c in self._clients.values() if c.service_is_ready()]
+            self._deadline = time.monotonic() + _RESET_PATIENCE
+        if not all(call.done() for call in self._calls) and time.monotonic() < self._deadline:
+            return False
+        self._calls = None
+        if self._last >= self._first:  # A player's /clock runs on for up to the longest pause.
+            self.shift += math.ceil(self._last - self._first + LONGEST_PAUSE)
+            self.shift *= self._last + self.shift < LAST_STAMP
+        return True

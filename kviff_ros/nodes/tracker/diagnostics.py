@@ -1,17 +1,19 @@
-"""The tracker's diagnostics and its log of faults."""
+"""The nodes' diagnostics and their log of faults. A user's motion model or a broken GPU must not end the tracker."""
 
 import math
 import time
+import traceback
 from collections import deque
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import TYPE_CHECKING, Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from std_msgs.msg import Header
 
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.core.faults import Faults
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.common.settings import full_name
 
 if TYPE_CHECKING:  # The player reads these diagnostics, and does without torch.
     from kviff_ros.tracking.tracker import Tracker
@@ -26,27 +28,43 @@ _LONG = 1.0  # Seconds. A shorter gap between messages is no pause: they may com
 _RHYTHM = 3  # Silence is a fault only if it is this many times as long as the pauses before it.
 
 
-class FaultLog:
-    """A listener for `Faults` that logs each kind at most once a minute."""
+class LoggedFaults(Faults):
+    """A node's faults. Each kind is logged at most once a minute.
+
+    Attributes:
+        last_seen: By kind, on the monotonic clock.
+    """
 
     def __init__(self, node: BaseNode) -> None:
-        self._logger = node.get_logger()
+        super().__init__(self.log)
+        self._node = node
         self._logged: dict[str, float] = {}
         self.last_seen: dict[str, float] = {}
 
-    def __call__(self, kind: str, message: str) -> None:
+    def log(self, kind: str, message: str) -> None:
         now = self.last_seen[kind] = time.monotonic()
         if now - self._logged.get(kind, -math.inf) >= _LOG_AGAIN:
             self._logged[kind] = now
-            self._logger.warning(f"{kind}: {message}")
+            self._node.get_logger().warning(f"{kind}: {message}")
+
+    def recent(self) -> list[str]:
+        return [kind for kind, when in self.last_seen.items() if when > time.monotonic() - _RECENT]
+
+    def status(self, role: str, hardware: str, level: Any, text: str, values: Mapping[str, object]) -> DiagnosticArray:
+        """The node's message for /diagnostics: the `values`, then each fault's count and latest explanation."""
+        values = {**values, **self.counts, **{f"last {kind}": message for kind, message in self.messages.items()}}
+        entry = DiagnosticStatus(name=f"{self._node.full_name[1:]}: {role}", hardware_id=hardware, level=level)
+        entry.message = text
+        entry.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+        return DiagnosticArray(header=Header(stamp=self._node.get_clock().now().to_msg()), status=[entry])
 
 
 class Diagnostics:
     """Gathers what happens between configure and cleanup, and reports it as one status."""
 
     def __init__(self, node: BaseNode) -> None:
-        self._node, self._log = node, FaultLog(node)
-        self.faults = Faults(self._log)
+        self._node = node
+        self.faults = LoggedFaults(node)
         self._last_message = time.monotonic()
         self._pauses = deque([0.0], maxlen=2)  # The last two between messages.
         self._messages = self._updates = self._targets = 0
@@ -93,26 +111,20 @@ class Diagnostics:
         for what, sensors in troubled.items():
             if sensors:
                 problems.append(f"{what} sensors: {', '.join(sensors[:8])}{' and more' if sensors[8:] else ''}")
-        recent = time.monotonic() - _RECENT
-        faults = [kind for kind, when in self._log.last_seen.items() if when > recent and kind != self._stall]
-        if self._log.last_seen.get("failed update", -math.inf) > self._updated:  # It lasts until one succeeds.
+        faults = [kind for kind in self.faults.recent() if kind != self._stall]
+        if self.faults.last_seen.get("failed update", -math.inf) > self._updated:  # It lasts until one succeeds.
             faults = list(dict.fromkeys([*faults, "failed update"]))
 
         values: dict[str, object] = {"device": status.device, "device reason": status.reason, "kernel": status.kernel}
         values |= {**self._figures(), **others}
         values |= {f"{what} sensors": ", ".join(sensors) for what, sensors in troubled.items()}
         values |= {PUBLISHERS_ON + topic: count for topic, count in publishers.items()}
-        values |= {"dropped messages": 0, **self.faults.counts}
-        values |= {f"last {kind}": message for kind, message in self.faults.messages.items()}
-        entry = DiagnosticStatus(name=f"{full_name(self._node)[1:]}: tracking", hardware_id=status.device)
-        entry.level = DiagnosticStatus.WARN if problems or faults else DiagnosticStatus.OK
+        values |= {"dropped messages": 0}
+        level = DiagnosticStatus.WARN if problems or faults else DiagnosticStatus.OK
         if "failed update" in faults:
-            entry.level = DiagnosticStatus.ERROR
-        entry.message = "; ".join(problems + faults) or ("tracking" if self._updates else "waiting for readings")
-        entry.values = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        message = DiagnosticArray(status=[entry])
-        message.header.stamp = self._node.get_clock().now().to_msg()
-        return message
+            level = DiagnosticStatus.ERROR
+        text = "; ".join(problems + faults) or ("tracking" if self._updates else "waiting for readings")
+        return self.faults.status("tracking", status.device, level, text, values)
 
     def _figures(self) -> dict[str, object]:
         figures: dict[str, object] = {"messages": self._messages, "updates": self._updates}
@@ -148,3 +160,30 @@ class Diagnostics:
                 if publisher.topic_type != expected:
                     return f"{topic} is published as {publisher.topic_type}, but listed as {expected}"
         return f"the publisher of {names} sends nothing: it is paused, hangs or has died"
+
+
+class Guard:
+    """Wraps callbacks. An error in one is counted and followed by `recover`, which may fail as well."""
+
+    def __init__(self, faults: Faults, recover: Callable[[], None]) -> None:
+        self._faults, self._recover = faults, recover
+
+    def __call__(self, callback: Callable[..., None]) -> Callable[..., None]:
+        @wraps(callback)  # rclpy reads the signature.
+        def guarded(*arguments: Any) -> None:
+            try:
+                callback(*arguments)
+            except Exception as error:
+                outcome = "starting again"
+                try:
+                    self._recover()
+                except Exception as second:
+                    outcome = f"starting again failed too, with {described(second)}"
+                self._faults.report("failed update", f"{described(error)}; {outcome}")
+
+        return guarded
+
+
+def described(error: Exception) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{error!r:.300} at {place.filename}:{place.lineno}"

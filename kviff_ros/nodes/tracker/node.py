@@ -1,6 +1,7 @@
 """kviff_tracker: the lifecycle, the parameters and the services around a Session."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,16 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.faults import Faults
-from kviff_ros.io.formats.parameter_file import inline_sensors
+from kviff_ros.io.formats.parameter_file import inline_sensors, write_parameters
+from kviff_ros.io.output import replacing
 from kviff_ros.nodes.common import settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.tracker.diagnostics import FaultLog
-from kviff_ros.nodes.tracker.guard import described
-from kviff_ros.nodes.tracker.saving import save_parameters
+from kviff_ros.nodes.tracker.diagnostics import LoggedFaults, described
 from kviff_ros.nodes.tracker.session import Session
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
+
+_MARK = b"# Written by the tracker's service ~/save, which replaces only a file that starts with this line.\n"
 
 
 class TrackerNode(LifecycleNodeMixin, BaseNode):
@@ -83,7 +84,7 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
             self._session = None
 
     def _given(self) -> dict[str, Any]:
-        return inline_sensors(self._values, Path(), Faults(FaultLog(self)))
+        return inline_sensors(self._values, Path(), LoggedFaults(self))
 
     def _on_change_state(self, request: ChangeState.Request, response: ChangeState.Response) -> ChangeState.Response:
         """Refuse a transition that the state does not have. On Humble and Jazzy, rclpy would end the process."""
@@ -119,7 +120,7 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
 
     def _on_save(self, _request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         def save(session: Session) -> str:
-            return f"saved {save_parameters(session.learning.values(), settings.full_name(self))}"
+            return f"saved {save_parameters(session.learning.values(), self.full_name)}"
 
         return self._serve(save, response)
 
@@ -136,3 +137,33 @@ class TrackerNode(LifecycleNodeMixin, BaseNode):
 def _reason(error: Exception) -> str:
     """A user's model or a GPU may raise anything, and the node has to stay up."""
     return str(error) if isinstance(error, InputError) else described(error)
+
+
+def save_parameters(values: Mapping[str, Any], node: str) -> Path:
+    """Write the values to their `save_file`, or to the default for the node of this full name, and return the path.
+
+    Anyone on the domain can call the service, so it never replaces a file that it has not written itself.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
+    home = Path(os.path.expanduser(os.environ.get("ROS_HOME") or "~/.ros")).absolute()
+    path = Path(values["save_file"] or home / "kviff" / f"{node.strip('/').replace('/', '.')}.yaml")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if path.exists() and not _is_ours(path):
+            raise InputError(f"cannot write {path}: it holds something else; move it, or set save_file to another")
+        with replacing(path) as temporary:
+            # A file without an amplitude would have the next node learn the law afresh.
+            write_parameters(temporary, Parameters(values).changed(also=["signal.amplitude"]))
+            temporary.write_bytes(_MARK + temporary.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    return path
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(_MARK)) in (_MARK, b"")

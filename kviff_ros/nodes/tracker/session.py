@@ -16,12 +16,12 @@ from std_msgs.msg import Header
 from kviff_ros.core.estimate import Estimate
 from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.io.messages.stream import Arrived
+from kviff_ros.io.messages.transforms import is_same_frame
 from kviff_ros.nodes.common.base import BaseNode, restart
 from kviff_ros.nodes.common.messages import stamp_of
-from kviff_ros.nodes.common.settings import full_name
 from kviff_ros.nodes.common.state import StateFile
 from kviff_ros.nodes.tracker import diagnostics
-from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.nodes.tracker.diagnostics import Guard
 from kviff_ros.nodes.tracker.inputs.floor import FloorTopics
 from kviff_ros.nodes.tracker.inputs.readings import Inputs, input_topics
 from kviff_ros.nodes.tracker.inputs.subscriptions import DEPTH
@@ -48,7 +48,7 @@ class Session:
             parameters.topics.initial_pose, "topics.initial_pose"
         )
         self._begin(parameters, given)
-        self._state = StateFile(parameters.state_folder, full_name(node), self._health.faults)
+        self._state = StateFile(parameters.state_folder, node.full_name, self._health.faults)
         self._unsaved = False
         if not self._state.load(self.learning.restore):  # A part of it may have been taken up.
             self.learning.close()
@@ -161,7 +161,7 @@ class Session:
         if inputs.behind or inputs.held or self._timeout.has_batch:  # It is not the readings that have stopped.
             self._work()
             return
-        now, window = self._node.get_clock().now().nanoseconds / NANOSECONDS, self.tracker.parameters.sensors.window
+        now, window = self._node.seconds(), self.tracker.parameters.sensors.window
         if not (self._node.on_sim_time and self._timeout.clock_is_on_its_way(now, window)):
             self._window_timer.cancel()
             self._run(self.tracker.flush)
@@ -192,7 +192,7 @@ class Session:
         self._unsaved = True
 
     def _move(self, message: PoseWithCovarianceStamped) -> None:
-        if message.header.frame_id.lstrip("/") not in ("", self._frame.lstrip("/")):
+        if not is_same_frame(message.header.frame_id, self._frame):
             frames = f"{message.header.frame_id!r:.80}, but global_frame_id is {self._frame!r}"
             self._health.faults.report("wrong frame", f"initialpose is in the frame {frames}")
             return

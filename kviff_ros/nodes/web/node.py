@@ -6,37 +6,31 @@ import secrets
 import threading
 import time
 import zlib
-from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs
 
-import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from nav_msgs.msg import OccupancyGrid
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
-from visualization_msgs.msg import Marker, MarkerArray
+from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.formats.parameter_file import inline_sensors
 from kviff_ros.io.messages.cloud import decode_cloud
 from kviff_ros.nodes.common import cdr, settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.common.grids import LATCHED, decode_grid
-from kviff_ros.nodes.common.target_cloud import decode_targets
-from kviff_ros.nodes.tracker.diagnostics import FaultLog
+from kviff_ros.nodes.common.markers import true_places
+from kviff_ros.nodes.common.messages import LATCHED, decode_grid, decode_targets
+from kviff_ros.nodes.tracker.diagnostics import LoggedFaults
 from kviff_ros.nodes.web import site, targets
 from kviff_ros.nodes.web.feed import STAGES, Arrival, Feed
 from kviff_ros.nodes.web.pictures import Images
 from kviff_ros.nodes.web.server import Server, as_json, static_routes
 from kviff_ros.parameters.bridge_declarations import WEB
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 LINGER = 15.0  # Seconds after a page's last request for which the node still subscribes to what it asked for.
 FIRST_WAIT = 2.0  # Seconds. A tracker's diagnostics come once a second.
@@ -60,13 +54,12 @@ class WebNode(BaseNode):
     """
 
     def __init__(self, arguments: Arguments, context: Context | None = None) -> None:
-        self._opened = ExitStack()  # rclpy also destroys a node that could not start.
         super().__init__("kviff_web", arguments, context)
         values = settings.declare(self, arguments, WEB)
-        self._faults = Faults(FaultLog(self))
+        self._faults = LoggedFaults(self)
         self._lock = threading.Lock()
         self._start = time.monotonic()
-        self._settings = Parameters(inline_sensors({n: v for n, v in values.items() if n in DECLARATIONS}, Path()))
+        self._settings = settings.site_of(values)
         self._images = Images()
         self._site = site.site_description(self._settings, values["web.title"], self._images, self._faults)
         self._version = secrets.token_hex(4)
@@ -88,17 +81,13 @@ class WebNode(BaseNode):
         routes |= {"/site.json": lambda _: as_json(self._site), "/streamlines.bin": lambda _: self._streamlines()}
         routes |= {Images.ROUTE: self._images.get, "/floor.png": self._lowest_plan}
         server = Server(values["web.host"], values["web.port"], values["web.names"], routes)
-        self._opened.callback(server.close)
+        self.opened.callback(server.close)
         self.url = server.url
         self.get_logger().info(f"the page is at {self.url}")
         if not server.private:
             self.get_logger().warning("web.host is not loopback: whoever can reach it sees every target, with no login")
         if values["web.open"]:
             server.open_browser()
-
-    def destroy_node(self) -> None:
-        self._opened.close()
-        super().destroy_node()
 
     def _now(self) -> float:
         return time.monotonic() - self._start
@@ -145,7 +134,7 @@ class WebNode(BaseNode):
             return
         with self._lock:
             # The first message may repeat old news, and only its stamp can say so.
-            age = 0.0 if feed.newest(part) else self.get_clock().now().nanoseconds / 1e9 - stamp
+            age = 0.0 if feed.newest(part) else self.seconds() - stamp
             feed.add(part, stamp, self._now() - (age if 0 < age < _DAY else 0.0), data)
 
     def _on_plan(self, floor: int, grid: OccupancyGrid) -> None:
@@ -202,7 +191,8 @@ class WebNode(BaseNode):
             reports = dict(self._reports)
             heard = [arrival for feed in self._feeds if (arrival := feed.newest("sensor_points"))]
         state["clouds"] = {part: base64.b64encode(points).decode() for part, points in clouds.items()}
-        state["truth"] = _truth(moments[0]["truth"].message) if clouds and "truth" in moments.get(0, ()) else []
+        truth = true_places(moments[0]["truth"].message) if clouds and "truth" in moments.get(0, ()) else {}
+        state["truth"] = [(name, x, y) for name, (x, y) in truth.items() if math.isfinite(x + y)]
         latest = max((arrival.time for arrival in heard), default=now)
         state["quiet"] = now - latest > max(self._settings.sensors.timeout, _QUIET)
         tracking = [site.values_of(status) for name, (_, status) in reports.items() if name.endswith(": tracking")]
@@ -242,10 +232,3 @@ class WebNode(BaseNode):
         except InputError as error:
             self._faults.report("bad message", f"~/sensor_points: {error}")
             return []
-
-
-def _truth(data: bytes) -> list[tuple[str, float, float]]:
-    """Each true target's name, x and y."""
-    dots = [marker for marker in cdr.read_markers(data) if (marker.ns, marker.action) == ("truth", Marker.ADD)]
-    places = [np.frombuffer(dot.look, cdr.LOOK)["position"][0, :2].tolist() for dot in dots]
-    return [(dot.text, x, y) for dot, (x, y) in zip(dots, places, strict=True) if math.isfinite(x + y)]

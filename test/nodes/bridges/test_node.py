@@ -126,7 +126,7 @@ def test_shards_are_joined_and_the_tags_of_one_that_has_stopped_go(graph, broker
 
 def test_a_bridge_that_cannot_keep_up_says_so(broker, start_bridge, monkeypatch):
     go = threading.Event()
-    monkeypatch.setattr(bridge_node.MqttNode, "_now", lambda _: go.wait() and time.time())
+    monkeypatch.setattr(bridge_node.MqttNode, "seconds", lambda _: go.wait() and time.time())
     client, bridge = broker.start().client(), start_bridge(broker)
     try:
         assert "overloaded" not in bridge.status(lambda values: values["connected"] == "true")

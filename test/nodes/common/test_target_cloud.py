@@ -10,8 +10,7 @@ from std_msgs.msg import Header
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.nodes.common.messages import sensor_cloud
-from kviff_ros.nodes.common.target_cloud import decode_targets, encode_targets
+from kviff_ros.nodes.common.messages import decode_targets, encode_targets, sensor_cloud
 
 
 def table(count, **changes):

@@ -5,8 +5,8 @@ from std_msgs.msg import Header
 
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.truth import Path
-from kviff_ros.nodes.common.target_cloud import encode_targets
-from kviff_ros.nodes.running.demo_score import Score
+from kviff_ros.nodes.common.messages import encode_targets
+from kviff_ros.nodes.running.demo import Score
 
 
 def test_tags_are_scored_by_name_once_an_estimate_and_a_dropped_frame_is_not_counted(graph, other_listener):

@@ -13,8 +13,7 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
 from kviff_ros.core import limits
-from kviff_ros.nodes.common.messages import records
-from kviff_ros.nodes.common.target_cloud import decode_targets
+from kviff_ros.nodes.common.messages import decode_targets, records
 
 PLACES = {"007": (1.0, 1.5), "b8:27/eb": (4.5, 2.0), "ключи": (2.0, 5.0)}
 

@@ -9,8 +9,7 @@ from ros_support import SENSORS, SOURCE, Rig, TagRig, amplitudes, cloud, positio
 from rosbags.typesys import Stores, get_typestore
 from sensor_msgs.msg import PointCloud2
 
-from kviff_ros.nodes.common.grids import LATCHED
-from kviff_ros.nodes.common.messages import records
+from kviff_ros.nodes.common.messages import LATCHED, records
 
 
 def link(parent, child, seconds, x, yaw=0.0):

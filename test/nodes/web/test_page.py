@@ -17,9 +17,7 @@ from ros_support import stamp
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from kviff_ros.nodes.common.grids import LATCHED
-from kviff_ros.nodes.common.messages import drawable_sensors, particle_cloud
-from kviff_ros.nodes.common.target_cloud import encode_targets
+from kviff_ros.nodes.common.messages import LATCHED, drawable_sensors, encode_targets, particle_cloud
 from kviff_ros.nodes.web import node as web
 from kviff_ros.nodes.web.node import WebNode
 

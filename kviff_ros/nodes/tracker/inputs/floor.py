@@ -9,8 +9,8 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.mistakes import plan_fits
 from kviff_ros.io.messages.transforms import is_same_frame
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.common.grids import LATCHED, decode_grid, encode_grid
-from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.nodes.common.messages import LATCHED, decode_grid, encode_grid
+from kviff_ros.nodes.tracker.diagnostics import Guard
 from kviff_ros.tracking.tracker import Tracker
 
 

@@ -12,7 +12,6 @@ from std_msgs.msg import Float32, Float32MultiArray, Float64, Float64MultiArray
 
 from kviff_ros.io.messages.decoding import CLOUD, Input
 from kviff_ros.nodes.common.base import BaseNode, qos_events, queued, tf_message
-from kviff_ros.nodes.common.settings import full_name
 
 DEPTH = 4000  # Messages that DDS keeps per topic while an update runs. Fast DDS holds no more than 5,000.
 _TF_DEPTH = 100  # As in tf2's listener.
@@ -74,11 +73,9 @@ class TransformListener:
 
     def __init__(self, node: BaseNode, frame: str, on_messages: Callable[[list[Any], bool], None]) -> None:
         self._node, self._kind, self._on_messages = node, tf_message(), on_messages
-        self._own = f"{full_name(node)[1:]}/target_"
-        self._marks = (
-            b"\0" + self._own.encode(),
-            b"\0" + frame.encode() + b"\0",
-        )  # A text follows its length's last byte.
+        self._own = f"{node.full_name[1:]}/target_"
+        # A text follows its length's last byte.
+        self._marks = b"\0" + self._own.encode(), b"\0" + frame.encode() + b"\0"
         self._subscriptions: dict[bool, Any] = {}
         for static, topic in ((False, "/tf"), (True, "/tf_static")) if self._kind else ():
             durability = DurabilityPolicy.TRANSIENT_LOCAL if static else DurabilityPolicy.VOLATILE

@@ -19,7 +19,6 @@ from kviff_ros.core.tags import TagSelection
 from kviff_ros.io.geodesy import LocalFrame
 from kviff_ros.nodes.common import messages
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, tf_message
-from kviff_ros.nodes.common.settings import full_name
 from kviff_ros.nodes.tracker.outputs.live_tags import LATE
 from kviff_ros.parameters.parameters import Parameters
 
@@ -42,7 +41,7 @@ class _Topics:
     def __init__(self, node: BaseNode, label: str, kinds: dict[str, Any]) -> None:
         name = target_name(label)
         self.publishers = {part: node.create_publisher(kind, f"~/{name}/{part}", DEPTH) for part, kind in kinds.items()}
-        self.frame = f"{full_name(node)[1:]}/{name}"  # /tf is shared by all trackers.
+        self.frame = f"{node.full_name[1:]}/{name}"  # /tf is shared by all trackers.
         self.last_transform = -math.inf
 
 
@@ -80,25 +79,19 @@ class PerTarget:
             heard = [part for part, publisher in topics.publishers.items() if publisher.get_subscription_count()]
             if not (heard or wants_tf):
                 continue
-            target, own = estimate.targets[row], header
+            target, height = estimate.targets[row], float(heights[row])
+            own = header
             if target.time != estimate.time:
                 own = Header(stamp=messages.stamp_of(target.time), frame_id=header.frame_id)
             if "odom" in heard:
-                topics.publishers["odom"].publish(messages.odometry(own, topics.frame, target, float(heights[row])))
+                topics.publishers["odom"].publish(messages.odometry(own, topics.frame, target, height))
             if "room" in heard:
                 topics.publishers["room"].publish(String(data=target.room or ""))
             if "fix" in heard:
-                fixes.append(
-                    (
-                        topics.publishers["fix"],
-                        Header(stamp=own.stamp, frame_id=topics.frame),
-                        target,
-                        float(heights[row]),
-                    )
-                )
+                fixes.append((topics.publishers["fix"], Header(stamp=own.stamp, frame_id=topics.frame), target, height))
             if wants_tf and not 0 <= topics.last_transform - target.time <= LATE:  # tf2 warns of repeated stamps.
                 topics.last_transform = target.time
-                transforms.append(messages.transform(own, topics.frame, target.position, float(heights[row])))
+                transforms.append(messages.transform(own, topics.frame, target.position, height))
         if self._tf and transforms:
             self._tf.publish(self._tf.msg_type(transforms=transforms))
         if self._site and fixes:  # One conversion costs the same for any number of places.

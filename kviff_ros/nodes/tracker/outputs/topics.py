@@ -12,18 +12,18 @@ from std_msgs.msg import Float64MultiArray, Header
 
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.readings import Array
-from kviff_ros.io.messages.stamps import NANOSECONDS
 from kviff_ros.nodes.common import cdr
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, restart
-from kviff_ros.nodes.common.target_cloud import encode_targets
-from kviff_ros.nodes.tracker.diagnostics import Diagnostics
-from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.nodes.common.messages import encode_targets
+from kviff_ros.nodes.tracker.diagnostics import Diagnostics, Guard
 from kviff_ros.nodes.tracker.outputs.live_tags import LiveTags, clouds_of
-from kviff_ros.nodes.tracker.outputs.pace import Pace
 from kviff_ros.nodes.tracker.outputs.per_target import PerTarget
 from kviff_ros.nodes.tracker.outputs.pictures import Pictures
 from kviff_ros.tracking.tracker import Tracker
 
+# Seconds' worth of publications that may follow each other at once after a lull, so that the last update of a burst of
+# readings is not held up by the first.
+_BURST = 0.2
 _MARKER_PERIOD = 0.25  # Seconds between summed targets' markers while readings are waiting.
 # Linux often wakes a listener on the publisher's own core. Without this rest, in seconds, before the pictures are
 # built, it would get the poses only after them.
@@ -32,6 +32,21 @@ _PICTURE_BYTES = 1e6  # A second, of tags' particles and markers: about 3,000 ma
 _PICTURE_PERIOD = 0.2  # The fewest seconds between two such pictures.
 _IDLE_PERIOD = 1.0  # Seconds between repeats of the same tags, unless someone listens to the poses.
 _BUSY_SHARE = 0.2  # Of the node's time, the most that publishing tags may take. The rate falls to keep to it.
+
+
+class Pace:
+    """How often something may go out: a token bucket whose tokens are seconds (the generic cell rate algorithm)."""
+
+    def __init__(self) -> None:
+        self._due = -math.inf
+
+    def wait(self, now: float) -> float:
+        """The seconds until the next publication may go out; 0 or less if it may now."""
+        return self._due - now
+
+    def spend(self, now: float, seconds: float) -> None:
+        """Note a publication that is to last for so many seconds."""
+        self._due = max(self._due, now - _BURST) + seconds
 
 
 class Outputs:
@@ -153,4 +168,4 @@ class Outputs:
         return height + site.elevations[[site.floors.index(floor) for floor in table.floors]]
 
     def _tag_clock(self) -> float:
-        return self._node.get_clock().now().nanoseconds / NANOSECONDS if self._node.on_sim_time else time.monotonic()
+        return self._node.seconds() if self._node.on_sim_time else time.monotonic()

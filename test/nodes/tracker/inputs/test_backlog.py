@@ -1,7 +1,7 @@
 import pytest
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.nodes.tracker.inputs.backlog import MOST_WAITING, Arrival, Backlog, times_of_arrival
+from kviff_ros.nodes.tracker.inputs.readings import MOST_WAITING, Arrival, Backlog, times_of_arrival
 
 
 def arrivals(*times):

@@ -126,7 +126,7 @@ def test_a_flood_is_dropped_oldest_first_and_counted(graph):
 
 
 def test_the_backlog_is_bounded_in_size_too(graph, monkeypatch):
-    monkeypatch.setattr("kviff_ros.nodes.tracker.inputs.backlog.MOST_WAITING", 10)
+    monkeypatch.setattr("kviff_ros.nodes.tracker.inputs.readings.MOST_WAITING", 10)
     rig = Rig(graph)
     rig.track(50)
     assert [seconds_of(poses) for poses in rig.poses] == [round(100 + i / 10, 6) for i in range(41, 51)]

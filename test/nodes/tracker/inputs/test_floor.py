@@ -10,7 +10,7 @@ from PIL import Image
 from ros_support import TagRig
 from std_msgs.msg import String
 
-from kviff_ros.nodes.common.grids import LATCHED, decode_grid
+from kviff_ros.nodes.common.messages import LATCHED, decode_grid
 
 IN_A_WALL = {"keys": (2.5, 4.0)}
 

@@ -1,6 +1,6 @@
 import pytest
 
-from kviff_ros.nodes.tracker.outputs.pace import Pace
+from kviff_ros.nodes.tracker.outputs.topics import Pace
 
 
 def published(offers, seconds):

@@ -1,12 +1,14 @@
 """kviff_viewer: a tracker's topics drawn with Matplotlib, for people without RViz."""
 
 import time
-from collections.abc import Set
+from collections import OrderedDict, deque
+from collections.abc import Iterator, Set
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from rclpy.context import Context
 from sensor_msgs.msg import PointCloud2
@@ -14,18 +16,22 @@ from visualization_msgs.msg import MarkerArray
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import replacing
-from kviff_ros.nodes.common import settings
+from kviff_ros.nodes.common import cdr, settings
 from kviff_ros.nodes.common.arguments import Arguments
 from kviff_ros.nodes.common.base import DEPTH, BaseNode, queued
-from kviff_ros.nodes.common.grids import LATCHED, decode_grid
-from kviff_ros.nodes.viewer.assembler import PARTS, Assembler
+from kviff_ros.nodes.common.markers import true_places
+from kviff_ros.nodes.common.messages import LATCHED, decode_grid, decode_targets, records
 from kviff_ros.parameters.node_declarations import VIEWER
 from kviff_ros.plots.scene.figure import Scene
+from kviff_ros.plots.scene.moment import Moment
 from kviff_ros.plots.scene.movie import Movie
 from kviff_ros.plots.style import STILLS, check_suffix
 
 _TICK = 0.05
 _VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
+PARTS = ("targets", "sensors", "truth")
+_KEPT = 200  # Messages of each part. The truth runs ahead of a tracker that is behind.
+_PATIENCE = 3  # Newer clouds of particles after which a frame does without a missing part.
 
 
 class ViewerNode(BaseNode):
@@ -118,3 +124,50 @@ def check_picture_path(path: str) -> None:
     if not Path(path).parent.is_dir() or Path(path).is_dir():
         reason = "it is a folder" if Path(path).is_dir() else f"there is no folder {Path(path).parent}"
         raise InputError(f"cannot write {path}: {reason}")
+
+
+class Assembler:
+    """Joins serialised messages by their stamps. The particles lead, because they go out least often."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, OrderedDict[float, bytes]] = {part: OrderedDict() for part in PARTS}
+        self._particles: deque[tuple[float, bytes]] = deque()
+        self._last = 0.0, 0
+
+    def add(self, part: str, data: bytes) -> None:
+        if (time := cdr.first_stamp(data, in_array=part == "truth")) is None:
+            return
+        if part != "particles":
+            self._parts[part][time] = data
+            if len(self._parts[part]) > _KEPT:
+                self._parts[part].popitem(last=False)
+        elif (time, len(data)) != self._last:  # Tags go out again and again while there is no news.
+            self._last = time, len(data)
+            self._particles.append((time, data))
+
+    def frames(self, expected: Set[str]) -> Iterator[Moment]:
+        """The frames that have each `expected` part, or have their targets and have waited long enough for the rest."""
+        while self._particles:
+            time, data = self._particles[0]
+            if len(self._particles) <= _PATIENCE and any(time not in self._parts[part] for part in expected):
+                return
+            self._particles.popleft()
+            if time in self._parts["targets"]:
+                yield _frame(time, data, *(self._parts[part].get(time) for part in PARTS))
+
+
+def _frame(time: float, particles: bytes, targets: Any, sensors: Any, truth: Any) -> Moment:
+    table, dots = decode_targets(cdr.read_cloud(targets)), records(cdr.read_cloud(particles))
+    dot_positions = np.column_stack([dots["x"], dots["y"]]).astype(float)
+    readings = np.frombuffer(cdr.read_cloud(sensors).data if sensors else b"", "<f8").reshape(-1, 4)
+    return Moment(
+        time,
+        table.ids.tolist(),
+        table.positions,
+        table.covariances,
+        particles=[dot_positions[dots["target"] == i] for i in table.ids],
+        sensor_positions=readings[:, :3],
+        sensor_values=readings[:, 3],
+        truth=true_places(truth) if truth else {},
+        names=table.names,
+    )

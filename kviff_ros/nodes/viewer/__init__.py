@@ -1,1 +1,0 @@
-"""kviff_viewer."""
