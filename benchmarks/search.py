@@ -10,7 +10,7 @@ from kviff_ros import Readings, Tracker
 from kviff_ros.evaluation.scores import Match
 from kviff_ros.evaluation.trial import true_positions
 from kviff_ros.scenarios import SCENARIOS, multi_target
-from kviff_ros.scenarios.worlds import target_run, trajectory
+from kviff_ros.scenarios.scenario import target_run, trajectory
 
 NEAR = 0.1
 UNKNOWN = {"targets.initial_state": ()}

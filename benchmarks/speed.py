@@ -22,7 +22,7 @@ from kviff_ros.filters.updates.kernel import attention_sum, kernel_sum
 from kviff_ros.filters.updates.paper import paper_flow
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.scenarios import SCENARIOS, multi_target
-from kviff_ros.scenarios.worlds import grid, target_run, trajectory
+from kviff_ros.scenarios.scenario import grid, target_run, trajectory
 
 RUNS = [SCENARIOS["multi_target"].simulate(seed) for seed in range(5)]
 ROWS: list[tuple[str, str]] = []

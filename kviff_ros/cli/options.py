@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.io.output import same_file
+from kviff_ros.parameters.bridge_declarations import MQTT
 from kviff_ros.parameters.declaration import Declaration
 
 if TYPE_CHECKING:
@@ -62,6 +63,15 @@ def add_floor(parser: argparse.ArgumentParser) -> None:
         help="a floor plan, as a map_server YAML file: targets keep to its free space. "
         "On a site with several floors, repeat it as NAME=FILE for each",
     )
+
+
+def add_preset(parser: argparse.ArgumentParser) -> None:
+    preset = next(declaration for declaration in MQTT if declaration.name == "mqtt.preset")
+    parser.add_argument("--preset", choices=preset.choices, help=f"the receivers' firmware (default: {preset.default})")
+
+
+def add_seed(parser: argparse.ArgumentParser, meaning: str, most: int = 2**32 - 1) -> None:
+    parser.add_argument("--seed", metavar="N", type=whole_number(0, most), default=0, help=f"{meaning} (default: 0)")
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:

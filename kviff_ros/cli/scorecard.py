@@ -8,11 +8,12 @@ from itertools import compress
 
 import numpy as np
 
+from kviff_ros.core.estimate import CHI2_95
 from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array
 from kviff_ros.core.truth import UNNAMED, Path, Truth
-from kviff_ros.evaluation.scores import CHI2_95, Match
-from kviff_ros.plots.scene.moment import Moment
+from kviff_ros.evaluation.scores import Match
+from kviff_ros.plots.scene.history import Moment
 
 # A look-up scans a whole path, so it is made for many updates at once: for more where each holds only a few tags.
 _UPDATES, _TAGGED_UPDATES, _ROWS = 64, 1024, 32_768

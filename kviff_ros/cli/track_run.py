@@ -15,7 +15,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.intake.clocks import ClockCheck
+from kviff_ros.io.clocks import ClockCheck
 from kviff_ros.io.formats.floors import floor_speller, named_floors
 from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values
 from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
@@ -23,13 +23,12 @@ from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.output import replacing, same_file
 from kviff_ros.io.source import read_recording, site_origin
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.plots.scene.moment import PARTICLES, Moment
+from kviff_ros.plots.scene.history import PARTICLES, Moment
+from kviff_ros.plots.style import STILLS, VALUE_LABELS, check_suffix
 
 if TYPE_CHECKING:
     from kviff_ros.models.floor_plan import FloorPlan
     from kviff_ros.tracking.tracker import Tracker
-
-_VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
 
 
 def track(arguments: argparse.Namespace) -> None:
@@ -179,13 +178,12 @@ def _picture(
         return
     from kviff_ros.plots.scene.figure import Scene
     from kviff_ros.plots.scene.movie import Movie
-    from kviff_ros.plots.style import STILLS, check_suffix
 
     check_suffix(arguments.plot, (*STILLS, ".gif"))
     unit = "" if parameters.state_model else "m"
     recording = arguments.readings.absolute()
     title = recording.parent.name if recording.stem in ("readings", "bag") else recording.name
-    scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters.sensors.scale])
+    scene = Scene(title, unit, value_label=VALUE_LABELS[parameters.sensors.scale])
     picture = Movie(scene) if arguments.plot.suffix.lower() == ".gif" else scene
     with replacing(arguments.plot, inputs) as path:
         yield picture.add, scene.set_floor

@@ -14,6 +14,8 @@ from kviff_ros.core.readings import Array
 if TYPE_CHECKING:
     from torch import Tensor
 
+CHI2_95 = 5.991464547107979  # A 2D Gaussian has 95% of its mass within this squared Mahalanobis distance.
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
@@ -72,8 +74,29 @@ class TargetTable:
         position, velocity = (means[:, :2], covariances[:, :2, :2]), (means[:, 2:4], covariances[:, 2:4, 2:4])
         return cls(np.array(ids, np.int64), *position, *velocity, means[:, 4], names, np.full(len(means), times))
 
+    @classmethod
+    def empty(cls) -> "TargetTable":
+        return cls.of([], np.empty((0, 5)), np.empty((0, 4, 4)), 0.0, [])
+
     def __len__(self) -> int:
         return len(self.ids)
+
+    def numbers(self) -> dict[str, Array]:
+        """Each (K,) column of numbers, by the name that it has in files and messages. NaN is not known."""
+        in_room = np.nan if self.room_probabilities is None else self.room_probabilities
+        return {
+            "time": self.times,
+            "x": self.positions[:, 0],
+            "y": self.positions[:, 1],
+            "var_x": self.covariances[:, 0, 0],
+            "cov_xy": self.covariances[:, 0, 1],
+            "var_y": self.covariances[:, 1, 1],
+            "vx": self.velocities[:, 0],
+            "vy": self.velocities[:, 1],
+            "strength": self.strengths,
+            "inside": np.full(len(self), self.inside),
+            "room_probability": np.full(len(self), in_room),
+        }
 
     def rows(self) -> tuple[Target, ...]:
         return tuple(map(Target, *(_cells(getattr(self, column.name)) for column in fields(self))))
@@ -147,3 +170,11 @@ class Estimate:
     def particles(self, most: int | None = None) -> Array:
         """Fetch up to `most` particles of each target from the filter's device, as (targets, particles, 2)."""
         return self.ensemble[:most, :, :2].transpose(0, 1).cpu().numpy() + self.origin
+
+
+def ellipses(covariances: Array) -> Array:
+    """The 95% ellipses of (K, 2, 2), as (K, 3): the longer semi-axis, the shorter, and the angle of the longer."""
+    var_x, cov_xy, _, var_y = covariances.reshape(-1, 4).T
+    mean, spread = (var_x + var_y) / 2, np.hypot((var_x - var_y) / 2, cov_xy)
+    major, minor = np.sqrt(CHI2_95 * np.maximum([mean + spread, mean - spread], 0.0))
+    return np.column_stack([major, minor, np.arctan2(2 * cov_xy, var_x - var_y) / 2])

@@ -1,11 +1,14 @@
-"""The one rule for when two spellings name the same sensor or tag."""
+"""The one rule for when two spellings name the same sensor or tag, and keeping to one of them."""
 
 import codecs
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from itertools import islice
+
+from kviff_ros.core.faults import Faults
 
 LEGACY = "kviff_ros.legacy"  # The error handler that reads bytes which are not UTF-8 as Windows-1252.
 SEPARATORS = str.maketrans("", "", "-:. _")  # Deletes what may stand between the digits of an address.
@@ -16,6 +19,7 @@ _ADDRESS = re.compile(
     r"|[0-9a-f]{6}[-:][0-9a-f]{6}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
 )
 _CODE_PAGES = (*(f"cp{n}" for n in (*range(1250, 1259), 437, 850, 866, 874, 932, 936, 949, 950)), "mac_roman")
+_MOST_REMEMBERED = 65_536  # tags
 
 
 def address_of(name: str) -> str | None:
@@ -68,3 +72,30 @@ def _as_legacy(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(LEGACY, _as_legacy)
+
+
+class TagSpellings:
+    """Gives an address that comes in several spellings the one in `listed`, or else the first that was seen."""
+
+    def __init__(self, listed: Iterable[str], faults: Faults) -> None:
+        self._listed, self._faults = name_matcher(listed), faults
+        self._first: dict[str, str] = {}
+        self._known: dict[str, str] = {}
+
+    def of(self, tags: Sequence[str]) -> Sequence[str]:
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known = {}
+        spelled = {tag: self._known.get(tag) or self._learn(tag) for tag in dict.fromkeys(tags)}
+        return list(map(spelled.__getitem__, tags))
+
+    def _learn(self, tag: str) -> str:
+        name = self._listed(tag)
+        if address := address_of(name):
+            # Those that are heard again go to the end, so it is the passers-by that are forgotten.
+            name = self._first[address] = self._first.pop(address, name)
+            if len(self._first) > 4 * _MOST_REMEMBERED:
+                self._first = dict(islice(self._first.items(), 2 * _MOST_REMEMBERED, None))
+        if name != tag:
+            self._faults.report("tag respelled", f"the tag {tag!r:.60} is taken for {name!r:.60}")
+        self._known[tag] = name
+        return name

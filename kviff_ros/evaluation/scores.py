@@ -6,9 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from kviff_ros.core.estimate import CHI2_95
 from kviff_ros.core.readings import Array
-
-CHI2_95 = 5.991464547107979  # A 2D Gaussian has 95% of its mass within this squared Mahalanobis distance.
 
 
 @dataclass(frozen=True)

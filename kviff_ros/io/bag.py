@@ -14,7 +14,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.names import name_matcher
+from kviff_ros.core.names import TagSpellings, name_matcher
 from kviff_ros.core.readings import Readings
 from kviff_ros.io.delays import Delays
 from kviff_ros.io.messages.cloud import encode_cloud
@@ -22,7 +22,6 @@ from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs
 from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
 from kviff_ros.io.messages.stream import MessageStream
 from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT
-from kviff_ros.io.spelling import TagSpellings
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 
 _STORE = Stores.ROS2_HUMBLE  # The input types are laid out alike in every release, and old bags do not define them.

@@ -1,21 +1,13 @@
 """`sensors.delay`: the seconds by which each sensor's stamps in a recording are late."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.parameters.parameters import Parameters
-
-
-class ClockJudge(Protocol):
-    """Sees all the stamps of a file before they are sorted, and may then ask for further delays to be removed."""
-
-    def note(self, times: Array, sensors: NDArray[np.object_]) -> None: ...
-
-    def delays(self) -> Mapping[str, float]: ...
 
 
 class Delays:

@@ -11,7 +11,8 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.delays import ClockJudge, Delays
+from kviff_ros.io.clocks import ClockCheck
+from kviff_ros.io.delays import Delays
 from kviff_ros.io.formats.ordering import Restarts, readings_of, whole_stamps, without_lone_stamps
 from kviff_ros.io.formats.readings import (
     JUDGED,
@@ -43,7 +44,7 @@ def read_recording(
     faults: Faults,
     columns: str | None = None,
     progress: Progress | None = None,
-    judge: ClockJudge | None = None,
+    judge: ClockCheck | None = None,
 ) -> Generator[Readings, None, None]:
     """Stream the readings of a CSV file, or of a bag's folder, .mcap or .db3 file.
 
@@ -95,7 +96,7 @@ def _read_table(
     faults: Faults,
     columns: str | None,
     progress: Progress | None,
-    judge: ClockJudge | None,
+    judge: ClockCheck | None,
 ) -> Generator[Readings, None, None]:
     """The readings in order of time, those of one stamp together. Runs that each start the clock again stay apart."""
     ids, delays, restarts = parameters.sensors.ids, Delays.of(parameters), Restarts()

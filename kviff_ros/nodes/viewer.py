@@ -23,12 +23,11 @@ from kviff_ros.nodes.common.markers import true_places
 from kviff_ros.nodes.common.messages import LATCHED, decode_grid, decode_targets, records
 from kviff_ros.parameters.node_declarations import VIEWER
 from kviff_ros.plots.scene.figure import Scene
-from kviff_ros.plots.scene.moment import Moment
+from kviff_ros.plots.scene.history import Moment
 from kviff_ros.plots.scene.movie import Movie
-from kviff_ros.plots.style import STILLS, check_suffix
+from kviff_ros.plots.style import STILLS, VALUE_LABELS, check_suffix
 
 _TICK = 0.05
-_VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
 PARTS = ("targets", "sensors", "truth")
 _KEPT = 200  # Messages of each part. The truth runs ahead of a tracker that is behind.
 _PATIENCE = 3  # Newer clouds of particles after which a frame does without a missing part.
@@ -44,7 +43,7 @@ class ViewerNode(BaseNode):
         self._path = values["save"] or (str(Path("kviff.png").absolute()) if self._window is None else "")
         if self._path:
             check_picture_path(self._path)
-        label, view = _VALUE_LABELS[values.get("sensors.scale", "linear")], values.get("area", ())
+        label, view = VALUE_LABELS[values.get("sensors.scale", "linear")], values.get("area", ())
         self._scene = Scene(values["title"], values["unit"], view if len(view) == 4 else None, label, self._window)
         self._sink: Movie | Scene = Movie(self._scene) if self._path.lower().endswith(".gif") else self._scene
         self._assembler = Assembler()

@@ -47,3 +47,15 @@ def close_up_box(site: Array) -> Array:
     span, middle = np.ptp(site, axis=0).max(), site[:, 1].mean()
     right = site[0, 0] - 0.12 * span
     return np.array([[right - 0.6 * span, middle - 0.6 * span], [right, middle + 0.6 * span]])
+
+
+def shrunk(plan: FloorPlan, longest: int) -> tuple[np.ndarray, int]:
+    """A plan in at most so many pixels a side, and the cells to a pixel's side.
+
+    A pixel is 0 for unknown, 1 for free or 2 for occupied. It has the highest of its cells, so that thin walls stay.
+    """
+    kinds = np.where(plan.free, np.uint8(1), np.uint8(2)) * (plan.cells >= 0)
+    block = math.ceil(max(kinds.shape) / longest)
+    for axis in (0, 1) if block > 1 else ():
+        kinds = np.maximum.reduceat(kinds, np.arange(0, kinds.shape[axis], block), axis)
+    return kinds, block

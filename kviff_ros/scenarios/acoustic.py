@@ -3,8 +3,7 @@
 import numpy as np
 
 from kviff_ros.core.readings import Array
-from kviff_ros.scenarios.scenario import Run, Scenario
-from kviff_ros.scenarios.worlds import amplitudes, grid, target_run, trajectory
+from kviff_ros.scenarios.scenario import Run, Scenario, amplitudes, grid, target_run, trajectory
 
 NOISE = 0.1
 START = np.array([[12, 6, 0.001, 0.001], [32, 32, -0.001, -0.005], [20, 13, -0.1, 0.01], [15, 35, 0.002, 0.002]])

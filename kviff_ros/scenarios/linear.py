@@ -9,8 +9,7 @@ from torch import Tensor
 
 from kviff_ros.core.readings import Array
 from kviff_ros.filters.model import Model
-from kviff_ros.scenarios.scenario import Run, Scenario
-from kviff_ros.scenarios.worlds import state_run, trajectory
+from kviff_ros.scenarios.scenario import Run, Scenario, state_run, trajectory
 
 DT = 0.1
 NOISE_VARIANCE = 0.1

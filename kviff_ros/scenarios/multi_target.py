@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from kviff_ros.core.readings import Array
-from kviff_ros.scenarios.scenario import Run, Scenario
-from kviff_ros.scenarios.worlds import amplitudes, grid, target_run, trajectory
+from kviff_ros.scenarios.scenario import Run, Scenario, amplitudes, grid, target_run, trajectory
 
 DT = 0.1
 NOISE = np.sqrt(0.01 * DT)

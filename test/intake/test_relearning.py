@@ -7,7 +7,7 @@ import pytest
 from tag_support import IDS, PLACES, error, follow, hall, heard, loops, messages, misses
 
 from kviff_ros import Readings, Tracker
-from kviff_ros.intake.fillers import Fillers
+from kviff_ros.intake.reading_gate import Fillers
 
 PATHS = loops(120, 6)
 VALUES = heard(PATHS)

@@ -1,9 +1,8 @@
 import pytest
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.names import firmware_spelling, name_matcher
+from kviff_ros.core.names import TagSpellings, firmware_spelling, name_matcher
 from kviff_ros.core.tags import TagSelection
-from kviff_ros.io.spelling import TagSpellings
 
 SPELLINGS = ["b827eb4521b4", "B8:27:EB:45:21:B4", "b8-27-eb-45-21-b4", "B827.EB45.21B4", "0xB827EB4521B4"]
 

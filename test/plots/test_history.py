@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from kviff_ros.plots.scene.history import History
-from kviff_ros.plots.scene.moment import Moment
-from kviff_ros.plots.thinned import Thinned
+from kviff_ros.plots.scene.history import History, Moment, Thinned
 
 
 def frame(time, targets, **more):

@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.scene import movie
 from kviff_ros.plots.scene.figure import Scene
-from kviff_ros.plots.scene.moment import Moment
+from kviff_ros.plots.scene.history import Moment
+from kviff_ros.plots.style import target_colour
 
 SENSORS = np.array([(x, y) for x in (-4.0, 0.0, 4.0) for y in (-4.0, 0.0, 4.0)])
 

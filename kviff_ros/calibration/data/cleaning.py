@@ -7,9 +7,9 @@ import numpy as np
 from kviff_ros.calibration.data.dataset import Dataset, Mask
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.intake.clocks import estimate_delays
-from kviff_ros.intake.fillers import Fillers
+from kviff_ros.intake.reading_gate import Fillers
 from kviff_ros.intake.sensors.extent import far_off
+from kviff_ros.io.clocks import estimate_delays
 from kviff_ros.io.messages.arrivals import describe_offsets
 
 _LONG_RUN = 40  # readings

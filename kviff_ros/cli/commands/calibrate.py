@@ -9,6 +9,7 @@ from kviff_ros.cli.console import print_faults, progress_bar, say
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.output import replacing
+from kviff_ros.plots.style import STILLS, check_suffix
 
 SUMMARY = "Fit the sensors, the motion and the area to recordings, with or without known positions."
 
@@ -64,8 +65,6 @@ def run(arguments: argparse.Namespace) -> None:
     with ExitStack() as stack:
         out = stack.enter_context(replacing(arguments.out, inputs))
         if arguments.plot:
-            from kviff_ros.plots.style import STILLS, check_suffix
-
             check_suffix(arguments.plot, STILLS)
             picture = stack.enter_context(replacing(arguments.plot, [*inputs, arguments.out]))
         spelt = floor_speller(named_floors(parameters))

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from kviff_ros.cli.options import whole_number
+from kviff_ros.cli.options import add_seed, whole_number
 from kviff_ros.core.errors import InputError
 from kviff_ros.scenarios.names import NAMES
 
@@ -21,9 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=whole_number(1, 100_000),
         help="runs per scenario (default: mostly 10; 20 for multi_target, 100 for acoustic, 3 for tags and home)",
     )
-    parser.add_argument(
-        "--seed", metavar="N", type=whole_number(0, 2**31), default=0, help="the first run's seed (default: 0)"
-    )
+    add_seed(parser, "the first run's seed", 2**31)
     parser.add_argument("--jobs", metavar="N", type=whole_number(1, 256), help="processes (default: one per core)")
     parser.add_argument("--json", action="store_true", help="print JSON, with every run's error, instead of the table")
     parser.add_argument("--out", metavar="DIR", type=Path, help="also write results.json and a picture per scenario")

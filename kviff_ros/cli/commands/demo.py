@@ -2,7 +2,7 @@
 
 import argparse
 
-from kviff_ros.cli.options import whole_number
+from kviff_ros.cli.options import add_seed
 from kviff_ros.scenarios.names import NAMES
 
 SUMMARY = "Run the simulator, the tracker and the viewer as ROS 2 nodes on this host, and print the error and latency."
@@ -17,9 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=NAMES,
         help=f"one of {', '.join(NAMES)} (default: %(default)s)",
     )
-    parser.add_argument(
-        "--seed", metavar="N", type=whole_number(0, 2**32 - 1), default=0, help="which run (default: 0)"
-    )
+    add_seed(parser, "which run")
     parser.add_argument("--headless", action="store_true", help="open no window, even if there is a display")
     parser.add_argument(
         "--web",

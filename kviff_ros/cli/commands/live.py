@@ -11,7 +11,6 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.parameters.bridge_declarations import MQTT, PASSWORD_VARIABLE, WEB
 
 SUMMARY = "Track the tags that an MQTT broker reports, send their positions back, and show them in a browser."
-_PRESET = next(declaration for declaration in MQTT if declaration.name == "mqtt.preset")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,9 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="HOST, HOST:PORT or USER@HOST, after mqtts:// for TLS (default: mqtt.host of --params, or localhost). "
         f"The password is read from the variable {PASSWORD_VARIABLE}, or from mqtt.password_file",
     )
-    parser.add_argument(
-        "--preset", choices=_PRESET.choices, help=f"the receivers' firmware (default: {_PRESET.default})"
-    )
+    options.add_preset(parser)
     parser.add_argument(
         "--params",
         metavar="FILE",

@@ -13,7 +13,6 @@ from kviff_ros.parameters.bridge_declarations import MQTT, WEB
 
 SUMMARY = "Draw a site in the browser: its plan, receivers and rooms, and a walk that calibrates it."
 PORT = 8643  # Beside the live page's, so that both can run.
-_PRESET = next(declaration for declaration in MQTT if declaration.name == "mqtt.preset")
 _LOOK = 0.2  # Seconds between two looks at the broker's messages.
 
 
@@ -22,9 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mqtt", metavar="BROKER", help="as for kviff live: lists the receivers and tags heard, and records the walk"
     )
-    parser.add_argument(
-        "--preset", choices=_PRESET.choices, help=f"the receivers' firmware (default: {_PRESET.default})"
-    )
+    options.add_preset(parser)
     options.add_set(parser)
     parser.epilog = (
         f"--set takes mqtt.* and web.*. The page is on this machine only, at port {PORT}: for a phone on your "

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from kviff_ros.cli.console import say
-from kviff_ros.cli.options import whole_number
+from kviff_ros.cli.options import add_seed, whole_number
 from kviff_ros.core.errors import InputError
 from kviff_ros.scenarios.names import NAMES
 
@@ -17,13 +17,7 @@ _LAYOUT = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")  # These are le
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", choices=NAMES, help="one of " + ", ".join(NAMES))
-    parser.add_argument(
-        "--seed",
-        metavar="N",
-        type=whole_number(0, 2**32 - 1),
-        default=0,
-        help="the same seed gives the same run (default: 0)",
-    )
+    add_seed(parser, "the same seed gives the same run")
     parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder, which is made if need be")
     parser.add_argument(
         "--steps",

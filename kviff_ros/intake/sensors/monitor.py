@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.core.scan import Scan
-from kviff_ros.intake.sensors.records import Records
-from kviff_ros.intake.sensors.registry import SensorRegistry
+from kviff_ros.intake.sensors.registry import Records, SensorRegistry
 
 Index = NDArray[np.intp]
 Mask = NDArray[np.bool_]

@@ -10,7 +10,7 @@ import yaml
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.names import firmware_spelling
-from kviff_ros.io.tables.text import open_text
+from kviff_ros.io.tables.text import read_text
 from kviff_ros.models.rooms import Room
 from kviff_ros.parameters.bridge_declarations import PASSWORD_VARIABLE
 
@@ -37,13 +37,10 @@ class Imported:
 
 def read_companion(path: Path) -> Imported:
     """Coordinates stay as they are. Like Companion's, a sensor's z counts from one level for all floors."""
-    with open_text(path) as file:
-        text = file.read(_MOST_CHARACTERS + 1)
+    text = read_text(path, _MOST_CHARACTERS)
     site = Imported()
     try:
-        if len(text) > _MOST_CHARACTERS:
-            raise InputError(f"it is longer than the limit of {_MOST_CHARACTERS:,} characters")
-        config = yaml.load(text.rstrip("\x1a\0"), yaml.BaseLoader)  # Every scalar stays text, as the id 0101 must.
+        config = yaml.load(text, yaml.BaseLoader)  # Every scalar stays text, as the id 0101 must.
         if not (isinstance(config, dict) and _entries(config, "nodes")):
             raise InputError("it lists no `nodes`, so it is not a configuration of ESPresense Companion")
         _read_nodes(config, _read_floors(config, site), site)

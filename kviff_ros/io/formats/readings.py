@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.names import name_matcher
+from kviff_ros.core.names import TagSpellings, name_matcher
 from kviff_ros.core.readings import Array
 from kviff_ros.io.formats.places import Places, has_places, in_degrees, place_roles, warn_of_degrees
 from kviff_ros.io.sorting import part
-from kviff_ros.io.spelling import TagSpellings
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable, read_name
 from kviff_ros.io.tables.rows import Reader, always
@@ -59,7 +58,7 @@ def long_rows(table: Table, ids: Sequence[str], places: Places | None, faults: F
     numbers = [table.numbers_in(table.column("value"))]
     if places is not None:
         numbers += [*places.readers, table.numbers_in(table.column("z")) if table.has("z") else always(math.nan)]
-    for times, sensors, tags, *rest in table.read_columns([table.times(), sensor, _tags(table, ids), *numbers], faults):
+    for times, sensors, tags, *rest in table.rows.blocks([table.times(), sensor, _tags(table, ids), *numbers], faults):
         yield Samples(np.asarray(times), np.column_stack(rest), np.array(sensors, object), np.array(tags, object))
 
 
@@ -90,7 +89,7 @@ def wide_rows(table: Table, ids: Sequence[str], faults: Faults) -> Iterator[Samp
         return row
 
     absent = 0
-    for times, tags, *rest in table.read_columns([time, tag, *readers], faults, parse):
+    for times, tags, *rest in table.rows.blocks([time, tag, *readers], faults, parse):
         values = np.column_stack(rest)
         # Passed on, empty cells would make a whole scan of a row that holds one reading.
         row, column = np.nonzero(~np.isnan(values))

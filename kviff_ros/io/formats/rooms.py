@@ -17,7 +17,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
 from kviff_ros.io.formats.floors import FLOOR_COLUMNS
 from kviff_ros.io.geodesy import LocalFrame
-from kviff_ros.io.tables.text import open_text
+from kviff_ros.io.tables.text import read_text
 from kviff_ros.models.rooms import MOST_ROOMS, Room
 
 MOST_CHARACTERS = 32_000_000
@@ -36,8 +36,7 @@ def read_rooms(
     Args:
         sensors: The (n, 2) places that the rooms are expected near.
     """
-    with open_text(path) as file:
-        text = file.read(MOST_CHARACTERS + 1)
+    text = read_text(path, MOST_CHARACTERS)
     faults = faults or Faults()
     try:
         features, crs = _features(text)
@@ -69,10 +68,8 @@ def write_rooms(rooms: Sequence[Room], path: Path) -> None:
 
 def _features(text: str) -> tuple[list[Any], str]:
     """The features, and the name of the coordinate system if the file has one, as GeoJSON did before RFC 7946."""
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"it is longer than the limit of {MOST_CHARACTERS:,} characters")
     try:
-        whole = json.loads(text.rstrip("\x1a\0"))
+        whole = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"this is not JSON: {error}") from None
     features = whole.get("features", [whole]) if isinstance(whole, dict) else whole

@@ -87,7 +87,7 @@ def _rows(table: Table, places: Places | None) -> dict[str, list[Any]]:
             raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
         return name, place
 
-    for name, place in table.read(parse, None):
+    for name, place in table.rows.each(parse, None):
         layout[name] = place
         if len(layout) > limits.SENSORS:
             raise InputError(f"{table.path} lists more sensors than the limit of {limits.SENSORS}")

@@ -80,23 +80,11 @@ def _columns(tables: Sequence[TargetTable], site: LocalFrame | None) -> dict[str
 
 
 def _columns_of(table: TargetTable) -> dict[str, np.ndarray]:
-    def texts(names: Sequence[str | None] | None) -> np.ndarray:
-        return np.full(len(table), "", object) if names is None else np.array([name or "" for name in names], object)
-
-    return {
-        "time": table.times,
-        "target": texts(list(map(str, table.ids.tolist())) if table.names is None else table.names),
-        "x": table.positions[:, 0],
-        "y": table.positions[:, 1],
-        "var_x": table.covariances[:, 0, 0],
-        "cov_xy": table.covariances[:, 0, 1],
-        "var_y": table.covariances[:, 1, 1],
-        "room": texts(table.rooms),
-        "room_probability": np.full(len(table), 0.0 if table.room_probabilities is None else table.room_probabilities),
-        "strength": table.strengths,
-        "inside": np.full(len(table), table.inside),
-        "floor": texts(table.floors),
-    }
+    targets = list(map(str, table.ids.tolist())) if table.names is None else table.names
+    columns: dict[str, np.ndarray] = table.numbers()
+    for column, names in (("target", targets), ("room", table.rooms), ("floor", table.floors)):
+        columns[column] = np.array([name or "" for name in names or [""] * len(table)], object)
+    return columns | ({"room_probability": np.zeros(len(table))} if table.room_probabilities is None else {})
 
 
 def _write_features(file: TextIO, blocks: Iterable[Columns], added: list[str]) -> None:

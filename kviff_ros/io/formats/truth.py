@@ -113,9 +113,9 @@ def _rows_by_name(
 
     blocks: Iterator[Sequence[Any]]
     if len(clocks) == 2:
-        blocks = ([[cell] for cell in row] for row in table.read(stop, faults))
+        blocks = ([[cell] for cell in row] for row in table.rows.each(stop, faults))
     else:
-        blocks = table.read_columns([*times, *others], faults)
+        blocks = table.rows.blocks([*times, *others], faults)
     rows: dict[str, array[float]] = defaultdict(lambda: array("d"))
     first_problem = ""
     for *columns, names in blocks:

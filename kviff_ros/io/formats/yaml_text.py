@@ -9,7 +9,7 @@ import yaml
 
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
-from kviff_ros.io.tables.text import open_text, refuse_companion
+from kviff_ros.io.tables.text import read_text, refuse_companion
 
 MOST_CHARACTERS = 64_000_000  # Twice what the largest map takes.
 _MOST_DEPTH, _MOST_ENTRIES = 20, 100_000
@@ -27,12 +27,9 @@ class Entry:
 
 def read_entries(path: Path | str) -> list[Entry]:
     """Every value of a YAML file, in order."""
-    with open_text(path) as file:
-        text = file.read(MOST_CHARACTERS + 1)
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"{path} is longer than the limit of {MOST_CHARACTERS} characters")
+    text = read_text(path, MOST_CHARACTERS)
     refuse_companion(path, text)
-    reader = _Reader(path, yaml.parse(text.rstrip("\x1a\0"), _LOADER))
+    reader = _Reader(path, yaml.parse(text, _LOADER))
     try:
         return reader.read()
     except yaml.MarkedYAMLError as error:

@@ -89,14 +89,19 @@ class Rows:
         self._good, self._bad, self._first_problem = 0, 0, ""
 
     def each(self, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
+        """Parse each row. One that is Unreadable is left out and counted, unless many are or there is no tally."""
         for block in self._blocks:
             yield from self._carefully(block, parse, faults)
         self._sum_up(faults)
 
     def blocks(
-        self, readers: Sequence[Reader], parse: Callable[[list[str]], Any], faults: Faults | None
+        self, readers: Sequence[Reader], faults: Faults | None, parse: Callable[[list[str]], Any] | None = None
     ) -> Iterator[Sequence[Any]]:
-        """Read a clean block by columns. Any other is halved until the damage lies among few rows."""
+        """The same, many rows at a time: a column for each reader. `parse` stands in for them in a damaged row.
+
+        A clean block is read by columns. Any other is halved until the damage lies among few rows.
+        """
+        parse = parse or (lambda cells: [reader.row(cells) for reader in readers])
 
         def read(block: Block) -> Iterator[Sequence[Any]]:
             count = len(block.numbers)

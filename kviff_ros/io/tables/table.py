@@ -6,10 +6,9 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.faults import Faults
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Ambiguous, decimal_mark, read_degrees, read_name, read_number
 from kviff_ros.io.tables.dialect import Start, find_start, lines_of, read_chunks, split_line, split_rows
@@ -18,7 +17,6 @@ from kviff_ros.io.tables.rows import Cells, Reader, Rows, always, read_each, rea
 from kviff_ros.io.tables.text import open_text, refuse_companion
 from kviff_ros.io.tables.times import SERIAL, date_order, is_local, is_time, may_be_serial, read_time
 
-T = TypeVar("T")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 200_000
 
 
@@ -43,6 +41,7 @@ class Table:
 
     Attributes:
         names: Every column's name as written.
+        rows: For the one pass.
         lacks_zone: Whether the times, once asked for, are dates that do not say their offset from UTC.
     """
 
@@ -68,7 +67,7 @@ class Table:
         width = Counter(map(len, self._sample)).most_common(1)[0][0] if given else len(self.names)
         width = max(width, len(self.names))
         chunks = chain(filter(None, ["".join(sample[first:]), rest]), chunks)
-        self._rows = Rows(path, split_rows(path, chunks, start.delimiter, first, width), width, self._heading)
+        self.rows = Rows(path, split_rows(path, chunks, start.delimiter, first, width), width, self._heading)
         self._mark = decimal_mark(chain(*self._sample)) or ("comma" if start.delimiter == ";" else "")
 
     def has(self, role: str) -> bool:
@@ -133,16 +132,6 @@ class Table:
         )
         one = self._settled(column, lambda cells: read_time(text(cells), form, mark))
         return Reader(one, lambda columns: read_times(texts(columns), form, mark))
-
-    def read(self, parse: Callable[[list[str]], T], faults: Faults | None) -> Iterator[T]:
-        """Parse each row. One that is Unreadable is left out and counted, unless many are or there is no tally."""
-        return self._rows.each(parse, faults)
-
-    def read_columns(
-        self, readers: Sequence[Reader], faults: Faults | None, parse: Callable[[list[str]], Any] | None = None
-    ) -> Iterator[Sequence[Any]]:
-        """The same, many rows at a time: a column for each reader. `parse` stands in for them in a damaged row."""
-        return self._rows.blocks(readers, parse or (lambda cells: [reader.row(cells) for reader in readers]), faults)
 
     def _header(self, sample: list[str], ids: Collection[str]) -> Start:
         known = set(map(header.fold, ids))

@@ -56,6 +56,15 @@ def open_text(path: Path | str) -> Iterator[TextIO]:
             yield text
 
 
+def read_text(path: Path | str, most: int) -> str:
+    """A whole file of at most so many characters, without what DOS or a power cut leaves at its end."""
+    with open_text(path) as file:
+        text = file.read(most + 1)
+    if len(text) > most:
+        raise InputError(f"{path} is longer than the limit of {most:,} characters")
+    return text.rstrip("\x1a\0")
+
+
 def refuse_companion(path: Path | str, text: str) -> None:
     """Point to `kviff import` if the text of a file is meant for it."""
     if re.search(r"^(nodes|floors):\s*(#|\[|$)", text, re.MULTILINE) and "ros__parameters" not in text:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import TargetTable
+from kviff_ros.core.estimate import TargetTable, ellipses
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.io.geodesy import LocalFrame
@@ -16,7 +16,6 @@ from kviff_ros.models.site import floor_names
 from kviff_ros.nodes.bridges import home_assistant
 from kviff_ros.nodes.bridges.connection import Connection
 from kviff_ros.nodes.bridges.topics import Topics, checked
-from kviff_ros.nodes.common.ellipses import ellipses
 from kviff_ros.parameters.parameters import Parameters
 
 FIRST_WAIT = 10.0  # Seconds of listening before any tag is called away: two of ESPresense's reports.
@@ -135,15 +134,10 @@ class Estimates:
 
 def describe(table: TargetTable, rows: list[int], origin: Sequence[float]) -> list[dict[str, Any]]:
     """Some rows as JSON objects. JSON has no NaN, so what is not known is null."""
-    (x, y), (vx, vy) = table.positions[rows].T, table.velocities[rows].T
-    var_x, cov_xy, _, var_y = table.covariances[rows].reshape(-1, 4).T
-    columns = {"time": table.times[rows], "x": x, "y": y, "radius": ellipses(table.covariances[rows])[:, 0]}
-    columns |= {"var_x": var_x, "cov_xy": cov_xy, "var_y": var_y, "vx": vx, "vy": vy}
+    columns = {name: column[rows] for name, column in table.numbers().items() if name != "strength"}
+    columns["radius"] = ellipses(table.covariances[rows])[:, 0]
     if origin:
-        columns["lat"], columns["lon"] = LocalFrame(origin).to_lat_lon(x, y)
-    probabilities = table.room_probabilities
-    columns["room_probability"] = np.full(len(rows), np.nan) if probabilities is None else probabilities[rows]
-    columns["inside"] = np.broadcast_to(table.inside, len(table))[rows]
+        columns["lat"], columns["lon"] = LocalFrame(origin).to_lat_lon(columns["x"], columns["y"])
     outside = columns["inside"] < 0.5
     columns["room_probability"][outside] = np.nan
     plain = {key: [v if math.isfinite(v) else None for v in column.tolist()] for key, column in columns.items()}

@@ -1,7 +1,5 @@
 """`mqtt.record`: the readings as a CSV file that is whole at every moment, and that may be rotated at any."""
 
-import csv
-import io
 import mmap
 import os
 import re
@@ -13,7 +11,7 @@ from pathlib import Path
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.io.output import replacing
-from kviff_ros.io.tables.cells import write_name
+from kviff_ros.io.tables.cells import quoted, write_name
 from kviff_ros.nodes.bridges.payloads import Reading
 
 
@@ -40,13 +38,8 @@ class Recorder:
             raise InputError(self._explained(error)) from None
 
     def add(self, readings: Sequence[Reading]) -> None:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            (f"{time:.6f}", write_name(sensor), *([] if tag is None else [write_name(tag)]), repr(value))
-            for time, sensor, tag, value in readings
-        )
         try:
-            self._append(text.getvalue().encode())
+            self._append("".join(map(_row, readings)).encode())
             self.rows += len(readings)
         except (OSError, InputError) as error:
             self._faults.report("not recorded", self._explained(error), len(readings))
@@ -108,3 +101,8 @@ class Recorder:
                 with replacing(self.path) as temporary, temporary.open("wb") as mended:
                     mended.write(self._heading)
                     shutil.copyfileobj(file, mended)
+
+
+def _row(reading: Reading) -> str:
+    names = ",".join(quoted(write_name(name)) for name in (reading.sensor, reading.tag) if name is not None)
+    return f"{reading.time:.6f},{names},{reading.value!r}\n"

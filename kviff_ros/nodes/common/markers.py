@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from std_msgs.msg import Header
 from visualization_msgs.msg import Marker
 
+from kviff_ros.core.estimate import ellipses
 from kviff_ros.core.readings import Array
 from kviff_ros.nodes.common.cdr import LOOK, POINT_BYTES, PackedMarker, marker_array, read_markers
-from kviff_ros.nodes.common.ellipses import ellipses
-from kviff_ros.plots.colours import COLOURS
+from kviff_ros.plots.style import COLOURS
 
 CROWD = 30  # More targets than this share their markers, since RViz makes an object of each and draws it by itself.
 WHITE, GREY = np.ones(3), np.full(3, 0.55)

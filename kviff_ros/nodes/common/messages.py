@@ -129,12 +129,8 @@ def encode_targets(header: Header, table: TargetTable, height: Array | float) ->
 
     New fields go at the end, so that those of earlier releases keep their offsets.
     """
-    spread = table.covariances[:, 0, 0], table.covariances[:, 0, 1], table.covariances[:, 1, 1]
-    probabilities = np.nan if table.room_probabilities is None else table.room_probabilities
-    numbers = *table.positions.T, height, *spread, *table.velocities.T, table.strengths, table.times, probabilities
-    columns: dict[str, NDArray[Any]] = {
-        name: np.asarray(c, "<f8") for name, c in zip(_OF_A_TARGET, numbers, strict=True)
-    }
+    numbers = table.numbers() | {"z": height}
+    columns: dict[str, NDArray[Any]] = {name: np.asarray(numbers[name], "<f8") for name in _OF_A_TARGET}
     columns["id"] = table.ids.astype("<u4")
     columns["tag"] = padded([""] if table.names is None else table.names)
     columns["room"] = padded([""] if table.rooms is None else table.rooms)

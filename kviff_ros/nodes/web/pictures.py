@@ -15,6 +15,7 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.floors import floor_and_file
 from kviff_ros.io.formats.yaml_text import read_entries
 from kviff_ros.models.floor_plan import FloorPlan
+from kviff_ros.plots.zoom import shrunk
 
 LONGEST_SIDE = 4096  # pixels: what every browser, a phone's too, can hold as one image
 MOST_PIXELS = 64_000_000
@@ -23,10 +24,7 @@ _PALETTE = (0, 0, 0, 255, 255, 255, 192, 200, 213)  # unknown, which is transpar
 
 def floor_picture(plan: FloorPlan) -> tuple[dict[str, Any], bytes]:
     """A PNG whose first row is the plan's, and its place. A large plan is shrunk so that thin walls stay."""
-    kinds = np.where(plan.free, np.uint8(1), np.uint8(2)) * (plan.cells >= 0)
-    factor = math.ceil(max(kinds.shape) / LONGEST_SIDE)
-    for axis in (0, 1) if factor > 1 else ():
-        kinds = np.maximum.reduceat(kinds, np.arange(0, kinds.shape[axis], factor), axis)
+    kinds, factor = shrunk(plan, LONGEST_SIDE)
     image, file = Image.fromarray(np.ascontiguousarray(kinds)), io.BytesIO()
     image.putpalette(_PALETTE)
     image.save(file, "PNG", transparency=0)

@@ -15,7 +15,7 @@ from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.site import floor_names
 from kviff_ros.nodes.web.pictures import Images, files_by_floor, read_picture
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.plots.colours import COLOURS
+from kviff_ros.plots.style import COLOURS
 
 HEALTH = ("faulty", "silent", "relearnt")  # as in the tracker's diagnostics, the worst first
 _UNITS = {"linear": "", "db": "dB", "counts": "counts"}

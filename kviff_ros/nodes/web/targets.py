@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.estimate import TargetTable
-from kviff_ros.nodes.common.ellipses import ellipses
+from kviff_ros.core.estimate import TargetTable, ellipses
 from kviff_ros.nodes.common.messages import records
 
 MOST_SHOWN = 20_000  # The most recently heard. More would be megabytes in each answer.
@@ -16,6 +15,7 @@ TRAIL_SECONDS = 60.0
 MOST_TRAIL_POINTS = 200_000
 _LEAP = 8.0  # Seconds by which stamps outrun the clock when a run is played again. No trail leads across that.
 _IDS = 2**32  # Each tracker numbers its own targets, so the page's id is this times the tracker plus that number.
+_NUMBERS = ("x", "y", "heard", "speed", "roomProbability", "major", "minor", "angle", "inside")
 _DECIMALS = 4  # A tenth of a millimetre, where the unit is the metre.
 
 
@@ -37,33 +37,14 @@ class Targets:
 
     def update(self, tables: Mapping[int, tuple[TargetTable, float]], now: float) -> None:
         """Take each tracker's table, with what has to be added to its times to count them as `now` does."""
-        numbers = [np.empty((0, 12))]
-        names: list[str | None] = []
-        rooms: list[str | None] = []
-        floors: list[str | None] = []
-        for tracker, (table, offset) in tables.items():
-            spread = ellipses(table.covariances)
-            certainty = np.zeros(len(table)) if table.room_probabilities is None else table.room_probabilities
-            inside = np.broadcast_to(table.inside, len(table))
-            known = np.nan_to_num(np.column_stack([np.hypot(*table.velocities.T), certainty, inside]), posinf=0.0)
-            times = table.times, table.times + offset
-            numbers.append(
-                np.column_stack([table.ids + tracker * _IDS, table.positions, *times, spread, known, table.ids])
-            )
-            names += [None] * len(table) if table.names is None else table.names
-            rooms += table.rooms or [None] * len(table)
-            floors += table.floors or [None] * len(table)
-        rows = np.concatenate(numbers)
-        finite = np.flatnonzero(np.isfinite(rows).all(axis=1))
-        shown = np.sort(finite[np.argsort(-rows[finite, 4], kind="stable")[:MOST_SHOWN]])
-        ids, x, y, times, heard, major, minor, angle, speed, certainty, inside, own = rows[shown].T
-        rounded = {"x": x, "y": y, "heard": heard, "speed": speed, "roomProbability": certainty}
-        rounded |= {"major": major, "minor": minor, "angle": angle, "inside": inside}
-        self.count, self.columns = len(rows), {key: c.round(_DECIMALS).tolist() for key, c in rounded.items()}
-        self.columns |= {"id": ids.astype(np.int64).tolist(), "room": [rooms[row] for row in shown]}
-        self.columns["floor"] = [floors[row] for row in shown]
-        self.columns["name"] = [names[row] or f"target {n:.0f}" for row, n in zip(shown, own, strict=True)]
-        self._extend_trails(times.tolist(), now)
+        parts = [_columns(tracker, *pair) for tracker, pair in (tables or {0: (TargetTable.empty(), 0.0)}).items()]
+        rows = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        finite = np.flatnonzero(np.isfinite([rows[key] for key in _NUMBERS]).all(axis=0))
+        shown = np.sort(finite[np.argsort(-rows["heard"][finite], kind="stable")[:MOST_SHOWN]])
+        self.count = len(rows["id"])
+        self.columns = {key: rows[key][shown].round(_DECIMALS).tolist() for key in _NUMBERS}
+        self.columns |= {key: rows[key][shown].tolist() for key in ("id", "name", "room", "floor")}
+        self._extend_trails(rows["time"][shown].tolist(), now)
 
     def trails(self, since: int, now: float) -> list[tuple[float, list[list[float]]]]:
         """The steps after one that the page has: when, and [id, x, y, 1 if the trail starts there] of each move."""
@@ -83,6 +64,18 @@ class Targets:
             self._steps.append((self.step, round(now, 2), moves))
         while self._steps and (self._points > MOST_TRAIL_POINTS or self._steps[0][1] < now - TRAIL_SECONDS):
             self._points -= len(self._steps.popleft()[2])
+
+
+def _columns(tracker: int, table: TargetTable, offset: float) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = table.numbers() | {"heard": table.times + offset}
+    columns["id"] = table.ids + tracker * _IDS
+    columns["major"], columns["minor"], columns["angle"] = ellipses(table.covariances).T
+    optional = np.hypot(*table.velocities.T), columns["room_probability"], columns["inside"]
+    columns["speed"], columns["roomProbability"], columns["inside"] = np.nan_to_num(optional, posinf=0.0)
+    none = [None] * len(table)
+    names = [name or f"target {number}" for name, number in zip(table.names or none, table.ids, strict=True)]
+    texts = {"name": names, "room": table.rooms or none, "floor": table.floors or none}
+    return columns | {key: np.array(each, object) for key, each in texts.items()}
 
 
 def particle_bytes(tracker: int, cloud: Any, ids: list[float] | None = None) -> bytes:

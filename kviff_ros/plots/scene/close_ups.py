@@ -8,10 +8,9 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.layers import Layers, frame_equally
-from kviff_ros.plots.style import GRID, INK, MUTED, PAPER, shortened
+from kviff_ros.plots.style import GRID, INK, MUTED, PAPER, shortened, target_colour
 from kviff_ros.plots.zoom import round_up
 
 MOST = 16

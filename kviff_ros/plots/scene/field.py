@@ -10,10 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from kviff_ros.core.readings import Array
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.layers import Layers, frame_equally
-from kviff_ros.plots.style import INK, MUTED, shortened, tidy
+from kviff_ros.plots.style import INK, MUTED, shortened, target_colour, tidy
 
 # One run from light to dark, which reads without colour vision and takes no target's hue.
 AMPLITUDE = LinearSegmentedColormap.from_list("amplitude", ["#FFF8DC", "#E3B8A8", "#96609B", "#2D1B4E"], 16)

@@ -12,9 +12,8 @@ from matplotlib.lines import Line2D
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.plots.scene.close_ups import CloseUps
 from kviff_ros.plots.scene.field import AMPLITUDE, CROWD, Field
-from kviff_ros.plots.scene.history import History, Snapshot
+from kviff_ros.plots.scene.history import History, Moment, Snapshot
 from kviff_ros.plots.scene.layers import TRUE_DASHES
-from kviff_ros.plots.scene.moment import Moment
 from kviff_ros.plots.scene.timeline import Timeline
 from kviff_ros.plots.style import INK, MUTED, STILLS, check_suffix, plain, shortened
 
@@ -38,7 +37,6 @@ class Scene:
         view: Sequence[float] | None = None,
         value_label: str = "amplitude",
         figure: Figure | None = None,
-        plan: FloorPlan | None = None,
     ) -> None:
         self.figure = figure = figure or FigureCanvasAgg(Figure(self.SIZE, dpi=80)).figure
         self.history = History()
@@ -52,7 +50,6 @@ class Scene:
         figure.text(0.555, 0.917, "Close-ups", color=INK, fontsize=11)
         self._clock = figure.text(0.98, 0.917, "", color=MUTED, fontsize=11, ha="right")
         self._legend_of: tuple[bool, bool, bool] | None = None
-        self.set_floor(plan)
 
     def set_floor(self, plan: FloorPlan | None) -> None:
         """Draw this plan under the site and the close-ups, in place of any other."""

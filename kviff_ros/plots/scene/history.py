@@ -1,25 +1,77 @@
 """What a picture remembers of the frames so far, in bounded memory."""
 
-from collections.abc import Container, Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import islice
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from kviff_ros.core import limits
+from kviff_ros.core.estimate import ellipses
 from kviff_ros.core.readings import Array
-from kviff_ros.evaluation.scores import CHI2_95
-from kviff_ros.plots.scene.moment import PARTICLES, Moment
-from kviff_ros.plots.thinned import Thinned
 
+PARTICLES = 400  # More dots than this for a target only hide each other.
 T = TypeVar("T")
 _TRAIL_POINTS, _RETIRED_TRAILS, _UNNAMED_SENSOR_FRAMES = 1000, 24, 100
 _RESTART = 1.0  # Seconds back in time.
 _TAGS_IN_FULL = 9  # The trails, ellipses and names of more would hide each other.
 _CIRCLE = np.column_stack([wave(np.linspace(0, 2 * np.pi, 49)) for wave in (np.cos, np.sin)])
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """What is known at one time about k targets and the m sensors that just reported.
+
+    Attributes:
+        ids: (k,) of the targets.
+        positions, covariances: (k, 2) and (k, 2, 2).
+        particles: An (n, 2) cloud for each target, or none at all.
+        sensor_positions, sensor_values: (m, 2 or 3) and (m,). A sensor keeps its colour until it reports again.
+        sensor_ids: Without them, a sensor is known by its position.
+        truth: The (2,) true position of each target that is present, by name.
+        names: (k,) tags. The truth is then matched by name, if it uses any of them.
+        gone: None if the k targets are all there are. Otherwise earlier ones stay, except those with these ids.
+    """
+
+    time: float
+    ids: Sequence[int] = ()
+    positions: Array = field(default_factory=lambda: np.empty((0, 2)))
+    covariances: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
+    particles: Sequence[Array] | Array = ()
+    sensor_positions: Array = field(default_factory=lambda: np.empty((0, 2)))
+    sensor_values: Array = field(default_factory=lambda: np.empty(0))
+    sensor_ids: Sequence[str] | None = None
+    truth: Mapping[str, Array] = field(default_factory=dict)
+    names: Sequence[str] | None = None
+    gone: Sequence[int] | None = None
+
+
+class Thinned(Generic[T]):
+    """Up to `most` evenly spaced items of a stream of any length, and its latest."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._seen, self._stride = most, 0, 1
+        self._kept: list[T] = []
+        self._latest: list[T] = []
+
+    @property
+    def keeps_next(self) -> bool:
+        return self._seen % self._stride == 0
+
+    def add(self, item: T) -> None:
+        self._latest = [] if self.keeps_next else [item]
+        if self.keeps_next:
+            self._kept.append(item)
+        self._seen += 1
+        if len(self._kept) > self._most:
+            self._latest = self._kept[-1:] if len(self._kept) % 2 == 0 else []
+            self._kept, self._stride = self._kept[::2], 2 * self._stride
+
+    def items(self) -> list[T]:
+        return self._kept + self._latest
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +138,15 @@ class History:
             for kept in (self._present, self._clouds, self._names):
                 kept.pop(target, None)
         self._named = self._named or not frame.truth.keys().isdisjoint(() if names is None else names)
-        true, axes = _matched_truth(frame, self._named), _half_axes(np.reshape(frame.covariances, (-1, 2, 2)))
-        errors, radii = np.linalg.norm(positions - true, axis=1), np.linalg.norm(axes[..., 1], axis=1)
-        rows = np.column_stack([np.full(len(ids), self._time), positions, errors, radii])
+        true = _matched_truth(frame, self._named)
+        axes = ellipses(np.nan_to_num(frame.covariances, posinf=0.0, neginf=0.0))
+        errors = np.linalg.norm(positions - true, axis=1)
+        rows = np.column_stack([np.full(len(ids), self._time), positions, errors, axes[:, 0]])
         for row, target in enumerate(ids):
             if names is None or self._is_shown(target, names[row]):
                 points = np.array(frame.particles[row][:PARTICLES, :2] if len(frame.particles) else np.empty((0, 2)))
                 place = positions[row].copy()  # A view would keep the whole frame.
-                self._clouds[target] = Cloud(place, points, place + _CIRCLE @ axes[row].T, true[row].copy())
+                self._clouds[target] = Cloud(place, points, place + _outline(*axes[row]), true[row].copy())
                 _extend(self._trails, target, tuple(rows[row]))
         self._present.update(zip(ids, np.column_stack([positions, true]).tolist(), strict=True))
         if len(self._present) > len(self._clouds) and ids:
@@ -160,10 +213,10 @@ def _forget(items: dict, most: int, spared: Container = ()) -> None:
         del items[key]
 
 
-def _half_axes(covariances: Array) -> Array:
-    """Each 95% ellipse's shorter and longer half axis, as columns."""
-    variances, directions = np.linalg.eigh(np.nan_to_num(covariances, posinf=0.0, neginf=0.0))
-    return directions * np.sqrt(CHI2_95 * variances.clip(0))[:, None]
+def _outline(major: float, minor: float, angle: float) -> Array:
+    """An ellipse around 0, as a closed line."""
+    cos, sin = np.cos(angle), np.sin(angle)
+    return _CIRCLE * (major, minor) @ np.array([[cos, sin], [-sin, cos]])
 
 
 def _finite(points: Iterable[Array]) -> Array:

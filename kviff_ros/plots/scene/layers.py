@@ -8,10 +8,9 @@ from matplotlib.image import AxesImage
 
 from kviff_ros.core.readings import Array
 from kviff_ros.models.floor_plan import FloorPlan
-from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.floor import draw_floor
 from kviff_ros.plots.scene.history import Cloud
-from kviff_ros.plots.style import INK
+from kviff_ros.plots.style import INK, target_colour
 
 TRUE_DASHES = (0, (3, 2))
 

@@ -10,9 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from kviff_ros.plots.scene.figure import Scene
-from kviff_ros.plots.scene.history import Snapshot
-from kviff_ros.plots.scene.moment import Moment
-from kviff_ros.plots.thinned import Thinned
+from kviff_ros.plots.scene.history import Moment, Snapshot, Thinned
 
 MOST_BYTES = 1_950_000
 _MOST_PICTURES, _DPI, _COLOURS = 120, 80, 127

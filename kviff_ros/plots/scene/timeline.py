@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from kviff_ros.plots.colours import target_colour
 from kviff_ros.plots.scene.history import Snapshot
 from kviff_ros.plots.scene.layers import broken
-from kviff_ros.plots.style import INK, MUTED, tidy
+from kviff_ros.plots.style import INK, MUTED, target_colour, tidy
 from kviff_ros.plots.zoom import round_up
 
 _ERROR, _RADIUS = 3, 4

@@ -51,7 +51,7 @@ class LiveTags:
     def at(self, now: float) -> tuple[TargetTable, dict[str, Array]]:
         """The live tags in order of id, and their (tags, `PARTICLES`, 2) clouds. NaN is a stage not kept."""
         if not self._parts:
-            return TargetTable.of([], np.empty((0, 5)), np.empty((0, 4, 4)), 0.0, []), {}
+            return TargetTable.empty(), {}
         columns = self._parts[0] if len(self._parts) == 1 else _latest(self._parts)
         live = columns["times"] >= self._newest + max(now - self._added, 0.0) - self._timeout
         live &= columns["times"] <= self._newest + LATE

@@ -3,8 +3,8 @@ import pytest
 from recording_support import DATA, needs_recordings, read
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.intake import clocks
-from kviff_ros.intake.clocks import ClockCheck, estimate_delays
+from kviff_ros.io import clocks
+from kviff_ros.io.clocks import ClockCheck, estimate_delays
 from kviff_ros.parameters.parameters import Parameters
 
 
