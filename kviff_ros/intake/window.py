@@ -140,7 +140,7 @@ def stored(messages: list[Readings]) -> dict[str, Any] | None:
         "times": np.array([one.time for one in messages]),
         "sizes": np.array([len(one.values) for one in messages]),
         "values": whole.values.copy(),
-        "positions": _positions(whole),
+        "positions": full_positions(whole),
         "ids": [int(name) if isinstance(name, int | np.integer) else str(name) for name in whole.ids],
         "tags": None if whole.tags is None else list(map(tag_text, whole.tags)),
     }
@@ -166,10 +166,11 @@ def _joined(messages: list[Readings]) -> Readings:
     ids = tuple(chain.from_iterable([one.ids for one in parts]))
     tags = None if parts[0].tags is None else tuple(chain.from_iterable([one.tags for one in parts]))
     placed = any(one.positions is not None for one in parts)
-    return Readings(parts[-1].time, values, ids, np.concatenate(list(map(_positions, parts))) if placed else None, tags)
+    positions = np.concatenate(list(map(full_positions, parts))) if placed else None
+    return Readings(parts[-1].time, values, ids, positions, tags)
 
 
-def _positions(readings: Readings) -> Array:
+def full_positions(readings: Readings) -> Array:
     """(m, 3), with NaN for what the message does not give."""
     positions = np.full((len(readings.values), 3), np.nan)
     if readings.positions is not None:

@@ -48,6 +48,8 @@ def read_recording(
 ) -> Generator[Readings, None, None]:
     """Stream the readings of a CSV file, or of a bag's folder, .mcap or .db3 file.
 
+    A CSV file's come in order of time, those of one stamp together. Runs that each start the clock again stay apart.
+
     Args:
         parameters: Give the layout, `sensors.delay`, `site.origin` and, for a bag, the topics and the frame.
         faults: Counts what is left out.
@@ -58,47 +60,15 @@ def read_recording(
         InputError: While iterating. For a CSV file that is before the first readings, limits aside.
     """
     path = Path(path)
-    if not _is_bag(path):
-        return _read_table(path, parameters, faults, columns, progress, judge)
-    if columns:
-        raise InputError(f"{path} is a bag, and --columns is for CSV files; the topics.* parameters choose its topics")
-    from kviff_ros.io.bag import read_bag  # Importing rosbags takes longer than reading most CSV files.
+    if _is_bag(path):
+        if columns:
+            raise InputError(
+                f"{path} is a bag, and --columns is for CSV files; the topics.* parameters choose its topics"
+            )
+        from kviff_ros.io.bag import read_bag  # Importing rosbags takes longer than reading most CSV files.
 
-    return read_bag(path.parent if path.name == "metadata.yaml" else path, parameters, faults, progress)
-
-
-def site_origin(path: Path | str, parameters: Parameters, columns: str | None = None) -> tuple[float, ...]:
-    """`site.origin`, or else one among the readings if they carry latitude and longitude. Empty if nothing does.
-
-    Put it in the parameters before the recording and the truth are read. A pipe is not looked into.
-    """
-    path = Path(path)
-    if parameters.site.origin or parameters.sensors.x or _is_bag(path) or not path.is_file():
-        return parameters.site.origin
-    ids, faults = parameters.sensors.ids, Faults()
-    with open_table(path, ROLES, "--columns", columns, ids) as table:
-        places = sensor_places(table, parameters, faults)
-        if places is not None and places.in_degrees:
-            for block in long_rows(table, ids, places, faults):
-                places.metres(block.numbers[:, 1:3])
-                if places.site is not None:
-                    return places.site.origin
-    return ()
-
-
-def _is_bag(path: Path) -> bool:
-    return path.is_dir() or path.name == "metadata.yaml" or (path.suffix in (".mcap", ".db3") and path.exists())
-
-
-def _read_table(
-    path: Path,
-    parameters: Parameters,
-    faults: Faults,
-    columns: str | None,
-    progress: Progress | None,
-    judge: ClockCheck | None,
-) -> Generator[Readings, None, None]:
-    """The readings in order of time, those of one stamp together. Runs that each start the clock again stay apart."""
+        yield from read_bag(path.parent if path.name == "metadata.yaml" else path, parameters, faults, progress)
+        return
     ids, delays, restarts = parameters.sensors.ids, Delays.of(parameters), Restarts()
     with closing(Spool()) as spool:
         with open_table(path, ROLES, "--columns", columns, ids) as table:
@@ -127,6 +97,29 @@ def _read_table(
         blocks = tags.named_only(blocks) if tagged else blocks
         for block in without_lone_stamps(path, blocks, faults):
             yield from readings_of(block, tagged)
+
+
+def site_origin(path: Path | str, parameters: Parameters, columns: str | None = None) -> tuple[float, ...]:
+    """`site.origin`, or else one among the readings if they carry latitude and longitude. Empty if nothing does.
+
+    Put it in the parameters before the recording and the truth are read. A pipe is not looked into.
+    """
+    path = Path(path)
+    if parameters.site.origin or parameters.sensors.x or _is_bag(path) or not path.is_file():
+        return parameters.site.origin
+    ids, faults = parameters.sensors.ids, Faults()
+    with open_table(path, ROLES, "--columns", columns, ids) as table:
+        places = sensor_places(table, parameters, faults)
+        if places is not None and places.in_degrees:
+            for block in long_rows(table, ids, places, faults):
+                places.metres(block.numbers[:, 1:3])
+                if places.site is not None:
+                    return places.site.origin
+    return ()
+
+
+def _is_bag(path: Path) -> bool:
+    return path.is_dir() or path.name == "metadata.yaml" or (path.suffix in (".mcap", ".db3") and path.exists())
 
 
 def _without_cut_row(table: Table, blocks: Iterable[Samples], faults: Faults) -> Iterator[Samples]:

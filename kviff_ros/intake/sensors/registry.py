@@ -15,6 +15,7 @@ from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array, Readings
 from kviff_ros.core.scan import Scan
+from kviff_ros.intake.window import full_positions
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT32 = 2.0**-23  # Clouds round positions by up to this share.
@@ -87,9 +88,7 @@ class SensorRegistry:
         """Checked readings of known sensors as a scan, and which of them it holds. The rest are reported."""
         values = readings.values
         self._messages += 1
-        given = np.full((len(values), 3), np.nan)
-        if readings.positions is not None:
-            given[:, : np.shape(readings.positions)[1]] = readings.positions
+        given = full_positions(readings)
         if readings.ids is not None:
             rows = np.fromiter(map(self._rows.get, readings.ids, repeat(-1)), np.intp, len(values))
             self._heard[rows[rows >= 0]] = self._messages  # None of these makes room for one that joins.
