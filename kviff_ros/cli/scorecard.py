@@ -2,13 +2,13 @@
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
-from kviff_ros.core.estimate import CHI2_95
+from kviff_ros.core.estimate import CHI2_95, TargetTable
 from kviff_ros.core.names import name_matcher
 from kviff_ros.core.readings import Array
 from kviff_ros.core.truth import UNNAMED, Path, Truth
@@ -17,15 +17,6 @@ from kviff_ros.plots.scene.history import Moment
 
 # A look-up scans a whole path, so it is made for many updates at once: for more where each holds only a few tags.
 _UPDATES, _TAGGED_UPDATES, _ROWS = 64, 1024, 32_768
-
-
-@dataclass(frozen=True, eq=False)
-class Update(Moment):
-    """A moment with the (k,) stamp of each target's newest reading, which for tags differ, its floor and its room."""
-
-    times: Array = field(default_factory=lambda: np.empty(0))
-    floors: Sequence[str] | None = None
-    rooms: Sequence[str | None] | None = None
 
 
 class Scorecard:
@@ -56,10 +47,10 @@ class Scorecard:
     def overlaps(self) -> bool:
         return self._updates > 0
 
-    def scored(self, updates: Iterable[Update]) -> Iterator[Update]:
+    def scored(self, updates: Iterable[Moment]) -> Iterator[Moment]:
         """Score updates, and give them back with the true positions in them."""
         for batch in _batches(updates):
-            yield from self._of_summed(batch) if batch[0].names is None else self._of_tags(batch)
+            yield from self._of_summed(batch) if batch[0].table.names is None else self._of_tags(batch)
 
     def lines(self, counting: bool) -> list[str]:
         """The scores in words."""
@@ -77,37 +68,38 @@ class Scorecard:
             lines.append(f"right number of targets: {self._right_counts / self._updates:.1%}")
         return lines
 
-    def _of_summed(self, batch: list[Update]) -> Iterator[Update]:
+    def _of_summed(self, batch: list[Moment]) -> Iterator[Moment]:
         times = np.array([update.time for update in batch])
         points = {name: path.at(times) for name, path in self._truth.items()}
         covered = {name: path.covers(times) for name, path in self._truth.items()}
         present = np.sum(list(covered.values()), axis=0)
-        alone = (present == 1) & [len(update.ids) == 1 for update in batch]  # Only then is it clear who is who.
-        said = _labels(list(compress(batch, alone)))
+        alone = (present == 1) & [len(update.table) == 1 for update in batch]  # Only then is it clear who is who.
+        said = _labels(update.table for update in compress(batch, alone))
         for name, path in self._truth.items():
             self._add_labels(path, times[alone & covered[name]], said[:, covered[name][alone]])
         for row, update in enumerate(batch):
             truth = {name: each[row] for name, each in points.items() if np.isfinite(each[row]).all()}
             if truth or self.span[0] <= update.time <= self.span[1]:
                 self._updates += 1
-                self._right_counts += len(update.ids) == int(present[row])
-            if truth and len(update.ids):
-                match = Match.of(update.positions, update.covariances, np.array(list(truth.values())))
+                self._right_counts += len(update.table) == int(present[row])
+            if truth and len(update.table):
+                match = Match.of(update.table.positions, update.table.covariances, np.array(list(truth.values())))
                 self._add([match.distances.mean()], match.held)
             yield replace(update, truth=truth)
 
-    def _of_tags(self, batch: list[Update]) -> Iterator[Update]:
-        parts = ((update.times, update.positions, update.covariances) for update in batch)
+    def _of_tags(self, batch: list[Moment]) -> Iterator[Moment]:
+        tables = [update.table for update in batch]
+        parts = ((table.times, table.positions, table.covariances) for table in tables)
         times, positions, covariances = map(np.concatenate, zip(*parts, strict=True))
-        points = self._true_points([name for update in batch for name in update.names or ()], times, _labels(batch))
+        points = self._true_points([name for table in tables for name in table.names or ()], times, _labels(tables))
         known = np.isfinite(points[:, 0])
         (x, y), spread = (positions - points)[known].T, covariances[known]
         a, b, c = spread[:, 0, 0], spread[:, 0, 1], spread[:, 1, 1]
         self._add(np.hypot(x, y).tolist(), c * x * x - 2 * b * x * y + a * y * y <= CHI2_95 * (a * c - b * b))
         start = 0
         for update in batch:
-            rows = slice(start, start := start + len(update.times))
-            truth = dict(compress(zip(update.names or (), points[rows], strict=True), known[rows]))
+            rows = slice(start, start := start + len(update.table))
+            truth = dict(compress(zip(update.table.names or (), points[rows], strict=True), known[rows]))
             yield replace(update, truth=truth)
 
     def _true_points(self, names: list[str], times: Array, said: np.ndarray) -> Array:
@@ -146,26 +138,27 @@ class Scorecard:
         self._held += int(held.sum())
 
 
-def _labels(batch: list[Update]) -> np.ndarray:
+def _labels(tables: Iterable[TargetTable]) -> np.ndarray:
     """(2, rows) floors and rooms. It is "" for a target in no room, and None where the tracker knows of none."""
     floors: list[str | None] = []
     rooms: list[str | None] = []
-    for update in batch:
-        floors += [None] * len(update.ids) if update.floors is None else update.floors
-        rooms += [None] * len(update.ids) if update.rooms is None else [room or "" for room in update.rooms]
+    for table in tables:
+        floors += [None] * len(table) if table.floors is None else table.floors
+        rooms += [None] * len(table) if table.rooms is None else [room or "" for room in table.rooms]
     return np.array([floors, rooms], object)
 
 
-def _batches(updates: Iterable[Update]) -> Iterator[list[Update]]:
-    """Updates of one kind, summed or tagged."""
-    batch: list[Update] = []
+def _batches(updates: Iterable[Moment]) -> Iterator[list[Moment]]:
+    """Moments of one kind, summed or tagged."""
+    batch: list[Moment] = []
     rows = 0
     for update in updates:
-        most = _UPDATES if update.names is None else _TAGGED_UPDATES
-        if batch and (len(batch) >= most or rows >= _ROWS or (update.names is None) != (batch[0].names is None)):
+        summed = update.table.names is None
+        most = _UPDATES if summed else _TAGGED_UPDATES
+        if batch and (len(batch) >= most or rows >= _ROWS or summed != (batch[0].table.names is None)):
             yield batch
             batch, rows = [], 0
         batch.append(update)
-        rows += len(update.ids)
+        rows += len(update.table)
     if batch:
         yield batch

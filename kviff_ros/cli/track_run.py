@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from kviff_ros.cli import options
 from kviff_ros.cli.console import progress_bar, say
-from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.scorecard import Scorecard
 from kviff_ros.cli.track_summary import Summary
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, TargetTable
@@ -146,25 +146,19 @@ def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator[Es
 
 def _written(
     estimates: Iterable[Estimate], write: Callable[[TargetTable], None], parameters: Parameters, drawn: bool
-) -> Iterator[Update]:
+) -> Iterator[Moment]:
     """Write each estimate, and pass on no more of it than the scores and the picture need."""
     sensors = slice(None) if drawn and not parameters.state_model else slice(0)
     for estimate in estimates:
         write(table := estimate.table)
-        yield Update(
+        yield Moment(
             estimate.time,
-            table.ids.tolist(),
-            table.positions,
-            table.covariances,
+            table,
             estimate.particles(PARTICLES) if drawn else (),
             estimate.sensor_positions[sensors],
             estimate.sensor_values[sensors],
             estimate.sensor_ids[sensors],
-            names=table.names,
             gone=None if table.names is None else estimate.gone,
-            times=table.times,
-            floors=table.floors,
-            rooms=table.rooms,
         )
 
 

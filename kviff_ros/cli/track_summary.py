@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kviff_ros.cli.console import print_faults, say
-from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.scorecard import Scorecard
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
 from kviff_ros.core.tags import TagSelection
 from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.plots.scene.history import Moment
 
 if TYPE_CHECKING:
     from kviff_ros.tracking.tracker import Tracker
@@ -36,11 +37,12 @@ class Summary:
                 heard.update(readings.tags)
             yield readings
 
-    def add(self, update: Update) -> None:
-        self.updates += 1 if update.names is None else len(update.names)
+    def add(self, update: Moment) -> None:
+        names = update.table.names
+        self.updates += 1 if names is None else len(names)
         self._first, self._last = min(self._first, update.time), max(self._last, update.time)
-        if update.names and len(self._tracked) < _MOST_TAGS:
-            self._tracked.update(update.names)
+        if names and len(self._tracked) < _MOST_TAGS:
+            self._tracked.update(names)
 
     def nothing_usable(self, path: Path, faults: Faults) -> InputError:
         if (ignored := self._ignored()) and len(ignored) == len(self._tags()):

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +18,14 @@ class Scan:
     """
 
     time: float
-    rows: NDArray[np.intp]
+    rows: Index
     values: Array
     positions: Array
     repeats: Array
-    owners: NDArray[np.intp] | None = None
+    owners: Index | None = None
     tags: Sequence[str] = ()
     times: Array | None = None
 
-    def only(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> "Scan":
+    def only(self, chosen: Mask | Index) -> "Scan":
         columns = (self.rows[chosen], self.values[chosen], self.positions[chosen], self.repeats[chosen])
         return Scan(self.time, *columns, None if self.owners is None else self.owners[chosen], self.tags, self.times)

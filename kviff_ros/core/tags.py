@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import SEPARATORS, address_of, name_matcher
+from kviff_ros.core.readings import Index
 
 
 class TagSelection:
@@ -52,7 +52,7 @@ class TagSelection:
             return self.in_shard(name)
         return self.listed(name) and self.in_shard(self.spelled(name))
 
-    def numbered(self, tags: Sequence[Any], faults: Faults) -> tuple[list[str], NDArray[np.intp]]:
+    def numbered(self, tags: Sequence[Any], faults: Faults) -> tuple[list[str], Index]:
         """The distinct tags of some readings as they are followed, and each reading's index among them.
 
         It is −1 for a reading whose tag is missing or is not followed. Those are reported.

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 from numpy.typing import NDArray
 
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 
 UNNAMED = "0"
 """What a truth without a target column calls its one target."""
@@ -49,17 +49,17 @@ class Path:
         floors, rooms = ([names[row] if names else "" for row in rows.tolist()] for names in (self.floors, self.rooms))
         return np.where(known, np.array(floors, str), ""), np.where(known, np.array(rooms, str), "")
 
-    def covers(self, times: Array) -> NDArray[np.bool_]:
+    def covers(self, times: Array) -> Mask:
         """At which of the times anything is known, if only the room."""
         return self._nearest(times)[1]
 
-    def take(self, kept: NDArray[np.bool_]) -> "Path":
+    def take(self, kept: Mask) -> "Path":
         """The path with only some of its rows. Both ends of a stop must be kept or left out together."""
         floors, rooms = (names and tuple(compress(names, kept)) for names in (self.floors, self.rooms))
         stops = None if self.stops is None else self.stops[kept[::2]]
         return Path(self.times[kept], self.positions[kept], stops, floors, rooms)
 
-    def _nearest(self, times: Array) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    def _nearest(self, times: Array) -> tuple[Index, Mask]:
         """The row that speaks for each time, and whether the path covers that time."""
         if self.stops is not None:
             stop = (np.searchsorted(self.stops[:, 0], times, "right") - 1).clip(0)

@@ -4,11 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.sensors.extent import Extent
 from kviff_ros.intake.sensors.registry import SensorRegistry
@@ -31,7 +30,7 @@ class Fillers:
         self._applies = scale == "db"
         self.counts = np.zeros((2, len(_USUAL)))  # How often each has come, and how often a reading near it.
 
-    def find(self, values: Array) -> NDArray[np.bool_]:
+    def find(self, values: Array) -> Mask:
         """Which of these readings are fillers, by all that have been seen so far."""
         if not self._applies:
             return np.zeros(len(values), bool)
@@ -92,7 +91,7 @@ class ReadingGate:
             return f"; it looks like {-value:g} dBm logged without its minus sign: negate the values"
         return ""
 
-    def _without(self, scan: Scan, bad: NDArray[np.bool_], kind: str, reason: str) -> Scan:
+    def _without(self, scan: Scan, bad: Mask, kind: str, reason: str) -> Scan:
         if not bad.any():
             return scan
         first = bad.argmax()

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 from kviff_ros.io.messages.arrivals import TOLERANCE, describe_offsets
 
 _KEPT = 250_000  # Stamps that are held for all sensors together.
@@ -50,7 +50,7 @@ class ClockCheck:
     def __init__(self, faults: Faults, correct: bool = True) -> None:
         self._faults, self._correct = faults, correct
         self._rows: dict[str, int] = {}
-        self._parts: list[tuple[Array, NDArray[np.intp]]] = [(np.empty(0), np.empty(0, np.intp))]
+        self._parts: list[tuple[Array, Index]] = [(np.empty(0), np.empty(0, np.intp))]
         self._held = 0
 
     def note(self, times: Array, sensors: NDArray[np.object_]) -> None:
@@ -89,7 +89,7 @@ def _delays(stamps: list[Array]) -> Array:
     first = np.array([own[own >= own[_STRAYS] - gap][0] for own, gap in zip(stamps, slack, strict=True)])
     last = np.array([own[own <= own[-1 - _STRAYS] + gap][-1] for own, gap in zip(stamps, slack, strict=True)])
 
-    def in_step_with(row: int) -> NDArray[np.bool_]:
+    def in_step_with(row: int) -> Mask:
         return np.maximum(np.abs(first - first[row]), np.abs(last - last[row])) <= np.maximum(slack, slack[row])
 
     group = max(map(in_step_with, np.lexsort((first, slack))), key=np.count_nonzero)

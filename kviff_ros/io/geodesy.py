@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymap3d
-from numpy.typing import NDArray
 
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 
 REACH = 500_000.0
 """Metres from the origin. The tangent plane shortens a step there by 0.3%, and ever more beyond."""
@@ -51,12 +50,12 @@ class LocalFrame:
         return lat.reshape(shape), lon.reshape(shape)
 
 
-def is_on_earth(lat: Array, lon: Array) -> NDArray[np.bool_]:
+def is_on_earth(lat: Array, lon: Array) -> Mask:
     """Longitudes may run from −180 to 180, or from 0 to 360."""
     return (np.abs(lat) <= 90) & (lon >= -180) & (lon <= 360)
 
 
-def is_no_fix(lat: Array, lon: Array) -> NDArray[np.bool_]:
+def is_no_fix(lat: Array, lon: Array) -> Mask:
     """Exactly 0°, 0° is what a GPS reports before it knows where it is."""
     return (lat == 0) & (lon == 0)
 

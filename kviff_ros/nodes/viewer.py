@@ -161,12 +161,9 @@ def _frame(time: float, particles: bytes, targets: Any, sensors: Any, truth: Any
     readings = np.frombuffer(cdr.read_cloud(sensors).data if sensors else b"", "<f8").reshape(-1, 4)
     return Moment(
         time,
-        table.ids.tolist(),
-        table.positions,
-        table.covariances,
+        table,
         particles=[dot_positions[dots["target"] == i] for i in table.ids],
         sensor_positions=readings[:, :3],
         sensor_values=readings[:, 3],
         truth=true_places(truth) if truth else {},
-        names=table.names,
     )

@@ -1,16 +1,15 @@
 import numpy as np
+from live_support import table
 
-from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.scorecard import Scorecard
 from kviff_ros.core.truth import Path
+from kviff_ros.plots.scene.history import Moment
 
 
 def test_scores_are_those_worked_out_by_hand():
     truth = {"walker": Path(np.arange(5.0), np.array([(10.0 * t, 0) for t in range(5)]))}
     estimates = {0.5: [(5, 1)], 1.5: [(15, 2)], 2.5: [(25, 9), (90, 90)], 3.5: [], 9.0: [(0, 0)]}
-    frames = [
-        Update(time, range(len(points)), np.array(points, float), np.array([np.eye(2)] * len(points)))
-        for time, points in estimates.items()
-    ]
+    frames = [Moment(time, table(None, points, time, np.eye(2))) for time, points in estimates.items()]
     scores = Scorecard(truth)
     assert [len(frame.truth) for frame in scores.scored(frames)] == [1, 1, 1, 1, 0]
     assert scores.lines(counting=True) == [
@@ -25,8 +24,7 @@ def test_scores_are_those_worked_out_by_hand():
 def heard(*rows):
     """An update of tags from (name, time, x, y), with unit covariances."""
     numbers = np.array([row[1:] for row in rows], float)
-    names, covariances = [row[0] for row in rows], np.array([np.eye(2)] * len(rows))
-    return Update(numbers[:, 0].max(), range(len(rows)), numbers[:, 1:], covariances, names=names, times=numbers[:, 0])
+    return Moment(numbers[:, 0].max(), table([row[0] for row in rows], numbers[:, 1:], numbers[:, 0], np.eye(2)))
 
 
 def test_tags_are_scored_by_name_each_at_its_own_time():

@@ -30,8 +30,8 @@ def test_the_viewer_draws_what_the_tracker_published_and_saves_a_gif(graph, tmp_
 
     assert [frame.time for frame in frames] == [100.1, 100.2, 100.3]
     last = frames[-1]
-    assert (last.ids, last.positions.tolist()) == ([0], found.tolist())
-    assert last.covariances[0] == pytest.approx(np.reshape(odometry[-1].pose.covariance, (6, 6))[:2, :2])
+    assert (last.table.ids.tolist(), last.table.positions.tolist()) == ([0], found.tolist())
+    assert last.table.covariances[0] == pytest.approx(np.reshape(odometry[-1].pose.covariance, (6, 6))[:2, :2])
     assert last.particles[0].shape == (200, 2)
     assert last.sensor_positions == pytest.approx(SENSORS)
     assert {name: tuple(place) for name, place in last.truth.items()} == {"7": SOURCE}
@@ -50,8 +50,8 @@ def test_the_viewer_shows_the_tags_scenario_with_its_plan_and_names(graph, tmp_p
     graph.collect(PoseArray, "truth")
     graph.until(lambda: frames and frames[-1].time == 3.0)
     last = frames[-1]
-    assert len(last.names) == len(last.particles) > 100
-    assert np.median(np.linalg.norm(last.positions - [last.truth[name] for name in last.names], axis=1)) < 4
+    assert len(last.table.names) == len(last.particles) > 100
+    assert np.median(np.linalg.norm(last.table.positions - [last.truth[name] for name in last.table.names], axis=1)) < 4
     assert np.array_equal(plans[-1].cells, run.plan.cells)
     assert len({frame.time for frame in frames}) == len(frames)
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from live_support import table
 
 from kviff_ros.plots.scene.history import History, Moment, Thinned
 
 
-def frame(time, targets, **more):
-    covariances = np.array([np.diag([4.0, 1.0])] * len(targets))
-    return Moment(time, list(targets), np.array(list(targets.values()), float), covariances, **more)
+def frame(time, places, names=None, **more):
+    return Moment(time, table(names, list(places.values()), time, np.diag([4.0, 1.0]), list(places)), **more)
 
 
 def snapshot_of(frames):
@@ -44,7 +44,7 @@ def test_what_is_remembered_stays_bounded_as_targets_and_sensors_come_and_go():
 def test_a_sensor_keeps_its_latest_value_and_place():
     reports = [("a", 0, 1.0), ("b", 1, 2.0), ("a", 5, 3.0)]
     snapshot = snapshot_of(
-        Moment(0.0, sensor_ids=[name], sensor_positions=np.array([[x, 0, 0]]), sensor_values=np.array([value]))
+        frame(0.0, {}, sensor_ids=[name], sensor_positions=np.array([[x, 0, 0]]), sensor_values=np.array([value]))
         for name, x, value in reports
     )
     assert sorted(snapshot.sensors.tolist()) == [[1, 0, 2], [5, 0, 3]]

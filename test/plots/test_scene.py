@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from live_support import table
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
@@ -19,16 +20,16 @@ def frame(time, ids, origin=(0, 0)):
     """Clouds 0.02 wide in a field 8 wide."""
     positions = np.array([(i - 2, time) for i in ids], float).reshape(-1, 2) + origin
     particles = [np.random.default_rng(int(time * 10)).normal(position, 0.005, (200, 2)) for position in positions]
-    covariances = np.tile(0.005**2 * np.eye(2), (len(ids), 1, 1))
+    targets = table(None, positions, time, 0.005**2 * np.eye(2), ids)
     truth = {str(i): position + 0.003 for i, position in zip(ids, positions, strict=True)}
-    return Moment(time, ids, positions, covariances, particles, SENSORS + origin, np.arange(9.0), truth=truth)
+    return Moment(time, targets, particles, SENSORS + origin, np.arange(9.0), truth=truth)
 
 
-def widths(image, targets):
+def widths(image, ids):
     """How many pixels wide each target's colour is spread where the close-ups are."""
     pixels = np.asarray(image.convert("RGB")) / 255
     panels = pixels[int(0.1 * image.height) : int(0.63 * image.height), int(0.555 * image.width) :]
-    near = [np.abs(panels - to_rgb(target_colour(target))).max(axis=2) < 0.05 for target in targets]
+    near = [np.abs(panels - to_rgb(target_colour(target))).max(axis=2) < 0.05 for target in ids]
     return [int(mask.any(axis=0).sum()) for mask in near]
 
 
@@ -61,7 +62,7 @@ def test_names_are_not_taken_for_formulas(tmp_path):
 def test_nothing_at_all_and_a_collapsed_cloud_can_be_drawn(tmp_path):
     scene = Scene()
     scene.save(tmp_path / "empty.png")
-    scene.add(Moment(0.0, [0], np.zeros((1, 2)), np.zeros((1, 2, 2)), [np.zeros((5, 2))], SENSORS, np.full(9, np.nan)))
+    scene.add(Moment(0.0, table(None, [(0, 0)], covariance=0.0), [np.zeros((5, 2))], SENSORS, np.full(9, np.nan)))
     scene.save(tmp_path / "point.png")
     assert widths(Image.open(tmp_path / "empty.png"), [0]) == [0] != widths(Image.open(tmp_path / "point.png"), [0])
 

@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.area import Area
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.parameters.parameters import Parameters
 
 _FAR = 100.0  # site sizes
@@ -15,7 +14,7 @@ _ENOUGH = 8  # distinct positions, to trust what they span
 
 
 @np.errstate(over="ignore")
-def far_off(positions: Array) -> NDArray[np.bool_]:
+def far_off(positions: Array) -> Mask:
     """Which of (n, 2 or 3) positions are not finite or nowhere near the others, like a GPS fix at 0°, 0°."""
     bad = ~(np.abs(positions[:, :2]).max(axis=1) < 1e15)
     distinct = np.unique(positions[~bad, :2], axis=0)
@@ -42,7 +41,7 @@ class Extent:
         self._places = declared[~far_off(declared), :2]
         self._fixed = bool(parameters.area)
         self._trusted = self._fixed or len(self._places) > 0
-        self._last: tuple[bytes, NDArray[np.bool_]] = (b"", np.zeros(0, bool))
+        self._last: tuple[bytes, Mask] = (b"", np.zeros(0, bool))
         self.area: Area | None = Area.around(self._places) if len(self._places) else None
         if self._fixed:
             self.area = Area(*np.reshape(parameters.area, (2, 2)))
@@ -56,7 +55,7 @@ class Extent:
         if len(self._places) and not self._fixed:
             self.area = Area.around(self._places)
 
-    def strays(self, positions: Array) -> NDArray[np.bool_]:
+    def strays(self, positions: Array) -> Mask:
         """Which of (m, 3) positions cannot be on this site. The rest are taken into it."""
         if positions.tobytes() != self._last[0]:  # Most networks stand still.
             bad = self._judge(positions[:, :2]) | ~(np.abs(positions[:, 2]) < 1e9)
@@ -64,7 +63,7 @@ class Extent:
         return self._last[1]
 
     @np.errstate(over="ignore")
-    def _judge(self, xy: Array) -> NDArray[np.bool_]:
+    def _judge(self, xy: Array) -> Mask:
         # Tags repeat each sensor thousands of times. As complex numbers, the distinct places are quick to find.
         distinct, where = np.unique(np.ascontiguousarray(xy).view(complex)[:, 0], return_inverse=True)
         places = np.vstack([self._places, distinct.view(float).reshape(-1, 2)])

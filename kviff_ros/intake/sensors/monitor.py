@@ -3,15 +3,11 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.sensors.registry import Records, SensorRegistry
-
-Index = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 
 _MISSED = 3.5  # A sensor is silent after so many of its usual gaps, if that is longer than `sensors.timeout`.
 _RHYTHM_MEMORY = 20.0  # The usual gap is the longest recent one, which fades over so many of its lengths.

@@ -7,13 +7,12 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import name_matcher
-from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.readings import Array, Index, Mask, Readings
 from kviff_ros.core.scan import Scan
 from kviff_ros.intake.window import full_positions
 from kviff_ros.parameters.parameters import Parameters
@@ -84,7 +83,7 @@ class SensorRegistry:
         tags = None if readings.tags is None else tuple(compress(readings.tags, known))
         return Readings(scan.time, scan.values, ids, scan.positions, tags) if ids else None
 
-    def locate(self, readings: Readings) -> tuple[Scan, NDArray[np.bool_]]:
+    def locate(self, readings: Readings) -> tuple[Scan, Mask]:
         """Checked readings of known sensors as a scan, and which of them it holds. The rest are reported."""
         values = readings.values
         self._messages += 1
@@ -133,7 +132,7 @@ class SensorRegistry:
         self._faults.report("unknown sensor", f"sensor {name!r:.60} is not in the layout; {expected}{hint}")
         return -1
 
-    def _placed(self, given: Array) -> NDArray[np.intp]:
+    def _placed(self, given: Array) -> Index:
         """Rows for points without ids: the declared sensor at that place, or else one named after the place."""
         rows, finite = np.full(len(given), -1, np.intp), np.abs(given[:, :2]).max(axis=1) < 1e15
         if self._tree is not None and finite.any():

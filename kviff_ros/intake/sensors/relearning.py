@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Array
@@ -183,7 +182,7 @@ class Relearner:
         moved, stated = (np.sqrt(np.square(offset).sum(axis=-1) + blur) for offset in (places - shift, places))
         return self._model.law.log_decay(moved) - self._model.law.log_decay(stated)  # type: ignore[no-any-return]
 
-    def _blame(self, row: int | np.intp, log_gain: float, shift: NDArray[np.float64]) -> None:
+    def _blame(self, row: int | np.intp, log_gain: float, shift: Array) -> None:
         of, name = self._of, self._registry.ids[row]
         outcome = "relearning it" if self._corrects else "sensors.relearn is false, so it is left as it is"
         if shift.any() and not of.shift[row].any():

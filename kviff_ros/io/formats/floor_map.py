@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from kviff_ros.core.errors import InputError
+from kviff_ros.core.readings import Mask
 from kviff_ros.io.formats.yaml_text import read_entries
 from kviff_ros.models.floor_plan import MOST_CELLS, FloorPlan, check_plan_size
 
@@ -67,7 +68,7 @@ def _occupancy_by_shade(fields: dict[str, Any], mode: str) -> NDArray[np.int8]:
     return np.where(occupancy <= free, 0, np.where(occupancy >= occupied, 100, between)).astype(np.int8)
 
 
-def _read_image(path: Path) -> tuple[NDArray[np.uint8], NDArray[np.bool_] | None]:
+def _read_image(path: Path) -> tuple[NDArray[np.uint8], Mask | None]:
     """The shades from the top row down, and which pixels are opaque if some may not be."""
     try:
         with warnings.catch_warnings():

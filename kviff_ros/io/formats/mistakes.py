@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 
@@ -114,5 +113,5 @@ def _corners(area: Area) -> str:
     return f"({area.low[0]:.1f}, {area.low[1]:.1f}) to ({area.high[0]:.1f}, {area.high[1]:.1f})"
 
 
-def _names(ids: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+def _names(ids: Sequence[str], chosen: Mask) -> str:
     return f"{', '.join(np.array(ids)[chosen]):.300}"

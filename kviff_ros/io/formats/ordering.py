@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Readings
+from kviff_ros.core.readings import Index, Readings
 from kviff_ros.io.formats.readings import Samples
 from kviff_ros.io.sorting import Columns, joined, part
 
@@ -152,7 +152,7 @@ def _ordered(block: Samples, ranks: Mapping[str, int]) -> Samples:
     return Samples(*part(block, np.lexsort((*block.numbers.T[::-1], sensors, _ranked(block.tags), block.times))))
 
 
-def _ranked(names: NDArray[np.object_], key: Callable[[str], Any] | None = None) -> NDArray[np.intp]:
+def _ranked(names: NDArray[np.object_], key: Callable[[str], Any] | None = None) -> Index:
     listed = names.tolist()
     rank = {name: place for place, name in enumerate(sorted(set(listed), key=key))}
     return np.fromiter(map(rank.__getitem__, listed), np.intp, len(listed))

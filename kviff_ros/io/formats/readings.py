@@ -12,7 +12,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import TagSpellings, name_matcher
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.io.formats.places import Places, has_places, in_degrees, place_roles, warn_of_degrees
 from kviff_ros.io.sorting import part
 from kviff_ros.io.tables import header
@@ -234,7 +234,7 @@ def _are_apart(block: Samples) -> bool:
     """Whether the positions can be the sensors', and are not one path for each tag that every sensor's rows repeat."""
     block = Samples(*part(block, np.isfinite(block.numbers[:, 1:3]).all(axis=1)))
 
-    def usual_step(order: NDArray[np.intp], same: bool) -> float:
+    def usual_step(order: Index, same: bool) -> float:
         _, numbers, sensors, tags = part(block, order)
         chosen = ((sensors[1:] == sensors[:-1]) == same) & (tags[1:] == tags[:-1])
         steps = np.hypot(*np.diff(numbers[:, 1:3], axis=0).T)[chosen]

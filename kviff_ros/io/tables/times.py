@@ -6,10 +6,7 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta, timezone
 from decimal import Decimal
 
-import numpy as np
-from numpy.typing import NDArray
-
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.io.tables.cells import Ambiguous, Unreadable, plain_number, read_number
 
 UNITS = {"s": 0, "ms": 3, "us": 6, "ns": 9}
@@ -83,7 +80,7 @@ def is_local(text: str) -> bool:
     return bool(re.search(r"\d[T_ ]+\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?$", text, re.IGNORECASE))
 
 
-def in_repeated_hour(times: Array) -> NDArray[np.bool_]:
+def in_repeated_hour(times: Array) -> Mask:
     """Which local times may have come twice, as summer time ended in Europe, North America or Australasia."""
     days = (times // 86_400).astype("datetime64[D]")
     months = days.astype("datetime64[M]")

@@ -152,7 +152,7 @@ def decode_targets(message: Any) -> TargetTable:
     if kinds.keys() - {"inside", "floor", *present}:
         raise InputError(f"a cloud with the fields {points.dtype.names!r:.200} is not a tracker's ~/targets")
 
-    def columns(*names: str) -> NDArray[np.float64]:
+    def columns(*names: str) -> Array:
         return np.column_stack([points[name] for name in names])
 
     def texts(name: str) -> list[str]:

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from kviff_ros.core import limits
-from kviff_ros.core.estimate import ellipses
+from kviff_ros.core.estimate import TargetTable, ellipses
 from kviff_ros.core.readings import Array
 
 PARTICLES = 400  # More dots than this for a target only hide each other.
@@ -26,26 +26,21 @@ class Moment:
     """What is known at one time about k targets and the m sensors that just reported.
 
     Attributes:
-        ids: (k,) of the targets.
-        positions, covariances: (k, 2) and (k, 2, 2).
+        table: Of the targets. The truth is matched to tags by name, if it uses any of their names.
         particles: An (n, 2) cloud for each target, or none at all.
         sensor_positions, sensor_values: (m, 2 or 3) and (m,). A sensor keeps its colour until it reports again.
         sensor_ids: Without them, a sensor is known by its position.
         truth: The (2,) true position of each target that is present, by name.
-        names: (k,) tags. The truth is then matched by name, if it uses any of them.
         gone: None if the k targets are all there are. Otherwise earlier ones stay, except those with these ids.
     """
 
     time: float
-    ids: Sequence[int] = ()
-    positions: Array = field(default_factory=lambda: np.empty((0, 2)))
-    covariances: Array = field(default_factory=lambda: np.empty((0, 2, 2)))
+    table: TargetTable
     particles: Sequence[Array] | Array = ()
     sensor_positions: Array = field(default_factory=lambda: np.empty((0, 2)))
     sensor_values: Array = field(default_factory=lambda: np.empty(0))
     sensor_ids: Sequence[str] | None = None
     truth: Mapping[str, Array] = field(default_factory=dict)
-    names: Sequence[str] | None = None
     gone: Sequence[int] | None = None
 
 
@@ -133,13 +128,13 @@ class History:
         if not self._count or frame.time < self._start + self._time - _RESTART:
             self._start_over(frame.time)
         self._time, self._count = frame.time - self._start, self._count + 1
-        ids, positions, names = np.asarray(frame.ids, int).tolist(), np.reshape(frame.positions, (-1, 2)), frame.names
+        ids, positions, names = frame.table.ids.tolist(), frame.table.positions, frame.table.names
         for target in self._present.keys() - ids if frame.gone is None else frame.gone:
             for kept in (self._present, self._clouds, self._names):
                 kept.pop(target, None)
         self._named = self._named or not frame.truth.keys().isdisjoint(() if names is None else names)
         true = _matched_truth(frame, self._named)
-        axes = ellipses(np.nan_to_num(frame.covariances, posinf=0.0, neginf=0.0))
+        axes = ellipses(np.nan_to_num(frame.table.covariances, posinf=0.0, neginf=0.0))
         errors = np.linalg.norm(positions - true, axis=1)
         rows = np.column_stack([np.full(len(ids), self._time), positions, errors, axes[:, 0]])
         for row, target in enumerate(ids):
@@ -226,9 +221,9 @@ def _finite(points: Iterable[Array]) -> Array:
 
 def _matched_truth(frame: Moment, by_name: bool) -> Array:
     """Each target's true position, by name or under the best matching, or NaN."""
-    if by_name and frame.names is not None:
-        return np.reshape([frame.truth.get(name, (np.nan, np.nan)) for name in frame.names], (-1, 2))
-    positions, truth = np.reshape(frame.positions, (-1, 2)), _finite(frame.truth.values())
+    if by_name and frame.table.names is not None:
+        return np.reshape([frame.truth.get(name, (np.nan, np.nan)) for name in frame.table.names], (-1, 2))
+    positions, truth = frame.table.positions, _finite(frame.truth.values())
     matched = np.full(positions.shape, np.nan)
     rows, columns = linear_sum_assignment(np.nan_to_num(cdist(positions, truth), nan=1e300, posinf=1e300))
     matched[rows] = truth[columns]

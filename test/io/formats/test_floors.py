@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from live_support import table
 
 from kviff_ros.cli import options
 from kviff_ros.cli.main import main
-from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.scorecard import Scorecard
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import TargetTable
 from kviff_ros.core.faults import Faults
@@ -25,6 +26,7 @@ from kviff_ros.io.formats.writers import write_sensors, write_truth
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.rooms import Room
 from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.plots.scene.history import Moment
 
 SENSORS = "id,x,y,Storey,room\na,1,1,-1,cellar\nb,4,1,01,\nc,1,4,1.0,hall\n"
 SQUARE = [np.array([[0.0, 0], [5, 0], [5, 5], [0, 5]])]
@@ -149,8 +151,7 @@ def test_tracks_have_the_floor_as_the_sensors_spell_it(tmp_path):
 def test_floors_and_rooms_are_scored_where_the_truth_has_them(tmp_path, names):
     scores = Scorecard(read_truth(saved(tmp_path, "start,end,target,room,floor\n0,3,t,den,1\n")))
     said = [("1", "den"), ("1", None), ("1", "hall"), ("0", "hall"), ("0", "past the truth")]
-    place = {"ids": [0], "positions": np.zeros((1, 2)), "covariances": np.eye(2)[None], "names": names}
-    updates = [Update(t, **place, times=np.array([t]), floors=[f], rooms=[r]) for t, (f, r) in enumerate(said)]
+    updates = [Moment(t, table(names, [(0, 0)], t, floors=[f], rooms=[r])) for t, (f, r) in enumerate(said)]
     list(scores.scored(updates))
     assert scores.overlaps
     assert scores.lines(counting=False)[-2:] == ["right floor: 75.0%", "right room: 25.0%"]
