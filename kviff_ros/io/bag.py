@@ -16,11 +16,10 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import TagSpellings, name_matcher
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.delays import Delays
+from kviff_ros.io.clocks import Delays
 from kviff_ros.io.messages.cloud import encode_cloud
-from kviff_ros.io.messages.decoding import CLOUD, TYPES, Input, inputs
 from kviff_ros.io.messages.stamps import NANOSECONDS, to_seconds, to_stamp
-from kviff_ros.io.messages.stream import MessageStream
+from kviff_ros.io.messages.stream import CLOUD, TYPES, Input, MessageStream, inputs
 from kviff_ros.io.messages.transforms import MOST_FRAMES, WAIT
 from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
 

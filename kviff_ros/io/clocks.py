@@ -1,10 +1,11 @@
-"""Finding the sensors whose clocks are off, from the stamps of a recording alone.
+"""Finding the sensors whose clocks are off, from the stamps of a recording alone, and taking their delays out.
 
 Two things give such a sensor away. Its readings last as long as the others' but start and end later, or earlier. And
 where sensors hear the same packets, its stamps meet theirs at one lag and at no other, which also gives that lag to a
 few milliseconds. Live, `io.messages.arrivals` has the times of arrival to go by instead.
 """
 
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any
 
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array, Index, Mask
+from kviff_ros.core.readings import Array, Index, Mask, Readings
 from kviff_ros.io.messages.arrivals import TOLERANCE, describe_offsets
+from kviff_ros.parameters.parameters import Parameters
 
 _KEPT = 250_000  # Stamps that are held for all sensors together.
 _FEWEST = 12  # Stamps that a sensor needs to be judged.
@@ -166,3 +168,40 @@ def _lag(stamps: Array, packets: Array, guess: float, resolution: float, within:
     if votes[best] < max(len(probes) / 3, rival + 3 * np.sqrt(rival + 1)):
         return None
     return float(np.median(lags[starts[best] : ends[best]]))
+
+
+class Delays:
+    """The seconds by which each sensor's stamps are late, as in `sensors.delay`: by id, and `common` for any other."""
+
+    def __init__(self, by_sensor: Mapping[Any, float], common: float = 0.0, layout: Sequence[str] = ()) -> None:
+        self._by_sensor, self._common, self._layout = by_sensor, common, layout
+        self._any = bool(common) or any(by_sensor.values())
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Delays":
+        sensors = parameters.sensors
+        if len(sensors.delay) == 1:
+            return cls({}, sensors.delay[0])
+        return cls({name: sensors.delay[row] for name, row in sensors.rows().items()}, 0.0, sensors.names)
+
+    def removed(self, times: Array, sensors: Sequence[Any] | NDArray[np.object_]) -> Array:
+        """Corrected stamps are rounded to the microsecond, so that they meet those of other sensors again."""
+        if not self._any:
+            return times
+        delays = np.array([self._by_sensor.get(sensor, self._common) for sensor in sensors])
+        return np.where(delays == 0, times, np.round(times - delays, 6))
+
+    def split(self, readings: Readings) -> Iterator[Readings]:
+        """One message's readings at their corrected stamps, which may differ."""
+        if not self._any:
+            yield readings
+            return
+        count, ids = len(readings.values), readings.ids
+        if ids is None and readings.positions is None and count == len(self._layout):
+            ids = tuple(self._layout)
+        times = self.removed(np.full(count, readings.time), ids or [None] * count)
+        for time in np.unique(times).tolist():
+            rows = np.flatnonzero(times == time)
+            chosen, tags = (names and tuple(names[row] for row in rows) for names in (ids, readings.tags))
+            positions = None if readings.positions is None else readings.positions[rows]
+            yield Readings(time, readings.values[rows], chosen, positions, tags)

@@ -11,8 +11,7 @@ import numpy as np
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.io.clocks import ClockCheck
-from kviff_ros.io.delays import Delays
+from kviff_ros.io.clocks import ClockCheck, Delays
 from kviff_ros.io.formats.ordering import Restarts, readings_of, whole_stamps, without_lone_stamps
 from kviff_ros.io.formats.readings import (
     JUDGED,

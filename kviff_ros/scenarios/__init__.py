@@ -6,12 +6,29 @@ Stored parameter files name `linear:MODEL`, `cubic:MODEL` and `cubic:MODEL_10D`,
 from typing import TYPE_CHECKING, Any
 
 from kviff_ros.parameters.plugins import load
-from kviff_ros.scenarios.names import HOMES
 
 if TYPE_CHECKING:
     from kviff_ros.scenarios.scenario import Scenario
 
     SCENARIOS: dict[str, Scenario]
+
+
+# The scenarios' names and where each is defined, for code that must not wait for torch to load.
+HOMES = {
+    "linear": "linear:SCENARIO",
+    "linear_bias": "linear:BIAS",
+    "linear_correlated": "linear:CORRELATED",
+    "cubic": "cubic:SCENARIO",
+    "cubic_cauchy": "cubic:CAUCHY",
+    "cubic_lognormal": "cubic:LOGNORMAL",
+    "multi_target": "multi_target:SCENARIO",
+    "multi_target_bias": "multi_target:BIAS",
+    "acoustic": "acoustic:SCENARIO",
+    "come_and_go": "multi_target:COME_AND_GO",
+    "tags": "tags:SCENARIO",
+    "home": "home:SCENARIO",
+}
+NAMES = tuple(HOMES)
 
 
 def __getattr__(name: str) -> Any:

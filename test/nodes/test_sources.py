@@ -21,7 +21,7 @@ from kviff_ros.nodes.sources.scenario_file import write_scenario_file
 from kviff_ros.nodes.sources.simulator import SimulatorNode
 from kviff_ros.nodes.tracker import diagnostics
 from kviff_ros.nodes.tracker.node import TrackerNode
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 from kviff_ros.tracking.tracker import Tracker
 
 

@@ -13,7 +13,7 @@ import yaml
 
 import kviff_ros
 from kviff_ros.cli.main import main
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 STORED = Path(__file__).with_name("version_1")
 SECOND = Path(__file__).with_name("da8ede6")

@@ -6,8 +6,7 @@ from scipy import stats
 from tracking_support import signal
 
 from kviff_ros import load_parameters
-from kviff_ros.scenarios import SCENARIOS
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES, SCENARIOS
 
 CONFIG = Path(__file__).parents[2] / "config"
 STEP = 0.95 * np.eye(10) + 0.01 * np.eye(10, k=1)

@@ -8,7 +8,7 @@ from typing import Any
 
 from kviff_ros.cli.options import add_seed, whole_number
 from kviff_ros.core.errors import InputError
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 SUMMARY = "Run every filter on the scenarios, and print a table of their errors."
 

@@ -3,7 +3,7 @@
 import argparse
 
 from kviff_ros.cli.options import add_seed
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 SUMMARY = "Run the simulator, the tracker and the viewer as ROS 2 nodes on this host, and print the error and latency."
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from kviff_ros.cli.console import say
 from kviff_ros.cli.options import add_seed, whole_number
 from kviff_ros.core.errors import InputError
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv, params.yaml and any floor plan."
 MOST_STEPS = 30 * 86_400

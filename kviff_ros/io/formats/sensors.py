@@ -15,7 +15,7 @@ from kviff_ros.core.names import name_matcher
 from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
 from kviff_ros.io.formats.mistakes import far_sensors
 from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
-from kviff_ros.io.messages.decoding import PER_SENSOR as TOPICS
+from kviff_ros.io.messages.stream import PER_SENSOR as TOPICS
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable
 from kviff_ros.io.tables.table import Table, open_table

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from kviff_ros.io.formats.parameter_file import write_parameters
 from kviff_ros.parameters.declaration import Declaration
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 if TYPE_CHECKING:
     from kviff_ros.scenarios.scenario import Run, Scenario

@@ -5,7 +5,7 @@ from recording_support import LAYOUT, cloud, xyzi
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.messages.decoding import CLOUD, Input, inputs, to_readings
+from kviff_ros.io.messages.stream import CLOUD, Input, inputs, to_readings
 
 CLOUDS = Input("amplitudes", CLOUD)
 

@@ -7,9 +7,8 @@ from recording_support import cloud, xyzi
 from scipy.spatial.transform import Rotation, Slerp
 
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.messages.decoding import CLOUD, Input
 from kviff_ros.io.messages.stamps import to_stamp
-from kviff_ros.io.messages.stream import MessageStream
+from kviff_ros.io.messages.stream import CLOUD, Input, MessageStream
 from kviff_ros.io.messages.transforms import MOST_FRAMES, NoTransform, TransformBuffer
 
 CLOUDS = Input("amplitudes", CLOUD)

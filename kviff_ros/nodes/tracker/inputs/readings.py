@@ -12,9 +12,8 @@ from rclpy.utilities import get_rmw_implementation_identifier
 
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.io.messages.decoding import CLOUD, Input, inputs
 from kviff_ros.io.messages.stamps import NANOSECONDS
-from kviff_ros.io.messages.stream import WAIT, Arrived, MessageStream
+from kviff_ros.io.messages.stream import CLOUD, WAIT, Arrived, Input, MessageStream, inputs
 from kviff_ros.nodes.common.base import BaseNode, tf_message
 from kviff_ros.nodes.common.cdr import read_cloud
 from kviff_ros.nodes.tracker.inputs.subscriptions import DEPTH, ReadingsSubscription, TransformListener

@@ -10,7 +10,7 @@ from rclpy.subscription import Subscription
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float32, Float32MultiArray, Float64, Float64MultiArray
 
-from kviff_ros.io.messages.decoding import CLOUD, Input
+from kviff_ros.io.messages.stream import CLOUD, Input
 from kviff_ros.nodes.common.base import BaseNode, qos_events, queued, tf_message
 
 DEPTH = 4000  # Messages that DDS keeps per topic while an update runs. Fast DDS holds no more than 5,000.
