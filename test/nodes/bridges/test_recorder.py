@@ -101,3 +101,8 @@ def test_a_full_disk_leaves_whole_rows_and_a_count(tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limit)
     assert (counts, path.read_bytes()) == ({"not recorded": 2}, before)
+
+
+def test_a_name_stays_one_cell_for_a_spreadsheet_that_splits_at_semicolons(tmp_path):
+    record(tmp_path / "heard.csv", [Reading(1.0, "hall", "a;=4+4", -75.0)])
+    assert (tmp_path / "heard.csv").read_text() == HEADING + '1.000000,hall,"a;=4+4",-75.0\n'
