@@ -9,27 +9,26 @@ from typing import TYPE_CHECKING, Any
 
 from kviff_ros.cli import options
 from kviff_ros.cli.console import progress_bar, say
-from kviff_ros.cli.scorecard import Scorecard, Update
+from kviff_ros.cli.scorecard import Scorecard
 from kviff_ros.cli.track_summary import Summary
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, TargetTable
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.readings import Readings
-from kviff_ros.intake.clocks import ClockCheck
+from kviff_ros.io.clocks import ClockCheck
 from kviff_ros.io.formats.floors import floor_speller, named_floors
 from kviff_ros.io.formats.parameter_file import load_parameters, read_parameter_values
 from kviff_ros.io.formats.tracks import check_tracks_path, tracks_writer
 from kviff_ros.io.formats.truth import read_truth
 from kviff_ros.io.output import replacing, same_file
 from kviff_ros.io.source import read_recording, site_origin
-from kviff_ros.parameters.parameters import DECLARATIONS, Parameters
-from kviff_ros.plots.scene.moment import PARTICLES, Moment
+from kviff_ros.parameters.parameters import Parameters
+from kviff_ros.plots.scene.history import PARTICLES, Moment
+from kviff_ros.plots.style import STILLS, VALUE_LABELS, check_suffix
 
 if TYPE_CHECKING:
     from kviff_ros.models.floor_plan import FloorPlan
     from kviff_ros.tracking.tracker import Tracker
-
-_VALUE_LABELS = {"linear": "amplitude", "db": "level (dB)", "counts": "counts"}
 
 
 def track(arguments: argparse.Namespace) -> None:
@@ -71,8 +70,7 @@ def track(arguments: argparse.Namespace) -> None:
         out = stack.enter_context(replacing(arguments.out, inputs))
         draw, show_floor = stack.enter_context(_picture(arguments, parameters, inputs))
         if not arguments.params or _lacks_a_law(stored, overrides, arguments.readings):
-            given = {n: v for n, v in parameters.items() if n in stored | overrides or v != DECLARATIONS[n].default}
-            parameters = _calibrated(recording, given)
+            parameters = _calibrated(recording, parameters.changed(also=stored | overrides))
         write = stack.enter_context(tracks_writer(out, parameters))
         readings = stack.enter_context(closing(recording(faults, stack.enter_context(progress_bar("Tracking")))))
         first = next(readings)
@@ -148,25 +146,19 @@ def _estimates(tracker: "Tracker", recording: Iterable[Readings]) -> Iterator[Es
 
 def _written(
     estimates: Iterable[Estimate], write: Callable[[TargetTable], None], parameters: Parameters, drawn: bool
-) -> Iterator[Update]:
+) -> Iterator[Moment]:
     """Write each estimate, and pass on no more of it than the scores and the picture need."""
     sensors = slice(None) if drawn and not parameters.state_model else slice(0)
     for estimate in estimates:
         write(table := estimate.table)
-        yield Update(
+        yield Moment(
             estimate.time,
-            table.ids.tolist(),
-            table.positions,
-            table.covariances,
+            table,
             estimate.particles(PARTICLES) if drawn else (),
             estimate.sensor_positions[sensors],
             estimate.sensor_values[sensors],
             estimate.sensor_ids[sensors],
-            names=table.names,
             gone=None if table.names is None else estimate.gone,
-            times=table.times,
-            floors=table.floors,
-            rooms=table.rooms,
         )
 
 
@@ -180,13 +172,12 @@ def _picture(
         return
     from kviff_ros.plots.scene.figure import Scene
     from kviff_ros.plots.scene.movie import Movie
-    from kviff_ros.plots.style import STILLS, check_suffix
 
     check_suffix(arguments.plot, (*STILLS, ".gif"))
     unit = "" if parameters.state_model else "m"
     recording = arguments.readings.absolute()
     title = recording.parent.name if recording.stem in ("readings", "bag") else recording.name
-    scene = Scene(title, unit, value_label=_VALUE_LABELS[parameters.sensors.scale])
+    scene = Scene(title, unit, value_label=VALUE_LABELS[parameters.sensors.scale])
     picture = Movie(scene) if arguments.plot.suffix.lower() == ".gif" else scene
     with replacing(arguments.plot, inputs) as path:
         yield picture.add, scene.set_floor

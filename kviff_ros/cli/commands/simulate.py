@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from kviff_ros.cli.console import say
-from kviff_ros.cli.options import whole_number
+from kviff_ros.cli.options import add_seed, whole_number
 from kviff_ros.core.errors import InputError
-from kviff_ros.scenarios.names import NAMES
+from kviff_ros.scenarios import NAMES
 
 SUMMARY = "Write a simulated run: sensors.csv, readings.csv, truth.csv, params.yaml and any floor plan."
 MOST_STEPS = 30 * 86_400
@@ -17,13 +17,7 @@ _LAYOUT = ("sensors.ids", "sensors.x", "sensors.y", "sensors.z")  # These are le
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", choices=NAMES, help="one of " + ", ".join(NAMES))
-    parser.add_argument(
-        "--seed",
-        metavar="N",
-        type=whole_number(0, 2**32 - 1),
-        default=0,
-        help="the same seed gives the same run (default: 0)",
-    )
+    add_seed(parser, "the same seed gives the same run")
     parser.add_argument("--out", metavar="DIR", type=Path, required=True, help="the folder, which is made if need be")
     parser.add_argument(
         "--steps",
@@ -46,7 +40,6 @@ def run(arguments: argparse.Namespace) -> None:
     from kviff_ros.io.formats import writers
     from kviff_ros.io.formats.parameter_file import write_parameters
     from kviff_ros.io.output import replacing
-    from kviff_ros.parameters.parameters import DECLARATIONS
     from kviff_ros.scenarios import SCENARIOS
 
     folder = arguments.out
@@ -65,7 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
         writers.write_readings(readings, simulated.readings)
         writers.write_truth(truth, simulated.truth)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".kviff-", dir=folder)))
-        own = {n: v for n, v in simulated.parameters.items() if v != DECLARATIONS[n].default and n not in _LAYOUT}
+        own = {n: v for n, v in simulated.parameters.changed().items() if n not in _LAYOUT}
         write_parameters(parameters, own | {"sensors.file": "sensors.csv"} | simulated.write_site(scratch))
         if arguments.bag:
             write_bag(scratch / "bag", simulated.readings, simulated.parameters.global_frame_id, arguments.bag)

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress, repeat
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
 from kviff_ros.core.names import name_matcher
-from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.readings import Array, Index, Mask, Readings
 from kviff_ros.core.scan import Scan
+from kviff_ros.intake.window import full_positions
 from kviff_ros.parameters.parameters import Parameters
 
 _FLOAT32 = 2.0**-23  # Clouds round positions by up to this share.
@@ -31,15 +31,14 @@ class SensorRegistry:
 
     def __init__(self, parameters: Parameters, faults: Faults) -> None:
         self._faults = faults
-        self.ids: list[str] = list(parameters.sensors.ids or map(str, range(len(parameters.sensors.x))))
+        self.ids = list(parameters.sensors.names)
         self.declared = len(self.ids)
         self.positions = np.full((self.declared, 3), np.nan)
         for axis, name in enumerate(("sensors.x", "sensors.y", "sensors.z")):
             self.positions[:, axis] = parameters[name] or np.nan
         self._tree = cKDTree(self.positions[:, :2]) if parameters.sensors.x else None
         self._needs_positions = not parameters.state_model
-        self._rows: dict[str | int, int] = dict(self._numbered())
-        self._rows.update({name: row for row, name in enumerate(self.ids)})
+        self._rows = parameters.sensors.rows()
         self._spelled = name_matcher(self.ids)
         self._heard = np.zeros(limits.SENSORS, np.int64)  # The message in which each row last stood.
         self._messages = 0
@@ -84,13 +83,11 @@ class SensorRegistry:
         tags = None if readings.tags is None else tuple(compress(readings.tags, known))
         return Readings(scan.time, scan.values, ids, scan.positions, tags) if ids else None
 
-    def locate(self, readings: Readings) -> tuple[Scan, NDArray[np.bool_]]:
+    def locate(self, readings: Readings) -> tuple[Scan, Mask]:
         """Checked readings of known sensors as a scan, and which of them it holds. The rest are reported."""
         values = readings.values
         self._messages += 1
-        given = np.full((len(values), 3), np.nan)
-        if readings.positions is not None:
-            given[:, : np.shape(readings.positions)[1]] = readings.positions
+        given = full_positions(readings)
         if readings.ids is not None:
             rows = np.fromiter(map(self._rows.get, readings.ids, repeat(-1)), np.intp, len(values))
             self._heard[rows[rows >= 0]] = self._messages  # None of these makes room for one that joins.
@@ -123,11 +120,6 @@ class SensorRegistry:
             return f"an array of {m} values; expected {self.declared}, one per sensor of the layout"
         return ""
 
-    def _numbered(self) -> dict[str | int, int]:
-        """What a numeric id stands for: the id of that value, but a row first where not all ids are numbers."""
-        by_value: dict[str | int, int] = {int(name): row for row, name in enumerate(self.ids) if name.isdecimal()}
-        return by_value if len(by_value) == self.declared else by_value | {row: row for row in range(self.declared)}
-
     def _named(self, name: str | int, position: Array) -> int:
         if (spelled := self._spelled(str(name))) in self._rows:
             return self._rows[spelled]
@@ -140,7 +132,7 @@ class SensorRegistry:
         self._faults.report("unknown sensor", f"sensor {name!r:.60} is not in the layout; {expected}{hint}")
         return -1
 
-    def _placed(self, given: Array) -> NDArray[np.intp]:
+    def _placed(self, given: Array) -> Index:
         """Rows for points without ids: the declared sensor at that place, or else one named after the place."""
         rows, finite = np.full(len(given), -1, np.intp), np.abs(given[:, :2]).max(axis=1) < 1e15
         if self._tree is not None and finite.any():
@@ -197,3 +189,24 @@ def _numbers(given: Any) -> Array:
             return np.array(np.nan)
         parts = [_numbers(element) for element in given]
         return np.array(parts) if len({part.shape for part in parts}) == 1 else np.full(len(parts), np.nan)
+
+
+class Records:
+    """Named arrays with a row for each row of the sensor registry. Each argument is what a row of one starts as.
+
+    The names are those of a stored state. An array that such a state lacks stays as it started.
+    """
+
+    def __init__(self, **first: Any) -> None:
+        vars(self).update({name: np.full((limits.SENSORS, *np.shape(row)), row) for name, row in first.items()})
+
+    def state(self, count: int) -> dict[str, Any]:
+        return {name: rows[:count].copy() for name, rows in vars(self).items()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for name in vars(self).keys() & state.keys():
+            vars(self)[name][: len(state[name])] = state[name]
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> np.ndarray: ...

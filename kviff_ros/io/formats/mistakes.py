@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.area import Area
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.parameters.parameters import Parameters
 
@@ -39,10 +38,9 @@ def far_sensors(ids: Sequence[str], places: Array) -> tuple[str, str]:
 def check_layout(parameters: Parameters, faults: Faults) -> None:
     """Report sensors that are far off, too high, or all in one line."""
     sensors = parameters.sensors
-    places = np.column_stack([sensors.x, sensors.y])
+    ids, places = sensors.names, sensors.places
     if len(np.unique(places, axis=0)) < 3 or parameters.state_model:
         return
-    ids = sensors.ids or [str(row) for row in range(len(places))]
     if message := far_sensors(ids, places)[0]:
         faults.report("far sensor", message)
         return
@@ -115,5 +113,5 @@ def _corners(area: Area) -> str:
     return f"({area.low[0]:.1f}, {area.low[1]:.1f}) to ({area.high[0]:.1f}, {area.high[1]:.1f})"
 
 
-def _names(ids: Sequence[str], chosen: NDArray[np.bool_]) -> str:
+def _names(ids: Sequence[str], chosen: Mask) -> str:
     return f"{', '.join(np.array(ids)[chosen]):.300}"

@@ -15,7 +15,7 @@ from kviff_ros.core.names import name_matcher
 from kviff_ros.io.formats.floors import FLOOR_COLUMNS, floor_speller, read_label
 from kviff_ros.io.formats.mistakes import far_sensors
 from kviff_ros.io.formats.places import Places, has_places, place_roles, warn_of_degrees
-from kviff_ros.io.messages.decoding import PER_SENSOR as TOPICS
+from kviff_ros.io.messages.stream import PER_SENSOR as TOPICS
 from kviff_ros.io.tables import header
 from kviff_ros.io.tables.cells import Unreadable
 from kviff_ros.io.tables.table import Table, open_table
@@ -87,7 +87,7 @@ def _rows(table: Table, places: Places | None) -> dict[str, list[Any]]:
             raise Unreadable(f"the sensor {name!r:.60} is listed twice, at different positions")
         return name, place
 
-    for name, place in table.read(parse, None):
+    for name, place in table.rows.each(parse, None):
         layout[name] = place
         if len(layout) > limits.SENSORS:
             raise InputError(f"{table.path} lists more sensors than the limit of {limits.SENSORS}")

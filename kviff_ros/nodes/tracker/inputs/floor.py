@@ -9,8 +9,8 @@ from kviff_ros.core.errors import InputError
 from kviff_ros.io.formats.mistakes import plan_fits
 from kviff_ros.io.messages.transforms import is_same_frame
 from kviff_ros.nodes.common.base import BaseNode
-from kviff_ros.nodes.common.grids import LATCHED, decode_grid, encode_grid
-from kviff_ros.nodes.tracker.guard import Guard
+from kviff_ros.nodes.common.messages import LATCHED, decode_grid, encode_grid
+from kviff_ros.nodes.tracker.diagnostics import Guard
 from kviff_ros.tracking.tracker import Tracker
 
 
@@ -51,8 +51,7 @@ class FloorTopics:
             if old is not None and same_place and np.array_equal(old.cells, plan.cells):
                 return
             sensors = self._tracker.parameters.sensors
-            ids = sensors.ids or list(map(str, range(len(sensors.x))))
-            if plan_fits(plan, self._topic, ids, np.column_stack([sensors.x, sensors.y]), self._tracker.faults):
+            if plan_fits(plan, self._topic, sensors.names, sensors.places, self._tracker.faults):
                 self._tracker.set_floor(plan)
                 self._publisher.publish(encode_grid(plan, self._frame))
         except InputError as error:
