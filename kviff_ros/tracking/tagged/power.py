@@ -40,7 +40,12 @@ class Power:
     mean: float
     variance: float
     shading: float
-    turnover: float = 0.125
+    turnover: float = 0.25
+
+    @property
+    def faint(self) -> float:
+        """The log power below which a tag seems to be off the site. The more that tags differ, the less that says."""
+        return self.mean - max(self.variance**0.5 - 1, 0.0)
 
     def shaded(self, level: Tensor, variance: Tensor, loss: Tensor | float = 0.0) -> Tensor:
         """The (K, ROWS, N) belief from a Gaussian for the level alone. A further `loss` is as uncertain as it is large."""

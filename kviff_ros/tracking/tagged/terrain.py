@@ -27,7 +27,8 @@ class Terrain:
         blocked, crossing: Minus the log odds of a place that the plan calls occupied, and of a step through a wall.
         unwatched: Likewise of a room without a sensor, or of no room. Owners put sensors where their tags mostly are.
         leaving: The chance that a step which meets the site's edge passes it.
-        staying_out: Minus the log odds of staying off the site while moving on to a new place.
+        staying_out: Minus the log odds that a tag which is not faint stays off the site while it moves on to a new
+            place. Many a misfit can be explained by a stronger tag further out, but one that has really left is faint.
         outside: The odds of a place off the site against one on it, for a tag of which nothing is known.
         reach: How far a tag can be off the site, as a share of its longer side.
         climbing: The chance of a change of floor as the tag moves on to a new place.
@@ -42,9 +43,9 @@ class Terrain:
     blocked: float = 4.0
     unwatched: float = 2.0
     crossing: float = 3.0
-    leaving: float = 0.03
-    staying_out: float = 0.3
-    outside: float = 0.008
+    leaving: float = 0.1
+    staying_out: float = 2.0
+    outside: float = 0.06
     reach: float = 0.6
     climbing: float = 0.03
 

@@ -74,7 +74,8 @@ class Update:
         end = centre.lerp(after[:, POSITION], growth.sqrt())
         start, chances = before[:, POSITION], ndtr(draws[:, 6:8])
         after[:, POSITION] = end = self.terrain.confined(start, end, batch.bounds, chances[:, :1])
-        log_weights = ~is_inside(end, batch.bounds) * (-self.terrain.staying_out * steps.exposure)
+        loud = (before[:, POWER] - self.power.faint).clamp_(0, 1)
+        log_weights = ~is_inside(end, batch.bounds) * loud * (-self.terrain.staying_out * steps.exposure)
         after[:, BELIEF] = self.power.predicted(before[:, BELIEF], steps.exposure, steps.power_drift, steps.forgotten)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:
@@ -113,7 +114,8 @@ class Update:
         keeps = torch.full_like(floors, self.terrain.keeping)
         if self.terrain.has_preference:
             preferred, keeps = self.terrain.weighed(self.terrain.log_preference(positions, floors), keeps, steps.dt * 0)
-            log_weights += preferred
+            log_weights += preferred * inside
+            keeps = keeps * inside
         velocities = self.motion.speed * draws[:, 2:size]
         return torch.cat([positions, velocities, belief, floors, keeps, positions], 1), log_weights
 
