@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.optimize import minimize
 from torch import Tensor
+from torch.special import log_ndtr
 
 from kviff_ros.calibration.data.dataset import rounded
 from kviff_ros.calibration.data.visits import Visits, white_variances
@@ -18,7 +19,7 @@ from kviff_ros.models.signal_law import DB, SignalLaw
 
 USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place, indoors and out.
 _LISTENERS = 24  # The sensors around a visit's loudest whose silence counts.
-_LIMIT = 0.01  # The share of the readings that lie below the sensors' limit, which in truth is soft.
+_FAINTEST = 0.15  # The search for the sensors' limit starts at this quantile of the readings.
 _LEVEL = 0.04  # Of the sensors' spacing. A smaller difference of height between them and the targets does not show.
 _GIVEN: dict[str, tuple[str, Callable[[float], float]]] = {
     "exponent": ("signal.exponent", float),
@@ -54,6 +55,7 @@ class Priors:
     Attributes:
         gain, power: Of each sensor and each transmitter about the rest. Their tails are heavy, for mixed makes.
         noise: Of the logarithm of a sensor's noise about the rest.
+        limit: In dB.
         place, height: Of a sensor that had to be found, and of the targets' height, in units of the sensors' spacing.
     """
 
@@ -62,6 +64,7 @@ class Priors:
     power: float = 1.0
     noise: float = 0.25
     reception: float = 0.7
+    limit: float = 8.0
     place: float = 0.5
     height: float = 0.15
 
@@ -85,7 +88,8 @@ class LawFit:
         self._base = model.likelihood(torch.device("cpu"), self.origin)
         self.watched = model.watched
         self.censored = self._scale.censored or bool(given.get("sensors.limit"))
-        self.limit = np.resize(given.get("sensors.limit") or np.quantile(dataset.values, _LIMIT), len(dataset.ids))
+        limit = given.get("sensors.limit") or np.quantile(dataset.values, _FAINTEST)
+        self._first_limit = np.resize(limit, len(dataset.ids))
         self._shaded = (
             self._scale.censored
             and max(dataset.targets.shape[1], given.get("targets.count", 1) * (not dataset.names)) <= 1
@@ -117,6 +121,8 @@ class LawFit:
             "log_noise": (np.log(noise), 0.2 if self._scale.censored else 1.0),
             "noises": (np.zeros(count), priors.noise if self._scale.censored else 2 * priors.noise),
             "log_shading": (np.log(0.4), 0.7),
+            "limit_rise": (0.0, priors.limit * (self._scale.censored and not given.get("sensors.limit"))),
+            "log_softness": (np.log(4.0), 0.5),
             "reception": (1.5, 1.0),
             "receptions": (np.zeros(count), priors.reception),
             "shifts": (np.zeros((count, 2)), 0.0 if placed else priors.place * self._spacing),
@@ -128,6 +134,11 @@ class LawFit:
         self._widths = {name: width for name, (_, width) in means_and_widths.items()}
         self.vector = np.zeros(sum(mean.numel() for mean in self._means.values()))
         self.evidence = -np.inf
+
+    @property
+    def limit(self) -> Array:
+        """(S,) the level at which a sensor logs half of what it would of a strong signal."""
+        return self._first_limit + float(self.unknowns()["limit_rise"])
 
     def unknowns(self, vector: Tensor | None = None) -> Unknowns:
         parts = (torch.from_numpy(self.vector) if vector is None else vector).split(
@@ -158,14 +169,18 @@ class LawFit:
 
         For places that are not known, this is Monte Carlo maximum likelihood (Geyer and Thompson 1992).
         """
-        weight = torch.from_numpy(weights)
+        weight, (margins, counts) = torch.from_numpy(weights), self._margins(weights)
         heavy = torch.cat([torch.full((m.numel(),), name in ("gains", "powers")) for name, m in self._means.items()])
 
         def cost(flat: Array) -> tuple[float, Array]:
             vector = torch.tensor(flat / 10, requires_grad=True)
-            ratios = self.score(self.unknowns(vector), draws).log_likelihood - draws.log_likelihood
+            unknowns = self.unknowns(vector)
+            ratios = self.score(unknowns, draws).log_likelihood - draws.log_likelihood
             prior = torch.where(heavy, 2 * torch.log1p(vector.square() / 3), vector.square() / 2).sum()
             total = prior - weight @ ratios[:, 0].logsumexp(1)
+            if self._widths["limit_rise"]:
+                # A real limit is soft. Each reading that was logged says that it is not far above that reading.
+                total = total - counts @ log_ndtr((margins - unknowns["limit_rise"]) / unknowns["log_softness"].exp())
             total.backward()
             assert vector.grad is not None
             return (total.item(), vector.grad.nan_to_num().numpy() / 10) if total.isfinite() else (1e300, 0 * flat)
@@ -239,12 +254,23 @@ class LawFit:
             (heard > 0, [visits.values, ones, weight]),
             (
                 (silence > 0) & alive & (near | (heard > 0)),
-                [ones * self.limit, ones, ones, silence],
+                [ones * self._first_limit, ones, ones, silence],
             ),
         ):
             columns = [field[chosen] for field in (*self._geometry, *fields)]
             tables.append(torch.from_numpy(packed(chosen.nonzero()[0], len(visits), columns, np.float64)))
         return tables[0], tables[1]
+
+    def _margins(self, weights: Array) -> tuple[Tensor, Tensor]:
+        """A histogram of how far the readings lie above the first limit, each with its weight in the likelihood."""
+        visits, dataset = self.visits, self.visits.dataset
+        precision, share, _ = link_weights(*visits.turns, USUAL_SHARE)
+        each = weights[:, None] * share * precision**2 / visits.turns[0].clip(1)
+        margins = (dataset.values - self._first_limit[dataset.sensors]).clip(-10, 60).round()
+        margins, which = np.unique(margins, return_inverse=True)
+        return torch.from_numpy(margins), torch.from_numpy(
+            np.bincount(which, each[visits.of_readings, dataset.sensors])
+        )
 
     def _first_guess(self, exponent: float) -> tuple[Array, float, float]:
         """The (S,) backgrounds, the log level at the sensors' spacing, and the noise.
@@ -270,20 +296,24 @@ class LawFit:
         likelihood = self._likelihood(unknowns)
         heard, missed = unpacked(*(table[:, rows].to(draws.positions.dtype) for table in self._tables))
         noise, reception = self._noise(unknowns), self._reception(unknowns)
-        parts = []
-        for links in (heard, missed):
-            sensors, row = self._sensors(unknowns, links.sensors), links.sensors.row.long()
-            if draws.others.shape[1]:  # The other summed targets are part of the background.
-                others = likelihood.places(draws.others.mT.nan_to_num(), draws.floors[..., :1])
-                signals = (
-                    likelihood.log_signal(others, sensors) + unknowns["powers"][draws.sources[:, None, 1:]]
-                ).exp()
-                present = ~draws.others.mT[:, :1].isnan()
-                sensors = sensors._replace(background=sensors.background + (signals * present).sum(2, keepdim=True))
-            parts.append(links._replace(sensors=sensors, precision=links.precision / noise[row]))
-        if draws.others.shape[1]:
-            likelihood = replace(likelihood, additive=False)
-        return likelihood, parts[0], parts[1]._replace(reception=reception[missed.sensors.row.long()])  # type: ignore[return-value, call-arg]
+
+        def fitted(sensors: Sensors) -> Sensors:
+            """The other summed targets are part of the background."""
+            sensors = self._sensors(unknowns, sensors)
+            if not draws.others.shape[1]:
+                return sensors
+            others = likelihood.places(draws.others.mT.nan_to_num(), draws.floors[..., :1])
+            log_signals = likelihood.log_signal(others, sensors) + unknowns["powers"][draws.sources[:, None, 1:]]
+            signals = log_signals.exp() * ~draws.others.mT[:, :1].isnan()
+            return sensors._replace(background=sensors.background + signals.sum(2, keepdim=True))
+
+        row = missed.sensors.row.long()
+        limit = missed.limit + unknowns["limit_rise"]
+        return (
+            replace(likelihood, additive=False) if draws.others.shape[1] else likelihood,
+            heard._replace(sensors=fitted(heard.sensors), precision=heard.precision / noise[heard.sensors.row.long()]),
+            Missed(fitted(missed.sensors), limit, missed.precision / noise[row], reception[row], missed.weight),
+        )
 
     def _likelihood(self, unknowns: Unknowns) -> Likelihood:
         losses = unknowns["floor_loss"].abs(), unknowns["room_loss"].abs()
