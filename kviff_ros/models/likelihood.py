@@ -3,9 +3,10 @@
 A link is one sensor and one transmitter. What the link has heard of late is summed up as a mean reading, and as the
 turns in which it heard nothing. With μ the level that a place predicts, and q the sensor's reception:
 
-    heard at y:  t(y; μ, σ)        not heard:  1 − q · Φ((μ − limit) / σ)
+    heard at y:  t(y; μ, σ)        not heard:  1 − q · Φ((μ − limit) / σ′)
 
-Each term has a weight, because readings at one place repeat its error. docs/method.md derives the weights.
+σ′ adds the limit's own softness to σ. Each term has a weight, because readings at one place repeat its error.
+docs/method.md derives the weights.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,8 @@ from kviff_ros.models.signal_law import DB, SignalLaw
 
 USUAL_DOF = 10.0  # Of Student's t. Fades, bodies and walls give a link heavier tails than a Gaussian's.
 GAUSSIAN_DOF = 500.0  # As many as single precision can take.
-_LOGISTIC = 1.7  # Φ(z) is close to the logistic function of this multiple of z.
+SOFTNESS = 0.5  # A sensor's limit is no sharp edge: it varies by this share of the noise from reading to reading.
+_LOGISTIC = 1.7 / (1 + SOFTNESS**2) ** 0.5  # Φ(z) is close to the logistic function of 1.7 z.
 _POWER_STEP = 4.0  # The most that a step of Gauss-Newton changes a log power, where readings are not linear in it.
 _LARGEST = 1e9  # Beyond any real residual, and its square still adds up in single precision.
 

@@ -13,7 +13,17 @@ from torch.special import log_ndtr
 from kviff_ros.calibration.data.dataset import rounded
 from kviff_ros.calibration.data.visits import Visits, white_variances
 from kviff_ros.core.readings import Array
-from kviff_ros.models.likelihood import Heard, Likelihood, Missed, Score, Sensors, link_weights, packed, unpacked
+from kviff_ros.models.likelihood import (
+    SOFTNESS,
+    Heard,
+    Likelihood,
+    Missed,
+    Score,
+    Sensors,
+    link_weights,
+    packed,
+    unpacked,
+)
 from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.signal_law import DB, SignalLaw
 
@@ -122,7 +132,6 @@ class LawFit:
             "noises": (np.zeros(count), priors.noise if self._scale.censored else 2 * priors.noise),
             "log_shading": (np.log(0.4), 0.7),
             "limit_rise": (0.0, priors.limit * (self._scale.censored and not given.get("sensors.limit"))),
-            "log_softness": (np.log(4.0), 0.5),
             "reception": (1.5, 1.0),
             "receptions": (np.zeros(count), priors.reception),
             "shifts": (np.zeros((count, 2)), 0.0 if placed else priors.place * self._spacing),
@@ -179,8 +188,9 @@ class LawFit:
             prior = torch.where(heavy, 2 * torch.log1p(vector.square() / 3), vector.square() / 2).sum()
             total = prior - weight @ ratios[:, 0].logsumexp(1)
             if self._widths["limit_rise"]:
-                # A real limit is soft. Each reading that was logged says that it is not far above that reading.
-                total = total - counts @ log_ndtr((margins - unknowns["limit_rise"]) / unknowns["log_softness"].exp())
+                # Each reading that was logged says that the limit is not far above it.
+                softness = SOFTNESS * unknowns["log_noise"].exp()
+                total = total - counts @ log_ndtr((margins - unknowns["limit_rise"]) / softness)
             total.backward()
             assert vector.grad is not None
             return (total.item(), vector.grad.nan_to_num().numpy() / 10) if total.isfinite() else (1e300, 0 * flat)

@@ -15,15 +15,17 @@ USUAL_LENGTH = 1 / 5  # Of the sensors' spacing: the distance over which the err
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # Readings of one link.
 _LENGTHS = np.geomspace(1 / 100, 1.5, 40)  # Of the sensors' spacing.
 _MOST_SHARE = 0.95
+_BORROWED = 12.0  # The visits that the other sensors' noise counts for: sensors differ in it by about a fifth.
 
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    """(n,) prediction minus reading, the weight that makes each place count alike, and the (S,) spread of the rest."""
+    """(n,) prediction minus reading, the weight that makes each place count alike, and each sensor's (S,) visits."""
 
     dataset: Dataset
     gaps: Array
     weights: Array
+    looks: Array
 
     @classmethod
     def of(cls, located: Located, log_gains: Array | float = 0.0) -> "Misses":
@@ -38,7 +40,7 @@ class Misses:
         weights = (located.weights / np.bincount(of_readings))[of_readings]
         if not dataset.scale.signed:  # Readings of the background alone scatter little, and say as little of a place.
             weights = weights * (1 - backgrounds / means)[of_readings, dataset.sensors] ** 2
-        return cls(dataset, gaps.numpy(), weights + 1e-12)
+        return cls(dataset, gaps.numpy(), weights + 1e-12, located.weights @ (visits.turns[0] > 0))
 
     @property
     def noise(self) -> Array:
@@ -46,16 +48,15 @@ class Misses:
         dataset = self.dataset
         rough = dataset.quantiles(np.abs(self.gaps), 0.9) / 1.645  # That quantile of a half-normal.
         weights = self.weights * (np.abs(self.gaps) <= WILD * rough[dataset.sensors])
-        total, spread, squares = (
-            np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights**2, weights * self.gaps**2)
-        )
-        own, count = squares / (total + 1e-300), total**2 / (spread + 1e-300)
+        total, squares = (np.bincount(dataset.sensors, part, len(rough)) for part in (weights, weights * self.gaps**2))
+        own = np.log(squares / (total + 1e-300) + 1e-300)
         # Sensors on the linear scale can differ by any factor.
-        usual, borrowed = (
-            (np.median(own[total > 0]), 1e-3) if dataset.scale.signed else (squares.sum() / total.sum(), 3)
-        )
+        usual, borrowed = np.log(squares.sum() / total.sum() + 1e-300), _BORROWED
+        if dataset.scale.signed:
+            usual, borrowed = np.median(own[total > 0]), 1e-3
+        looks = self.looks * (total > 0)
         least = 1.0 if dataset.scale.poisson else 1e-6 * np.quantile(np.abs(dataset.values), 0.8) or 1e-12
-        return np.sqrt((count * own + borrowed * usual) / (count + borrowed)).clip(least)
+        return np.exp((looks * own + borrowed * usual) / (looks + borrowed) / 2).clip(least)
 
     @property
     def standardised(self) -> Array:
