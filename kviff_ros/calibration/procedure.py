@@ -37,7 +37,7 @@ _SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise.
 _SHARED = 0.055  # The correlation between the errors of two sensors that hear one target.
 _OVERCOUNT = 1.6  # Evidence may be overcounted by this much, which follows a target better.
 _WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not overconfident.
-_UNTRIED = 1.4  # The least such factor where no truth can measure it: the law is then less sure too.
+_UNTRIED = 1.6  # The least such factor where no truth can measure it: the law is then less sure too.
 _HONEST = 0.94  # The share of held-out positions that the 95% ellipses are made to hold.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
 _UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
@@ -149,7 +149,7 @@ class _Stages:
         located = self._law(tick)
         plain, visits = noise.Misses.of(located), located.fit.visits
         values = self._values | given | located.fit.values()
-        values["targets.strength_std"] = max(values["targets.strength_std"], self._spare_strength(plain))
+        values["targets.strength_std"] = max(values["targets.strength_std"], _SPARE_STRENGTH)
         if not located.known.any():
             basis: Any = "rooms" if (dataset.rooms != "").any() else "readings"
             if basis == "readings" and located.places < findings.FEWEST_PLACES:
@@ -185,11 +185,6 @@ class _Stages:
         outcome = replace(outcome, covariances=factor * outcome.covariances)
         basis = "walk" if cruise else "stops"
         return Calibration(values | maps[-1], basis, self._site, located, plain, misses, cruise is not None, outcome)
-
-    def _spare_strength(self, plain: noise.Misses) -> float:
-        """The next transmitter may differ from these. Where one link's level varies much, so does a whole tag's."""
-        spread = float(np.median(plain.noise)) / DB / 1.2 if self._dataset.scale.censored else 0.0
-        return round(max(spread, _SPARE_STRENGTH), 2)
 
     def _unmapped(self) -> dict[str, Any]:
         """A map that adds nothing to the law, and only says where targets go."""

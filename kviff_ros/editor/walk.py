@@ -109,8 +109,8 @@ def calibrated(
     calibration = calibrate(read_recording(folder / READINGS, parameters, faults), truth, given, faults, progress)
 
     accuracy = accuracy_of(calibration)
-    floors = getattr(accuracy.cells, "floors", np.zeros(len(accuracy.errors)))
-    cells = np.column_stack([accuracy.cells.centres, floors, accuracy.errors])[np.isfinite(accuracy.errors)]
+    cells = np.column_stack([accuracy.cells.centres, accuracy.cells.floors, accuracy.errors])
+    cells = cells[np.isfinite(accuracy.errors)]
     faults.messages.pop("no truth", None)  # Readings between the stops are no mistake.
     left_out = [f"{kind} ({faults.counts[kind]}): {message}" for kind, message in faults.messages.items()]
     shown: dict[str, Any] = {"advice": in_words(calibration, accuracy), "warnings": [*calibration.warnings, *left_out]}

@@ -162,7 +162,7 @@ class SensorsSection:
     tails: str = declared(
         "auto",
         "The noise law. adaptive learns the share of outliers; auto is adaptive for kviff and gaussian for the "
-        "other methods.",
+        "other methods. For tags both are Student's t with 10 degrees of freedom.",
         choices=("auto", "adaptive", "gaussian", "student_t"),
         live=True,
     )

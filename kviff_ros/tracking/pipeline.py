@@ -59,8 +59,8 @@ class Pipeline:
         self.intake = Intake(p, tagged, self._registry, self._model, faults)
         self.feedback = Feedback(p, tagged, self._registry, self._model, faults)
         self._start(first_id=0)
-        if dispatch.UNAVAILABLE and self.device == "cpu" and self.kind != "tags":
-            faults.report("no compiled loops", f"{dispatch.UNAVAILABLE}; the filter runs about three times slower")
+        if dispatch.UNAVAILABLE and self.device == "cpu":
+            faults.report("no compiled loops", f"{dispatch.UNAVAILABLE}; the filter runs more slowly")
 
     def reset(self) -> None:
         self._start(self.estimator.next_id)

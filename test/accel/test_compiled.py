@@ -21,7 +21,9 @@ from kviff_ros.filters.stats.weights import tempering
 from kviff_ros.filters.updates.flow import flow
 from kviff_ros.filters.updates.kernel import kernel_path
 from kviff_ros.filters.updates.linearisation import SigmaPoints
+from kviff_ros.filters.updates.planar_flow import planar_flow
 from kviff_ros.filters.updates.regression import condition, judge, leave_one_out, regress
+from kviff_ros.models.likelihood import log_decay_to, student_sum
 from kviff_ros.models.scan_likelihood import summed_decay
 
 CPU = torch.device("cpu")
@@ -206,3 +208,21 @@ def test_a_loop_whose_cache_cannot_be_written_still_runs(only_loop):
     assert dispatch.prepare()
     assert dispatch.loops["loop"](21) == 42
     assert "cache cannot be written" in kernel_path(CPU)
+
+
+def test_the_signal_law_and_the_cost_of_tags(agree):
+    @torch.inference_mode()
+    def scored():
+        places, sensors = 10 * torch.rand(2, 3, 1, 50), 10 * torch.rand(4, 3, 7, 1)
+        log_signal = log_decay_to(*places, *sensors, 2.4, 0.1)
+        precision, weight = torch.rand(2, 2, 3, 7, 1)
+        return log_signal, student_sum(30 * torch.randn(2, 3, 7, 50), precision, weight - 0.3, torch.rand(3, 1, 50))
+
+    agree(scored, rtol=1e-3, atol=1e-3)
+
+
+def test_the_flow_of_tags(agree):
+    def flowed():
+        return [planar_flow(torch.randn(3, 2, 100), 0.5 + torch.randn(3, 2, 150), torch.randn(3, 1, 150).softmax(2), 2)]
+
+    assert agree(flowed, rtol=0, atol=5e-3)[0].mean() > 0.2

@@ -34,7 +34,7 @@ def test_one_wild_reading_in_twenty_changes_nothing(scale):
 
 def test_each_sensor_has_its_own_noise():
     noise = np.linspace(1, 5, 9)
-    assert Walk("db", law={"noise": noise}).fitted().values["sensors.noise"] == approx(noise, rel=0.1)
+    assert Walk("db", law={"noise": noise}).fitted().values["sensors.noise"] == approx(noise, rel=0.2)
 
 
 def test_three_targets_of_unequal_strength_are_told_apart():

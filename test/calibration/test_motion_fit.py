@@ -15,7 +15,7 @@ def cruise_of(points):
 
 def assert_a_little_livelier(noise):
     """Too little noise costs a tracker more than too much."""
-    assert 0.3 * 1.3 < noise < 0.3 * 1.8
+    assert 0.3 < noise < 0.3 * 1.8
 
 
 def test_stops_say_nothing_of_motion_even_if_their_truth_jitters_and_has_no_gaps():

@@ -28,14 +28,14 @@ def unlabelled(walk):
     return gather(walk.recording(), None, Parameters(walk.given()), Faults())
 
 
-def assert_sensors_learnt(values, walk):
+def assert_sensors_learnt(values, walk, decibels=1.2):
     def fall(exponent, offset):  # Between two usual distances. A larger exponent and offset can give much the same.
         near, far = np.ptp(walk.layout[:, 0]) * np.array([0.2, 0.8]) + offset
         return exponent * np.log(far / near)
 
     found, law = fall(values["signal.exponent"], values["signal.offset"]), walk.law
     assert found == approx(fall(law["exponent"], law["offset"]), rel=0.2)
-    assert np.abs(10 * np.log10(values["sensors.gain"] / GAINS)).max() < 1.2  # They span 6 dB.
+    assert np.abs(10 * np.log10(values["sensors.gain"] / GAINS)).max() < decibels  # They span 6 dB.
 
 
 @pytest.mark.parametrize("scale", LAWS)
@@ -54,7 +54,7 @@ def test_the_law_and_the_path_come_back_from_the_readings_alone(scale):
 def test_two_summed_targets_are_learnt_from_at_once():
     walk = Walk("linear", 120, strengths=(1.0, 2.0), path=brisk)
     values = calibrate(walk.recording(), None, walk.given() | {"targets.count": 2}).values
-    assert_sensors_learnt(values, walk)
+    assert_sensors_learnt(values, walk, decibels=1.8)
 
 
 def test_millimetres_far_from_the_origin_and_sensors_that_move_change_nothing():

@@ -67,7 +67,7 @@ def test_readings_have_students_t_about_the_law():
 @pytest.mark.parametrize("reception", [0.3, 0.9])
 def test_a_silence_is_a_lost_packet_or_a_level_below_the_limit(reception):
     score = scored(RADIO, missed=[-68.0, 1 / NOISE, reception, 1.0])
-    audible = reception * stats.norm.sf(-68.0, LEVELS, NOISE)
+    audible = reception * stats.norm.sf(-68.0, LEVELS, np.hypot(NOISE, NOISE / 2))  # The limit is soft.
     assert approx(audible, abs=0.01) == score.audible.T  # A logistic function stands in for Φ.
     assert score.log_likelihood == approx(np.log1p(-score.audible).sum(axis=0))
 

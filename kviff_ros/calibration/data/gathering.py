@@ -130,8 +130,9 @@ def _with_truth(dataset: Dataset, truth: Truth, faults: Faults) -> Dataset:
     if (known := dataset.present.any(axis=1) | (dataset.rooms != "")).sum() < FEWEST_READINGS:
         first, last = min(path.times[0] for path in truth.values()), max(path.times[-1] for path in truth.values())
         raise InputError(
-            f"only {known.sum()} readings have a true position: the truth runs from {first:.1f} to {last:.1f} s and "
-            f"the readings from {dataset.times[0]:.1f} to {dataset.times[-1]:.1f} s; do they share a clock and a zone?"
+            f"only {known.sum()} readings have a true position, and it takes {FEWEST_READINGS}: the truth runs from "
+            f"{first:.1f} to {last:.1f} s and the readings from {dataset.times[0]:.1f} to {dataset.times[-1]:.1f} s; "
+            "is it long enough, and do they share a clock and a zone?"
         )
     dataset = without(dataset, ~known, faults, "no truth", "is from a time or a tag that the truth does not cover")
     return replace(dataset, targets=dataset.targets[:, dataset.present.any(axis=0) | (targets.shape[1] == 1)])

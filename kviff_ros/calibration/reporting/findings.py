@@ -116,7 +116,8 @@ def _of_sensors(fits: list[SensorFit], located: Located) -> list[str]:
             "the readings look like dBm logged as an unsigned byte; subtract 256, or else these parameters suit only "
             "readings that are logged in the same way"
         )
-    if dataset.scale.poisson and (excess := np.median([fit.error for fit in fits])) > 1.5:
+    # Where the places are inferred, their own errors are in the scatter.
+    if dataset.scale.poisson and located.known.any() and (excess := np.median([fit.error for fit in fits])) > 1.5:
         found.append(f"the counts scatter {excess:.1f} times as much as Poisson counts; --scale linear allows for that")
     return found
 

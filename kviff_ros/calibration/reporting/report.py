@@ -85,14 +85,15 @@ def _summary(calibration: Calibration) -> list[tuple[str, str]]:
     def listed(*names: str) -> str:
         return ", ".join(f"{name.split('.')[1]} {values[name]:.3g}" for name in names if name in values)
 
-    if "map.shape" in values:
+    if calibration.basis in ("readings", "rooms"):
+        map_text = "none: it takes stops or a walk"
+    elif any(values.get("map.gain_db", ())):
         change = np.exp(np.log(calibration.misses.noise / calibration.plain.noise).mean())
         map_text = f"nodes {values['map.spacing']:.2g} apart; it lowers the held-out error by {1 - change:.0%}"
         map_text += ", and the places visited are preferred" * ("map.visits" in values)
-    elif calibration.basis in ("readings", "rooms"):
-        map_text = "none: it takes stops or a walk"
     else:
-        map_text = "none" if "map.gain_db" in values else "none: it does not clearly help on held-out stretches"
+        refused = not values.get("map.gain_db", True)
+        map_text = "none" if refused else "none: it does not clearly help on held-out stretches"
     dataset = calibration.misses.dataset
     tags = f" of {len(dataset.names)} tags" * (len(dataset.names) > 1)
     lines = [

@@ -58,7 +58,7 @@ class JointSmoother:
             states = estimate.ensemble[..., : self._size].double()
             states = states + states.new_tensor(self._offset)
             smoothed = self._step(estimate, states, later)
-            if later and index < count:
+            if index < count:
                 done[index] = self._restated(states, smoothed)
             later = smoothed
         return done

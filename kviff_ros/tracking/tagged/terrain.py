@@ -43,11 +43,11 @@ class Terrain:
     blocked: float = 4.0
     unwatched: float = 2.0
     crossing: float = 3.0
-    leaving: float = 0.1
+    leaving: float = 0.03
     staying_out: float = 2.0
     outside: float = 0.06
     reach: float = 0.6
-    climbing: float = 0.03
+    climbing: float = 0.1
 
     @property
     def has_preference(self) -> bool:

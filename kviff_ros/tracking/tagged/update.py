@@ -79,7 +79,7 @@ class Update:
         after[:, BELIEF] = self.power.predicted(before[:, BELIEF], steps.exposure, steps.power_drift, steps.forgotten)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:
-            after[:, FLOOR] = self.terrain.climbed(after[:, FLOOR], steps.exposure, chances[:, 1:])
+            after[:, FLOOR] = self.terrain.climbed(after[:, FLOOR], steps.exposure + steps.forgotten, chances[:, 1:])
         if not self.terrain.has_preference:
             return after, log_weights
         walled = self.terrain.enters_wall(start, end, after[:, FLOOR]) & (steps.straight > 0)
