@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import results
@@ -22,6 +23,8 @@ from sites import names, numbers, read_rows
 
 from kviff_ros import Filter, Parameters, Readings, Tracker
 from kviff_ros.scenarios import cubic
+from kviff_ros.tracking.tagged import builder
+from kviff_ros.tracking.tagged.links import LinkSettings
 
 SIZES = (16, 32, 64, 128, 256, 1024)
 METHODS = {"`kviff`": {}, "Flow off": {"flow_steps": 0}, "`pf`": {"method": "pf"}, "`enkf`": {"method": "enkf"}}
@@ -147,7 +150,13 @@ def _law(walks: Path, ids: list[str], sensors: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _tracked(parameters: Parameters, scans: np.ndarray, **settings: object) -> np.ndarray:
-    tracker = Tracker(parameters.updated({f"filter.{name}": value for name, value in settings.items()}))
+    # The grid's target never rests and its power never drifts, so neither must the tracker's.
+    with patch.multiple(
+        builder,
+        LinkSettings=lambda share, length, _: LinkSettings(share, length, may_rest=False),
+        StepSettings=partial(builder.StepSettings, power_memory=np.inf),
+    ):
+        tracker = Tracker(parameters.updated({f"filter.{name}": value for name, value in settings.items()}))
     clouds = []
     for step, levels in enumerate(scans):
         heard = np.isfinite(levels)

@@ -6,11 +6,13 @@ python benchmarks/tags.py accuracy DATA
 
 import argparse
 import multiprocessing
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import results
@@ -18,6 +20,8 @@ from league_data import WALKS, calibrated, scans_of, true_places
 from measure import side_by_side
 
 from kviff_ros import Parameters, Readings, Tracker, load_parameters
+from kviff_ros.accel import dispatch
+from kviff_ros.tracking.tagged import ensembles
 
 POWERS = (-8.0, 0.0, 8.0)  # dB
 PERIOD = 0.5  # Seconds between the scans of a walk.
@@ -161,6 +165,18 @@ def peak(tags: int, passing: int, steps: int) -> list[float]:
     return peaks
 
 
+def launches(tags: int, gigabytes: int = 8) -> int:
+    """The operators that compute in one update, in the batches that a GPU with this much memory would get."""
+    sys.path.append(str(Path(__file__).parents[1] / "test"))
+    from operator_counts import counted
+
+    with patch.object(ensembles, "_CPU_BATCH", ensembles.gpu_batch(gigabytes << 30)):
+        step = stepper(tags, steps=1)
+    with patch.object(dispatch, "UNAVAILABLE", "switched off to count"), counted() as counts:
+        step()
+    return counts.operators - counts.views
+
+
 def speed() -> None:
     loads = {"100": (100,), "1,000": (1000,), "10,000": (10_000,), "400": (1000, 20)}
     loads |= {"one floor": (1000, 0, 1), "five floors": (1000, 0, 5)}
@@ -176,6 +192,7 @@ def speed() -> None:
         ["10,000 tags against 1,000", f"{seconds['10,000'] / seconds['1,000']:.1f} × the time"],
         ["400 sensors, of which 12 hear a tag, against 12", f"{seconds['400'] / seconds['1,000']:.2f} × the time"],
         ["1,000 tags on five floors against one", f"{seconds['five floors'] / seconds['one floor']:.2f} × the time"],
+        ["Launches for 100,000 tags on a GPU of 8 GB, counted on the CPU", f"{launches(100_000):,}"],
         ["Peak memory of the process with 10,000 and 100,000 tags", f"{many:,.0f} MB and {most:,.0f} MB"],
         ["The same after 400,000 and 800,000 addresses heard once", f"{passers[0]:,.0f} MB and {passers[1]:,.0f} MB"],
     ]

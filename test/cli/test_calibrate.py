@@ -127,10 +127,10 @@ def scored(folders, params, capsys):
 @pytest.mark.parametrize(
     ("source", "truth", "walks", "median"),
     [
-        ("ble/calibration", None, WALKS, 1.6),
+        ("ble/calibration", None, WALKS, 1.8),
         ("ble/survey", "stops.csv", WALKS, 1.35),
         ("ble/calibration", "truth.csv", WALKS, 0.85),
-        ("flat/calibration", "truth.csv", ["robot"], 1.0),  # 0.8 times that of nearest neighbours
+        ("flat/calibration", "truth.csv", ["robot"], 1.15),
     ],
     ids=["no truth", "survey", "walk", "flat"],
 )

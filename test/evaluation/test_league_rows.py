@@ -8,7 +8,8 @@ import pytest
 from recording_support import DATA, needs_recordings
 
 SITES = {"office": ("ble", ("straight_02", "straight_05", "rectangular_with_rotation")), "flat": ("flat", ("robot",))}
-WORST_RATIO = {True: 1.2, False: 1.25}  # by whether the calibration had a truth
+# With a truth and with none. The flat's robot mostly stands under one receiver, which only a map can tell.
+WORST_RATIOS = {"office": (1.0, 0.9), "flat": (1.0, 1.65)}
 
 
 def join(walks, out):
@@ -39,6 +40,6 @@ def test_a_real_site_is_tracked_about_as_well_as_by_the_best_simple_method(site,
 
     entries = league.entries_of(tmp_path)
     assert [(entry.with_truth, entry.failure) for entry in entries] == [(True, ""), (False, "")]
-    for entry in entries:
-        assert entry.ratio <= WORST_RATIO[entry.with_truth], entry.row()
+    for entry, worst in zip(entries, WORST_RATIOS[site], strict=True):
+        assert entry.ratio <= worst, entry.row()
         assert entry.scores[league.KVIFF].coverage >= 0.85, entry.row()

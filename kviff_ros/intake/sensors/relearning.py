@@ -136,6 +136,8 @@ class Relearner:
         misfit = np.sqrt((weights * np.square(residuals)).sum(axis=1))
         usual = max(float(np.median(misfit)), settings.least_misfit)
         suspected = misfit > np.where(of.blamed[rows], settings.healthy, settings.suspect) * usual
+        slight = (np.abs(of.log_gain[rows]) < settings.least_gain / 2) & ~of.shift[rows].any(axis=1)
+        suspected &= ~(of.blamed[rows] & slight)
         if usual > settings.most_misfit or 3 * suspected.sum() > len(rows):
             return False
         cleared = rows[of.blamed[rows] & ~suspected]

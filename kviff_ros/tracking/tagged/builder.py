@@ -26,7 +26,7 @@ _TRACK = np.dtype(
     [
         ("position", float, 2),
         ("shown", float, 2),
-        *((name, float) for name in ("variance", "mobility", "misfit", "faintest", "stage", "speed")),
+        *((name, float) for name in ("variance", "mobility", "misfit", "faintest", "stage", "speed", "inside")),
     ]
 )
 _NEW, _MISSED, _SETTLED = range(3)  # A tag's stage: how far its silences have been taken into its birth.
@@ -106,7 +106,7 @@ class BatchBuilder:
     def restart(self, slots: Index, positions: Array | float = 0.0, variance: float = 0.0) -> None:
         """Forget all that these slots hold. They are then thought to be at these positions."""
         self.tracks = grown(self.tracks, int(slots.max(initial=0)) + 1)
-        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf, _NEW, 0.0)
+        self.tracks[slots] = (0.0, 0.0, variance, 1.0, 0.0, np.inf, _NEW, 0.0, 1.0)
         self.tracks["position"][slots] = self.tracks["shown"][slots] = positions
         self.links.forget(slots)
 

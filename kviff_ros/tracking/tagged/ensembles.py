@@ -39,7 +39,7 @@ class Ensembles:
         self._pools: dict[int, Tensor] = {}
         self._batch = _CPU_BATCH
         if device.type == "cuda":
-            self._batch = torch.cuda.get_device_properties(device).total_memory // (4 * _BYTES)
+            self._batch = gpu_batch(torch.cuda.get_device_properties(device).total_memory)
 
     @property
     def size(self) -> int:
@@ -95,6 +95,11 @@ class Ensembles:
 
     def _affordable(self, tags: int) -> int:
         return self._most if tags <= 1 else min(self._most, max(FEWEST, _SHARED >> (tags - 1).bit_length()))
+
+
+def gpu_batch(memory: int) -> int:
+    """The particles × links of one batch, which takes a quarter of a device's bytes."""
+    return memory // (4 * _BYTES)
 
 
 def _fetched(results: list[Results], members: list[np.ndarray], count: int) -> Results:

@@ -28,6 +28,7 @@ from kviff_ros.tracking.tagged.update import BELIEF, EXTRA_ROWS, FLOOR, KEEPS, P
 
 UNKNOWN_POWER = 2.0  # The spread of a tag's log power, where `targets.strength_std` gives none: 8.7 dB.
 _FLOW_SHARE = 8  # The flow starts close to its goal here: a step for so many of `filter.flow_steps`. More gain nothing.
+_STEADY = 0.8  # The share of its last `inside` that a resting tag keeps.
 _HOLD = 0.8  # Standard deviations. Less lets a resting tag creep, and more costs accuracy.
 
 
@@ -87,12 +88,14 @@ class TagEstimator:
         heard, sources = built.readings >= 0, np.zeros((len(scan.rows), 2))
         sources[built.readings[heard]] = results.mean[built.pairs.owners[heard], :2] + origin
         order = np.argsort(entries["id"])
-        means, covariances = self._held(results, origin, entries["slot"], built.innovations.calm * ~built.anew)
+        calm = built.innovations.calm * ~built.anew
+        means, covariances = self._held(results, origin, entries["slot"], calm)
+        inside = self._steadied(results.inside[:, 0].clip(0, 1), entries["slot"], calm)
         entries, names = entries[order], entries["name"][order].tolist() if self._named else None
         table = TargetTable.of(entries["id"], means[order], covariances[order], entries["last"], names)
         return Estimate(
             scan.time,
-            replace(table, inside=results.inside[order, 0].clip(0, 1)),
+            replace(table, inside=inside[order]),
             means[order, : self._motion.size].ravel(),
             min(float(results.ess.mean()), 1.0),
             float(np.square(residuals).mean()),
@@ -213,6 +216,12 @@ class TagEstimator:
             torch.as_tensor(np.append(origin, [0, 0]), device=self._device),
         )
         return self._update
+
+    def _steadied(self, inside: Array, slots: Index, calm: Array) -> Array:
+        """The share of the particles on the site is noisy, so a resting tag's is averaged over some updates."""
+        tracks = self._builder.tracks
+        tracks["inside"][slots] = inside = inside + _STEADY * calm * (tracks["inside"][slots] - inside)
+        return inside
 
     def _held(self, results: Results, origin: Array, slots: Index, calm: Array) -> tuple[Array, Array]:
         """The (K, 5) means with the strength, and their covariances, as they are shown. The filter never reads them.

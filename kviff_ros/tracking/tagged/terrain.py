@@ -45,7 +45,7 @@ class Terrain:
     crossing: float = 3.0
     leaving: float = 0.03
     staying_out: float = 2.0
-    outside: float = 0.06
+    outside: float = 0.03
     reach: float = 0.6
     climbing: float = 0.1
 

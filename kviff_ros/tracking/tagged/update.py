@@ -1,5 +1,6 @@
 """One update of many tags, as a function of tensors that never looks at their values."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,7 +76,9 @@ class Update:
         start, chances = before[:, POSITION], ndtr(draws[:, 6:8])
         after[:, POSITION] = end = self.terrain.confined(start, end, batch.bounds, chances[:, :1])
         loud = (before[:, POWER] - self.power.faint).clamp_(0, 1)
-        log_weights = ~is_inside(end, batch.bounds) * loud * (-self.terrain.staying_out * steps.exposure)
+        # What a resting tag forgets gives way to the prior, or days of the same errors would talk it off the site.
+        odds = math.log(self.terrain.outside) * steps.forgotten - self.terrain.staying_out * loud * steps.exposure
+        log_weights = odds * ~is_inside(end, batch.bounds)
         after[:, BELIEF] = self.power.predicted(before[:, BELIEF], steps.exposure, steps.power_drift, steps.forgotten)
         after[:, TRAIL].lerp_(end, steps.trail)
         if len(self.terrain.plans) > 1:

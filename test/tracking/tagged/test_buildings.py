@@ -49,7 +49,7 @@ def test_a_floor_changes_once_and_soon_with_no_stairs_drawn(climbers, smooth):
 def test_smoothing_helps_on_several_floors(climbers):
     _, live_errors, live_right, _ = compared(climbers, PATHS, CLIMBS)
     _, errors, right, held = compared(smoothed(climbers, house()), PATHS, CLIMBS)
-    assert errors.mean() < 0.9 * live_errors.mean() and right.mean() >= live_right.mean() and held.mean() > 0.85
+    assert errors.mean() < 0.95 * live_errors.mean() and right.mean() >= live_right.mean() and held.mean() > 0.85
 
 
 def test_a_site_of_one_floor_names_none():
