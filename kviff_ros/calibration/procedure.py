@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from kviff_ros.calibration.data import setting
-from kviff_ros.calibration.data.dataset import Dataset, Index, rounded
+from kviff_ros.calibration.data.dataset import Dataset, rounded
 from kviff_ros.calibration.data.gathering import floor_heights, gather, layout_values, with_sensors_placed
 from kviff_ros.calibration.data.visits import Visits, into_visits
 from kviff_ros.calibration.fitting import mapping, motion, noise
@@ -22,7 +22,7 @@ from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Readings
+from kviff_ros.core.readings import Index, Readings
 from kviff_ros.core.truth import Truth
 from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.grid import Grid
@@ -125,9 +125,8 @@ class _Stages:
         self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
         self._model = SensorModel(Parameters(given), site)
         links = _MOST_LINKS[not len(dataset.walk)] // min(len(dataset.ids), 40)
-        self._visits = into_visits(dataset, np.array(smoothing), motion.usual_motion(dataset).memory / 2).thinned(
-            int(min(links, 4000) / self._count**0.5)
-        )
+        visits = into_visits(dataset, np.array(smoothing), motion.usual_motion(dataset).memory / 2)
+        self._visits = visits.thinned(int(min(links, 4000) / self._count**0.5))
         # m sensors that share their errors say as much as m / excess independent ones. The ellipses widen by that.
         self._excess = round(1 + _SHARED * float((self._visits.turns[0] > 0).sum(axis=1).mean() - 1), 2)
         self._independence = round(min(_OVERCOUNT / self._excess, 1.0), 2)
@@ -145,46 +144,47 @@ class _Stages:
         return self._values | values | self._unmapped() | self._given
 
     def run(self, tick: Callable[[], None]) -> Calibration:
-        dataset, given = self._dataset, self._given
         located = self._law(tick)
-        plain, visits = noise.Misses.of(located), located.fit.visits
-        values = self._values | given | located.fit.values()
+        values = self._values | self._given | located.fit.values()
         values["targets.strength_std"] = max(values["targets.strength_std"], _SPARE_STRENGTH)
-        if not located.known.any():
-            basis: Any = "rooms" if (dataset.rooms != "").any() else "readings"
-            if basis == "readings" and located.places < findings.FEWEST_PLACES:
-                # Gains fitted at so few places would take in those places' own errors, and then seem to fit well.
-                return Calibration(self.textbook(), "too little", self._site, located, plain, plain, False)
-            moving = visits.linked & ~visits.resting & (located.weights > 0)
-            cruise = motion.inferred_motion(dataset, visits.times, located.positions, moving)
-            values |= self._noise(plain, plain, values["targets.shading"]) | (
-                cruise or motion.usual_motion(dataset)
-            ).values(given.get("motion.model"))
-            values |= self._unmapped()
-            return Calibration(values, basis, self._site, located, plain, plain, cruise is not None)
+        return self._with_truth(located, values, tick) if located.known.any() else self._without_truth(located, values)
 
+    def _without_truth(self, located: Located, values: dict[str, Any]) -> Calibration:
+        """The noise and the motion, from the inferred paths. Nothing can be held out, so there is no map or trial."""
+        dataset, visits, plain = self._dataset, located.fit.visits, noise.Misses.of(located)
+        basis: Any = "rooms" if (dataset.rooms != "").any() else "readings"
+        if basis == "readings" and located.places < findings.FEWEST_PLACES:
+            # Gains fitted at so few places would take in those places' own errors, and then seem to fit well.
+            return Calibration(self.textbook(), "too little", self._site, located, plain, plain, False)
+        moving = visits.linked & ~visits.resting & (located.weights > 0)
+        cruise = motion.inferred_motion(dataset, visits.times, located.positions, moving)
+        values |= self._noise(plain, plain, values["targets.shading"])
+        values |= (cruise or motion.usual_motion(dataset)).values(self._given.get("motion.model"))
+        return Calibration(values | self._unmapped(), basis, self._site, located, plain, plain, cruise is not None)
+
+    def _with_truth(self, located: Located, values: dict[str, Any], tick: Callable[[], None]) -> Calibration:
+        """The motion, the map and the noise, and then a trial of the tracker that sizes its ellipses."""
+        dataset, visits, plain = self._dataset, located.fit.visits, noise.Misses.of(located)
         cruise = motion.measured_motion(dataset)
         course = cruise or motion.usual_motion(dataset)
         folds = _folds(located, by_place=cruise is None)
         site_map, misses = self._map(located, plain, folds, course, tick)
         values |= setting.target_count(dataset) | self._noise(plain, misses, values["targets.shading"])
-        maps = [site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1)]
+        values |= course.values(self._given.get("motion.model"))
+        *held_out_maps, whole_map = (site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1))
+
         # A reading counts to the fold of the visit that is nearest in time.
-        nearest = np.searchsorted(visits.dataset.times, dataset.times).clip(max=len(visits.dataset) - 1)
-        placed = np.flatnonzero(dataset.present.any(axis=1))
-        held_out = dataset.take(placed), folds[visits.of_readings[nearest]][placed]
-        values |= course.values(given.get("motion.model"))
-        outcome = run_trial(*held_out, values | self._kept, maps[:-1])
+        placed = dataset.take(np.flatnonzero(dataset.present.any(axis=1)))
+        nearest = np.searchsorted(visits.dataset.times, placed.times).clip(max=len(visits.dataset) - 1)
+        outcome = run_trial(placed, folds[visits.of_readings[nearest]], values | self._kept, held_out_maps)
         tick()
-        factor = (
-            float(np.clip(outcome.shortfall(_HONEST), max(self._excess / 1.5, 1.0), _WIDEST))
-            if len(outcome)
-            else self._excess
-        )
+        factor = self._excess
+        if len(outcome):
+            factor = float(np.clip(outcome.shortfall(_HONEST), max(self._excess / 1.5, 1.0), _WIDEST))
         values["targets.ellipse_factor"] = rounded(factor, 2)
         outcome = replace(outcome, covariances=factor * outcome.covariances)
-        basis = "walk" if cruise else "stops"
-        return Calibration(values | maps[-1], basis, self._site, located, plain, misses, cruise is not None, outcome)
+        basis: Any = "walk" if cruise else "stops"
+        return Calibration(values | whole_map, basis, self._site, located, plain, misses, cruise is not None, outcome)
 
     def _unmapped(self) -> dict[str, Any]:
         """A map that adds nothing to the law, and only says where targets go."""
@@ -205,12 +205,9 @@ class _Stages:
         """In dB, a noise floor has to earn its place."""
         dataset, few = self._dataset, self._visits.thinned(200)
         if (mirrored := findings.mirrored(dataset)) is not None:
-            other = replace(
-                few, dataset=replace(few.dataset, values=mirrored(few.dataset.values), scale=findings.MIRRORED)
-            )
-            findings.check_direction(
-                *(self._located(self._fit(not one.dataset.scale.censored, one), rounds=2) for one in (few, other))
-            )
+            turned = replace(few.dataset, values=mirrored(few.dataset.values), scale=findings.MIRRORED)
+            fits = self._fit(not dataset.scale.censored, few), self._fit(False, replace(few, dataset=turned))
+            findings.check_direction(*(self._located(fit, rounds=2) for fit in fits))
         if not dataset.scale.censored:
             return self._located(self._fit(floored=True), tick)
         low, middle, high = (dataset.quantiles(dataset.values, share) for share in (0.05, 0.5, 0.95))

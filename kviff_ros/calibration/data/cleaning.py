@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from kviff_ros.calibration.data.dataset import Dataset, Mask
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
+from kviff_ros.core.readings import Mask
 from kviff_ros.intake.reading_gate import Fillers
 from kviff_ros.intake.sensors.extent import far_off
 from kviff_ros.io.clocks import estimate_delays

@@ -8,11 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 from kviff_ros.models.scale import Scale
-
-Index = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)

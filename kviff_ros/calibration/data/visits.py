@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from kviff_ros.calibration.data.dataset import Dataset, Index, Mask
-from kviff_ros.core.readings import Array
+from kviff_ros.calibration.data.dataset import Dataset
+from kviff_ros.core.readings import Array, Index, Mask
 
 _TRUE_STEP = 1 / 50  # Of the sensors' spacing: the square within which a true position counts as the same.
 _TILE = 1 / 4  # Likewise, the square that counts as one place, however often it is visited.

@@ -12,7 +12,7 @@ from torch.special import log_ndtr
 
 from kviff_ros.calibration.data.dataset import rounded
 from kviff_ros.calibration.data.visits import Visits, white_variances
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Mask
 from kviff_ros.models.likelihood import (
     SOFTNESS,
     Heard,
@@ -100,15 +100,14 @@ class LawFit:
         self.censored = self._scale.censored or bool(given.get("sensors.limit"))
         limit = given.get("sensors.limit") or np.quantile(dataset.values, _FAINTEST)
         self._first_limit = np.resize(limit, len(dataset.ids))
-        self._shaded = (
-            self._scale.censored
-            and max(dataset.targets.shape[1], given.get("targets.count", 1) * (not dataset.names)) <= 1
-        )
+        summed = max(dataset.targets.shape[1], 0 if dataset.names else given.get("targets.count", 1)) > 1
+        self._shaded = self._scale.censored and not summed
         self._tables = self._tabled(model)
         count, sources = len(dataset.ids), len(dataset.names) or given.get("targets.count") or 1
         sources = max(sources, dataset.targets.shape[1])
-        heights = self._tables[0][2][self._tables[0][-1] > 0].numpy() + model.targets_height
-        lowest = np.median(heights) - self._base.storey * np.median(self._tables[0][3][self._tables[0][-1] > 0].numpy())
+        heard = unpacked(*self._tables)[0]
+        heights, floors = (field[heard.weight[0] > 0].numpy() for field in (heard.sensors.height, heard.sensors.floor))
+        lowest = np.median(heights) - self._base.storey * np.median(floors)
         self._level = given.get("targets.height", float(lowest))
         exponent = given.get("signal.exponent", 2.5 if self._scale.censored else 2.0)
         background, level, noise = self._first_guess(exponent)
@@ -150,9 +149,8 @@ class LawFit:
         return self._first_limit + float(self.unknowns()["limit_rise"])
 
     def unknowns(self, vector: Tensor | None = None) -> Unknowns:
-        parts = (torch.from_numpy(self.vector) if vector is None else vector).split(
-            [m.numel() for m in self._means.values()]
-        )
+        vector = torch.from_numpy(self.vector) if vector is None else vector
+        parts = vector.split([mean.numel() for mean in self._means.values()])
         pairs = zip(self._means.items(), parts, strict=True)
         return {name: mean + self._widths[name] * part.view(mean.shape) for (name, mean), part in pairs}
 
@@ -163,14 +161,11 @@ class LawFit:
         # A target that was absent sends nothing.
         log_power = unknowns["powers"][draws.sources[:, :1, None]] - 70 * draws.positions[:, :1].isnan()
         places = places._replace(x=places.x.nan_to_num(), y=places.y.nan_to_num())
-        score = likelihood.score(
-            places, heard, missed, log_power, torch.full_like(log_power[..., :1], doubt) + self._shading(unknowns) ** 2
-        )
+        variance = torch.full_like(log_power[..., :1], doubt) + self._shading(unknowns) ** 2
+        score = likelihood.score(places, heard, missed, log_power, variance)
         # These terms do not depend on the place, and so a filter leaves them out.
-        row = heard.sensors.row.long()
-        constant = heard.weight[0] * (
-            self._reception(unknowns)[row].log() * self.censored - self._noise(unknowns)[row].log()
-        )
+        by_sensor = self._reception(unknowns).log() * self.censored - self._noise(unknowns).log()
+        constant = heard.weight[0] * by_sensor[heard.sensors.row.long()]
         return score._replace(log_likelihood=score.log_likelihood + constant.sum(1, keepdim=True))
 
     def solve(self, draws: Draws, weights: Array, steps: int) -> None:
@@ -214,9 +209,8 @@ class LawFit:
         """As parameters. The median sensor has gain 1, and the median transmitter strength 1."""
         unknowns = self.unknowns()
         law, gains = self._likelihood(unknowns).law, self._log_gains(unknowns).numpy()
-        powers = unknowns["powers"].numpy()[
-            np.unique(self.visits.dataset.tags) if self.visits.dataset.names else slice(None)
-        ]
+        dataset = self.visits.dataset
+        powers = unknowns["powers"].numpy()[np.unique(dataset.tags) if dataset.names else slice(None)]
         height = float(unknowns["height"])
         values = {
             "signal.amplitude": rounded(np.exp(np.median(gains) + np.median(powers)).clip(1e-99, 1e99)),
@@ -246,30 +240,26 @@ class LawFit:
         """The links that were heard and missed, for sensors of gain 1 and noise 1."""
         visits, count = self.visits, len(self.visits.dataset.ids)
         rows = np.tile(np.arange(count), len(visits))
-        self._geometry = np.array(model.sensors(rows, visits.origins.reshape(-1, 3), self.origin)).reshape(
-            -1, len(visits), count
-        )
+        fields = model.sensors(rows, visits.origins.reshape(-1, 3), self.origin)
+        self._geometry = np.reshape(fields, (-1, len(visits), count))
         self._geometry[2] += model.targets_height
         heard, missed = visits.turns
         precision, weight, silence = link_weights(heard, missed * self.censored, USUAL_SHARE)
         # The noise is unknown here. It is found without bias only if readings and silences are weighted alike.
         weight, ones = weight * precision**2, np.ones_like(weight)
-        apart = np.linalg.norm(
-            visits.origins[..., :2] - visits.origins[np.arange(len(visits)), visits.loudest, None, :2], axis=2
-        )
+        places = visits.origins[..., :2]
+        apart = np.linalg.norm(places - places[np.arange(len(visits)), visits.loudest, None], axis=2)
         near = apart.argsort(axis=1).argsort(axis=1) < _LISTENERS
         alive = heard.any(axis=0)  # A sensor that hears no tag at all says nothing.
-        tables = []
-        for chosen, fields in (
-            (heard > 0, [visits.values, ones, weight]),
-            (
-                (silence > 0) & alive & (near | (heard > 0)),
-                [ones * self._first_limit, ones, ones, silence],
-            ),
-        ):
-            columns = [field[chosen] for field in (*self._geometry, *fields)]
-            tables.append(torch.from_numpy(packed(chosen.nonzero()[0], len(visits), columns, np.float64)))
-        return tables[0], tables[1]
+
+        def table(chosen: Mask, *terms: Array) -> Tensor:
+            columns = [field[chosen] for field in (*self._geometry, *terms)]
+            return torch.from_numpy(packed(chosen.nonzero()[0], len(visits), columns, np.float64))
+
+        silent = (silence > 0) & alive & (near | (heard > 0))
+        return table(heard > 0, visits.values, ones, weight), table(
+            silent, ones * self._first_limit, ones, ones, silence
+        )
 
     def _margins(self, weights: Array) -> tuple[Tensor, Tensor]:
         """A histogram of how far the readings lie above the first limit, each with its weight in the likelihood."""
@@ -342,11 +332,8 @@ class LawFit:
 
     def _log_gains(self, unknowns: Unknowns) -> Tensor:
         """The level is stated at the sensors' spacing, which keeps it from trading off against the exponent."""
-        gains = (
-            unknowns["level"]
-            + unknowns["gains"]
-            - self._likelihood(unknowns).law.log_decay(self._spacing + 0 * unknowns["level"])
-        )
+        level, law = unknowns["level"], self._likelihood(unknowns).law
+        gains = level + unknowns["gains"] - law.log_decay(level.new_tensor(self._spacing))
         if self._scale.signed or not self.floored:
             return gains
         # A receiver that reads everything higher, its own noise too, has a higher gain.

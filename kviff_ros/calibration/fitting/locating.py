@@ -9,12 +9,12 @@ from scipy.spatial import ConvexHull
 from scipy.special import expit
 from torch import Tensor
 
-from kviff_ros.calibration.data.dataset import Dataset, Index, Mask
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.visits import Visits
 from kviff_ros.calibration.fitting.law import Draws, LawFit
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 from kviff_ros.filters.grid_hmm import forward_backward
 from kviff_ros.filters.stats.weights import normalised, resampled_indices
 from kviff_ros.models.floor import Floor

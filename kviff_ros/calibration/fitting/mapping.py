@@ -15,11 +15,10 @@ from scipy.spatial import KDTree
 from scipy.special import log_ndtr, ndtr
 from torch import Tensor
 
-from kviff_ros.calibration.data.dataset import Index, Mask
 from kviff_ros.calibration.data.visits import white_variances
 from kviff_ros.calibration.fitting.locating import Located
 from kviff_ros.core.area import Area
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index, Mask
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.floor_plan import FloorPlan
 from kviff_ros.models.grid import Grid

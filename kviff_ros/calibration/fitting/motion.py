@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kviff_ros.calibration.data.dataset import Dataset, Mask, rounded
-from kviff_ros.core.readings import Array
+from kviff_ros.calibration.data.dataset import Dataset, rounded
+from kviff_ros.core.readings import Array, Mask
 
 _STEADY = "constant_velocity"
 _CROSSING = 10.0  # Seconds from one sensor to the next: a stroll, where sensors are a room apart.

@@ -9,10 +9,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.stats import chi2
 
-from kviff_ros.calibration.data.dataset import Dataset, Index
+from kviff_ros.calibration.data.dataset import Dataset
 from kviff_ros.calibration.data.setting import PAUSE
 from kviff_ros.core.estimate import TargetTable
-from kviff_ros.core.readings import Array, Readings
+from kviff_ros.core.readings import Array, Index, Readings
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tracker import Tracker
 

@@ -3,12 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from kviff_ros.core.estimate import Estimate
-from kviff_ros.core.readings import Array
-
-Index = NDArray[np.intp]
+from kviff_ros.core.readings import Array, Index
 
 
 class Chains:

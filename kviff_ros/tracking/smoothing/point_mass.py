@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kviff_ros.core.estimate import Estimate, Evidence
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.filters.grid_hmm import forward_backward
 from kviff_ros.models.floor import Floor
 from kviff_ros.models.grid import look_up
@@ -20,7 +20,7 @@ from kviff_ros.models.motion import Motion
 from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.models.site import Site
 from kviff_ros.parameters.parameters import Parameters
-from kviff_ros.tracking.smoothing.chains import Chains, Index, column
+from kviff_ros.tracking.smoothing.chains import Chains, column
 from kviff_ros.tracking.smoothing.windows import Windows
 
 _SIDES = 16, 32  # the fewest and the most cells along a window; more measure no better

@@ -12,7 +12,7 @@ from kviff_ros.core import limits
 from kviff_ros.core.area import Area
 from kviff_ros.core.estimate import Evidence
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.core.scan import Scan
 from kviff_ros.models.likelihood import packed
 from kviff_ros.models.motion import Motion
@@ -20,7 +20,7 @@ from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged.batch import Batch, Results, Steps
 from kviff_ros.tracking.tagged.links import MOST_LINKS, Innovations, Links, LinkSettings, Pairs
-from kviff_ros.tracking.tagged.track_table import Index, Turn, columns, grown, records
+from kviff_ros.tracking.tagged.track_table import Turn, columns, grown, records
 
 _TRACK = np.dtype(
     [

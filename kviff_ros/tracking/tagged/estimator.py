@@ -10,7 +10,7 @@ from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.estimate import Estimate, Evidence, TargetTable
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.core.scan import Scan
 from kviff_ros.filters.settings import Settings
 from kviff_ros.models.floor import Floor
@@ -23,7 +23,7 @@ from kviff_ros.tracking.tagged.builder import BatchBuilder
 from kviff_ros.tracking.tagged.ensembles import Ensembles
 from kviff_ros.tracking.tagged.power import Belief, Power
 from kviff_ros.tracking.tagged.terrain import Terrain
-from kviff_ros.tracking.tagged.track_table import Index, TrackTable
+from kviff_ros.tracking.tagged.track_table import TrackTable
 from kviff_ros.tracking.tagged.update import BELIEF, EXTRA_ROWS, FLOOR, KEEPS, POSITION, TRAIL, Update
 
 UNKNOWN_POWER = 2.0  # The spread of a tag's log power, where `targets.strength_std` gives none: 8.7 dB.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.models.likelihood import link_weights
 from kviff_ros.tracking.tagged import rest
-from kviff_ros.tracking.tagged.track_table import Index, grown
+from kviff_ros.tracking.tagged.track_table import grown
 
 MOST_LINKS = 64  # Sensors remembered per tag, and so the most that one update uses. The loudest say nearly all.
 _LINK = np.dtype([*rest.LINK.descr, *((name, float) for name in ("mean", "heard", "missed", "path", "heard_at"))])

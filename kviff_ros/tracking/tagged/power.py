@@ -48,7 +48,7 @@ class Power:
         return self.mean - max(self.variance**0.5 - 1, 0.0)
 
     def shaded(self, level: Tensor, variance: Tensor, loss: Tensor | float = 0.0) -> Tensor:
-        """The (K, ROWS, N) belief from a Gaussian for the level alone. A further `loss` is as uncertain as it is large."""
+        """The (K, ROWS, N) belief from a Gaussian for the level. A further `loss` is as uncertain as it is large."""
         return _rows(level - loss, variance + self.shading**2 + loss**2, level, variance, variance)
 
     def predicted(self, rows: Tensor, exposure: Tensor, drift: Tensor, forgotten: Tensor) -> Tensor:

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from kviff_ros.core import limits
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Array
+from kviff_ros.core.readings import Array, Index
 from kviff_ros.core.tags import stable_hash
 
-Index = NDArray[np.intp]
 _ENTRY = np.dtype(
     [("id", np.int64), ("key", np.int64), ("first", float), ("last", float), ("slot", np.intp), ("name", object)]
 )
