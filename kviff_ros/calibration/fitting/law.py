@@ -257,9 +257,8 @@ class LawFit:
             return torch.from_numpy(packed(chosen.nonzero()[0], len(visits), columns, np.float64))
 
         silent = (silence > 0) & alive & (near | (heard > 0))
-        return table(heard > 0, visits.values, ones, weight), table(
-            silent, ones * self._first_limit, ones, ones, silence
-        )
+        limits = ones * self._first_limit
+        return table(heard > 0, visits.values, ones, weight), table(silent, limits, ones, ones, silence)
 
     def _margins(self, weights: Array) -> tuple[Tensor, Tensor]:
         """A histogram of how far the readings lie above the first limit, each with its weight in the likelihood."""
