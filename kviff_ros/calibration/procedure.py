@@ -38,7 +38,7 @@ _SHARED = 0.055  # The correlation between the errors of two sensors that hear o
 _OVERCOUNT = 1.6  # Evidence may be overcounted by this much, which follows a target better.
 _WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not overconfident.
 _UNTRIED = 1.6  # The least such factor where no truth can measure it: the law is then less sure too.
-_HONEST = 0.94  # The share of held-out positions that the 95% ellipses are made to hold.
+_HONEST = 0.97  # The share of held-out positions that the 95% ellipses are made to hold. Another day is harder.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
 _UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
 
