@@ -81,6 +81,8 @@ class SensorModel:
     def retune(self, parameters: Parameters) -> None:
         self._parameters = parameters
         self.noise = _by_row((1.0,) if self.scale.poisson else parameters.sensors.noise)
+        if self._independent and self.scale.censored:  # Such an estimator has no shading of its own.
+            self.noise = np.hypot(self.noise, DB * parameters.targets.shading)
         if self._independent and parameters.sensors.fading and not self.scale.poisson:
             share, length = parameters.sensors.fading
             step = Motion(parameters, torch.device("cpu")).travel(np.array([parameters.motion.period]))[0]
