@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 import numpy as np
 from filterpy.kalman import EnsembleKalmanFilter
 from stonesoup.models.base import TimeVariantModel
-from stonesoup.models.sensor_model.nonlinear import NonLinearGaussianMeasurement
+from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
 from stonesoup.models.transition.nonlinear import GaussianTransitionModel
 from stonesoup.predictor.ensemble import EnsemblePredictor
 from stonesoup.predictor.kalman import UnscentedKalmanPredictor

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.ndimage import map_coordinates
 from stonesoup.base import Property
-from stonesoup.models.sensor_model.nonlinear import NonLinearGaussianMeasurement
+from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
 from stonesoup.models.transition.linear import LinearGaussianTimeInvariantTransitionModel
 from stonesoup.predictor.kalman import KalmanPredictor
 from stonesoup.types.array import StateVector, StateVectors
