@@ -3,7 +3,6 @@
 python benchmarks/live_cpu.py    # About 3 minutes.
 """
 
-import argparse
 import time
 
 import numpy as np
@@ -32,13 +31,14 @@ def row(live: LiveCommand, name: str, seconds: float, heard: bool) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=60.0)
-    seconds = parser.parse_args().seconds
     with live_command(SENSORS) as live:
-        row(live, "Warming up", 10, heard=True)
-        rows = [row(live, "Five tags at eight receivers, once a second", seconds, heard=True)]
-        rows.append(row(live, "No readings, after those", seconds, heard=False))
+        # The node calibrates itself after 20, 60 and 140 s, and then ever more seldom, down to twice an hour.
+        rows = [
+            row(live, "Five tags at eight receivers, once a second: the first 80 s, with two calibrations", 80, True),
+            row(live, "The same between calibrations", 50, True),
+        ]
+        row(live, "Settling", 5, False)
+        rows.append(row(live, "No readings, after those", 30, False))
     results.record("live_cpu", results.table(["Load", f"Of a core, on {machine()}", "Resident memory"], rows))
 
 
