@@ -275,7 +275,11 @@ def test_a_phone_places_heard_receivers_walks_and_calibrates(open_page, folder, 
         page.tab.wait_for_selector("#findings li")
         assert "Expect an error" in page.tab.text_content("#findings")
         assert page.tab.is_visible("#legend")
-        assert load_parameters(folder / "params.yaml").signal.exponent == pytest.approx(2.2, abs=0.5)
+        # A larger exponent, offset and height can give much the same law, so it is judged by its fall from 2 to 10 m.
+        fitted = load_parameters(folder / "params.yaml")
+        distances = np.hypot([2, 10], np.mean(fitted.sensors.z or 0) - fitted.targets.height) + fitted.signal.offset
+        fall = 10 * fitted.signal.exponent * np.log10(distances[1] / distances[0])
+        assert fall == pytest.approx(22 * math.log10(math.hypot(10, 1) / math.hypot(2, 1)), rel=0.25)
         page.step("run")
         assert shlex.split(page.tab.text_content("#command"))[1:] == [
             *("live", "--params", str(folder / "params.yaml"), "--mqtt", address, "--web")

@@ -106,7 +106,7 @@ def _tracked(tracker: Tracker, dataset: Dataset, pieces: list[Index], summed: bo
             table = estimate.table
             for tag, some in now.items():
                 if tick >= ticks[int(tag)][-1] // 4:
-                    own = np.arange(len(table)) if table.names is None else np.flatnonzero(np.equal(table.names, tag))
+                    own = np.flatnonzero([table.names is None or table.names[k] == tag for k in range(len(table))])
                     yield from _matched(table, own, dataset.targets[some[-1], dataset.present[some[-1]]])
 
 
