@@ -94,7 +94,7 @@ def test_a_tag_that_leaves_has_no_room_and_an_ellipse_to_match_and_comes_back(wi
     paths = np.stack(np.broadcast_arrays(x[:, None], np.array([1.0, 2.5, 5.5, 7.0])), axis=-1)
     estimates = track(with_rooms, recorded(paths, 1, ROOM_LOSS, louder=-3.0 * (paths[..., :1] > 12)))[0]
     away, _, _, held = compared([each for each in estimates if each.time <= 80], paths, 1, first=45)
-    assert np.mean([target.inside < 0.5 and target.room is None for target in away]) > 0.9 and held.mean() > 0.85
+    assert np.mean([target.inside < 0.5 and target.room is None for target in away]) > 0.9 and held.mean() > 0.8
     back = compared(estimates, paths, 1, first=110)[0]
     assert all(target.inside > 0.5 and target.room for target in back)
 

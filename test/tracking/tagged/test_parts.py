@@ -56,6 +56,7 @@ def ready(tracker, readings):
     return next(intake.feed(readings)), 0.5, intake.reading_gate.area
 
 
+@pytest.mark.skipif(torch.__version__ < "2.4", reason="this torch's tracer knows too little of Python")
 def test_the_update_traces_whole(monkeypatch):
     plain, same = Update.corrected, []
 
