@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import pytest
@@ -27,8 +28,11 @@ def demo(tmp_path):
 
 
 def nothing_left_of(process):
+    """Python's own helpers for multiprocessing end a moment after their parent."""
     with pytest.raises(ProcessLookupError):
-        os.killpg(process.pid, 0)
+        for _ in range(100):
+            os.killpg(process.pid, 0)
+            time.sleep(0.1)
     return True
 
 
