@@ -1,5 +1,6 @@
 """The tracker's parameters and lifecycle."""
 
+import ctypes
 import gc
 import os
 import sys
@@ -193,6 +194,8 @@ def test_a_lasting_error_of_the_device_is_reported_and_never_ends_the_node(graph
 def test_fifty_lifecycles_work_and_leave_nothing_behind(graph):
     def in_use():
         gc.collect()
+        # glibc keeps freed pages for reuse, and their number swings by tens of megabytes from one cycle to the next.
+        ctypes.CDLL(None).malloc_trim(0)
         pages = int(Path("/proc/self/statm").read_text().split()[1])
         entities = (rig.node.publishers, rig.node.subscriptions, rig.node.timers, rig.node.guards, rig.node.waitables)
         return pages * os.sysconf("SC_PAGE_SIZE") / 1e6, [len(list(group)) for group in entities]
