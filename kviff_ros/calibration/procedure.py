@@ -14,6 +14,7 @@ from kviff_ros.calibration.data.dataset import Dataset, rounded
 from kviff_ros.calibration.data.gathering import floor_heights, gather, layout_values, with_sensors_placed
 from kviff_ros.calibration.data.visits import Visits, into_visits
 from kviff_ros.calibration.fitting import mapping, motion, noise
+from kviff_ros.calibration.fitting.folds import FOLDS, Folds
 from kviff_ros.calibration.fitting.law import USUAL_SHARE, LawFit
 from kviff_ros.calibration.fitting.locating import ROUNDS, Located, locate, surrounded
 from kviff_ros.calibration.fitting.trial import run_trial
@@ -22,7 +23,7 @@ from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
 from kviff_ros.core.faults import Faults
-from kviff_ros.core.readings import Index, Readings
+from kviff_ros.core.readings import Readings
 from kviff_ros.core.truth import Truth
 from kviff_ros.io.formats.site import read_site
 from kviff_ros.models.grid import Grid
@@ -79,7 +80,7 @@ def calibrate(
     if len(site.floors) > 1:
         found["floor.names"] = site.floors
 
-    steps, total = count(1), ROUNDS + 4
+    steps, total = count(1), ROUNDS + FOLDS + 4
     stages = _Stages(dataset, site, found | {k: v for k, v in given.items() if k not in found or not placed}, placed)
     calibration = stages.run(lambda: progress(min(next(steps), total - 1), total))
     progress(total, total)
@@ -151,7 +152,7 @@ class _Stages:
 
     def _without_truth(self, located: Located, values: dict[str, Any]) -> Calibration:
         """The noise and the motion, from the inferred paths. Nothing can be held out, so there is no map or trial."""
-        dataset, visits, plain = self._dataset, located.fit.visits, noise.Misses.of(located)
+        dataset, visits, plain = self._dataset, located.fit.visits, noise.Misses.of(located, located.predicted())
         basis: Any = "rooms" if (dataset.rooms != "").any() else "readings"
         if basis == "readings" and located.places < findings.FEWEST_PLACES:
             # Gains fitted at so few places would take in those places' own errors, and then seem to fit well.
@@ -164,19 +165,27 @@ class _Stages:
 
     def _with_truth(self, located: Located, values: dict[str, Any], tick: Callable[[], None]) -> Calibration:
         """The motion, the map and the noise, and then a trial of the tracker that sizes its ellipses."""
-        dataset, visits, plain = self._dataset, located.fit.visits, noise.Misses.of(located)
+        dataset, visits = self._dataset, located.fit.visits
         cruise = motion.measured_motion(dataset)
         course = cruise or motion.usual_motion(dataset)
-        folds = _folds(located, by_place=cruise is None)
-        site_map, misses = self._map(located, plain, folds, course, tick)
-        values |= setting.target_count(dataset) | self._noise(plain, misses, values["targets.shading"])
-        values |= course.values(self._given.get("motion.model"))
-        *held_out_maps, whole_map = (site_map.values(fold) if site_map else {} for fold in range(mapping.FOLDS + 1))
+        folds = Folds.of(located, cruise is None, tick)
+        plain = noise.Misses.of(located, folds.predicted())
+        site_map, misses = self._map(folds, plain, course, tick)
+        shared = setting.target_count(dataset) | self._noise(plain, misses, values["targets.shading"])
+        shared |= course.values(self._given.get("motion.model")) | {
+            "targets.strength_std": values["targets.strength_std"]
+        }
+        *held_out, values = (
+            values | law.fit.values() | shared | (site_map.values(fold) if site_map else {})
+            for fold, law in enumerate(folds.laws)
+        )
 
         # A reading counts to the fold of the visit that is nearest in time.
         placed = dataset.take(np.flatnonzero(dataset.present.any(axis=1)))
         nearest = np.searchsorted(visits.dataset.times, placed.times).clip(max=len(visits.dataset) - 1)
-        outcome = run_trial(placed, folds[visits.of_readings[nearest]], values | self._kept, held_out_maps)
+        outcome = run_trial(
+            placed, folds.of_visits[visits.of_readings[nearest]], [own | self._kept for own in held_out]
+        )
         tick()
         factor = self._excess
         if len(outcome):
@@ -184,7 +193,7 @@ class _Stages:
         values["targets.ellipse_factor"] = rounded(factor, 2)
         outcome = replace(outcome, covariances=factor * outcome.covariances)
         basis: Any = "walk" if cruise else "stops"
-        return Calibration(values | whole_map, basis, self._site, located, plain, misses, cruise is not None, outcome)
+        return Calibration(values, basis, self._site, located, plain, misses, cruise is not None, outcome)
 
     def _unmapped(self) -> dict[str, Any]:
         """A map that adds nothing to the law, and only says where targets go."""
@@ -219,17 +228,18 @@ class _Stages:
         return self._located(self._fit(floored), tick)
 
     def _map(
-        self, located: Located, plain: noise.Misses, folds: Index, course: motion.Cruise, tick: Callable[[], None]
+        self, folds: Folds, plain: noise.Misses, course: motion.Cruise, tick: Callable[[], None]
     ) -> tuple[mapping.Map | None, noise.Misses]:
         """The map, if it clearly helps on held-out visits, and the errors with it."""
-        if "map.gain_db" in self._given or located.places < mapping.FOLDS:
+        located = folds.whole
+        if "map.gain_db" in self._given or located.places < FOLDS:
             return None, plain
-        found = mapping.kriged(located, self._site, self._area, folds, tick)
-        misses = noise.Misses.of(located, found.held_out)
+        found = mapping.kriged(folds, self._site, self._area, tick)
+        misses = noise.Misses.of(located, folds.predicted(), found.held_out)
         if np.log(misses.noise / plain.noise).mean() > -0.01:
             found, misses = replace(found, gains=0 * found.gains), plain
         if self._count == 1:
-            from_nodes, from_visits = mapping.remoteness(located, found.grid, folds, len(self._site.floors))
+            from_nodes, from_visits = mapping.remoteness(folds, found.grid, len(self._site.floors))
             if found.gains.any():
                 from_readings = from_visits[located.fit.visits.of_readings]
                 found = replace(found, noise=noise.noise_factors(plain, misses, from_readings, from_nodes))
@@ -262,13 +272,3 @@ class _Stages:
         """What the user gave, less the sensors' places if the fit was to find them."""
         fitted = ("map.gain_db", "targets.count", *("sensors.x", "sensors.y") * (not self._placed))
         return {name: value for name, value in self._given.items() if name not in fitted}
-
-
-def _folds(located: Located, by_place: bool) -> Index:
-    """(V,) each visit's fold. Neighbouring visits share their errors, so folds are long stretches, or whole places."""
-    visits = located.fit.visits
-    if by_place:
-        tiles = visits.tiles(located.positions[:, 0], located.floors)
-        return np.random.default_rng(0).permutation(tiles.max() + 1)[tiles] % mapping.FOLDS
-    ranks = visits.dataset.stamps[visits.first].argsort(kind="stable").argsort()
-    return ranks * 3 * mapping.FOLDS // len(visits) % mapping.FOLDS

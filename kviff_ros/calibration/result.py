@@ -16,7 +16,7 @@ class Calibration:
     Attributes:
         values: Parameters for the tracker, as plain data.
         basis: Where the targets' positions came from. With too little to learn from, `values` is a textbook law.
-        plain, misses: The readings' errors under the law alone, and with the map on held-out visits.
+        plain, misses: The readings' errors under the law alone, and with the map. Given a truth, on held-out visits.
         moved: Whether the motion was measured. If not, it is a default.
         outcome: The tracker with these values on held-out stretches; empty without true positions.
     """

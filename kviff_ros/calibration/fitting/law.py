@@ -1,6 +1,7 @@
 """The signal law and each sensor's gain, fitted by maximising the tracker's own likelihood under firm priors."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ USUAL_SHARE = 0.5  # Of a radio link's error variance that belongs to the place,
 _LISTENERS = 24  # The sensors around a visit's loudest whose silence counts.
 _FAINTEST = 0.15  # The search for the sensors' limit starts at this quantile of the readings.
 _LEVEL = 0.04  # Of the sensors' spacing. A smaller difference of height between them and the targets does not show.
+_REFIT_STEPS = 60  # From a solution for most of the same visits.
 _GIVEN: dict[str, tuple[str, Callable[[float], float]]] = {
     "exponent": ("signal.exponent", float),
     "log_offset": ("signal.offset", np.log),
@@ -194,6 +196,16 @@ class LawFit:
             cost, 10 * self.vector, jac=True, method="L-BFGS-B", options={"maxfun": steps, "maxcor": 30, "ftol": 1e-9}
         )
         self.vector, self.evidence = found.x / 10, -float(found.fun)
+
+    def refitted(self, draws: Draws, weights: Array) -> "LawFit":
+        """A copy, fitted under other weights. The transmitters keep their powers, which a tracker finds by itself."""
+        other = copy(self)
+        other._means, other._widths = (
+            self._means | {"powers": self.unknowns()["powers"]},
+            self._widths | {"powers": 0.0},
+        )
+        other.solve(draws, weights, _REFIT_STEPS)
+        return other
 
     def predicted(self, draws: Draws) -> tuple[Array, Array]:
         """(V, S, K) what each sensor gets from each target at the first draw, and the (S,) backgrounds."""

@@ -89,6 +89,11 @@ class Located:
         """How many different places on the site the targets were at."""
         return len(np.unique(self.fit.visits.tiles(self.positions[:, 0], self.floors)[self.weights > 0]))
 
+    def predicted(self) -> tuple[Array, Array]:
+        """(V, S, K) what each sensor gets from each target, and the (V, S) backgrounds."""
+        signals, backgrounds = self.fit.predicted(self.draws)
+        return signals, np.broadcast_to(backgrounds, signals.shape[:2])
+
 
 def surrounded(points: Array, dataset: Dataset) -> Array:
     """(n,) from 0 to 1, how readily targets go to (n, 2) points: mostly they stay among the sensors and their own walk.

@@ -16,6 +16,7 @@ from scipy.special import log_ndtr, ndtr
 from torch import Tensor
 
 from kviff_ros.calibration.data.visits import white_variances
+from kviff_ros.calibration.fitting.folds import FOLDS, Folds
 from kviff_ros.calibration.fitting.locating import Located
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array, Index, Mask
@@ -25,7 +26,6 @@ from kviff_ros.models.grid import Grid
 from kviff_ros.models.signal_law import DB
 from kviff_ros.models.site import Site
 
-FOLDS = 4
 MAP_VALUES = 60_000  # The map stands inline in the parameter file. A large network gets 800 a layer,
 _MOST_VALUES = 400_000  # up to this many.
 _PLACES = 700  # For each of a dozen layers. The cost of kriging is the cube of this.
@@ -43,7 +43,7 @@ class Layer(NamedTuple):
     Attributes:
         points: (P, 2) in units of the sensors' spacing, from the sensor if it stands still.
         of_visits: The index of each visit, and of its place.
-        gains, precisions: For each of those visits.
+        gains, precisions: For each of those visits; the gains over each of the `Folds.laws`.
     """
 
     sensor: int
@@ -53,11 +53,11 @@ class Layer(NamedTuple):
     gains: Array
     precisions: Array
 
-    def merged(self, used: Mask) -> tuple[Tensor, Tensor, Tensor]:
-        """The places that these (V,) visits saw, with their mean gains and the variances of those."""
+    def merged(self, folds: Folds, fold: int = FOLDS) -> tuple[Tensor, Tensor, Tensor]:
+        """The places seen outside of this fold, with their mean gains and the variances of those."""
         visits, places = self.of_visits
-        weights = self.precisions * used[visits]
-        total, sums = (np.bincount(places, part, len(self.points)) for part in (weights, weights * self.gains))
+        weights, gains = self.precisions * (folds.of_visits[visits] != fold), self.gains[fold]
+        total, sums = (np.bincount(places, part, len(self.points)) for part in (weights, weights * gains))
         seen = np.flatnonzero(total > 0)
         return torch.from_numpy(seen), torch.from_numpy(sums[seen] / total[seen]), torch.from_numpy(1 / total[seen])
 
@@ -91,12 +91,14 @@ class Map:
         return values
 
 
-def kriged(located: Located, site: Site, area: Area, folds: Index, tick: Callable[[], None]) -> Map:
+def kriged(folds: Folds, site: Site, area: Area, tick: Callable[[], None]) -> Map:
     """The gains. They are 0 unless they predict the held-out visits."""
+    located = folds.whole
     fit, dataset = located.fit, located.fit.visits.dataset
     layers_count = len(dataset.ids) * len(site.floors)
     grid = Grid.over(area.widened(0.08), max(MAP_VALUES // layers_count, min(800, _MOST_VALUES // layers_count), 4))
-    gains, precisions, positions = _residuals(located)
+    residuals = [_residuals(law) for law in folds.laws]
+    gains, (_, precisions, positions) = np.array([each[0] for each in residuals]), residuals[FOLDS]
     precisions *= located.known[:, None]
     sensors = np.arange(len(dataset.ids))
     nodes = grid.nearest(*torch.from_numpy(np.nan_to_num(positions)).unbind(2)).numpy()
@@ -105,22 +107,22 @@ def kriged(located: Located, site: Site, area: Area, folds: Index, tick: Callabl
     centres = np.zeros((len(sensors), 2)) + fit.origin
     if not dataset.sensors_move:
         centres = np.nan_to_num(dataset.places[:, :2]) + fit.unknowns()["shifts"].numpy()
-        maps += _wall_losses(site, grid, centres, at_visits, gains, precisions)
+        maps += _wall_losses(site, grid, centres, at_visits, gains[FOLDS], precisions)
     mean = maps[0].copy()
     layers = _layers(located, positions, gains - mean[at_visits], precisions, centres)
-    kernel = _fitted_kernel(layers, rays=not dataset.sensors_move)
+    kernel = _fitted_kernel(layers, folds, rays=not dataset.sensors_move)
     tick()
     for layer in layers:
         prior = kernel(layer.points, layer.points)
         loads = torch.zeros(FOLDS + 1, len(prior), dtype=prior.dtype)
         for fold in range(FOLDS + 1):
-            seen, values, variances = layer.merged(folds != fold)
+            seen, values, variances = layer.merged(folds, fold)
             system = prior[seen][:, seen] + torch.diag(variances + kernel.nugget)
             loads[fold, seen] = torch.cholesky_solve(values[:, None], torch.linalg.cholesky_ex(system).L)[:, 0]
         where = torch.from_numpy((grid.nodes - centres[layer.sensor]) / dataset.spacing).float()
         maps[:, layer.sensor, layer.floor] += (loads.float() @ kernel(layer.points.float(), where)).numpy()
     tick()
-    held_out = np.nan_to_num(maps)[(folds[:, None], *at_visits)]
+    held_out, gains = np.nan_to_num(maps)[(folds.of_visits[:, None], *at_visits)], folds.held_out(gains)
     weights = located.weights[:, None] / (1 / (precisions + 1e-12) + float(kernel.nugget))
     explained = (weights * held_out * gains).sum() / np.sqrt(
         (weights * held_out**2).sum() * (weights * gains**2).sum() + 1e-30
@@ -131,13 +133,14 @@ def kriged(located: Located, site: Site, area: Area, folds: Index, tick: Callabl
     return Map(grid, np.nan_to_num(maps) * fade * helps, held_out * helps)
 
 
-def remoteness(located: Located, grid: Grid, folds: Index, floors: int) -> tuple[Array, Array]:
+def remoteness(folds: Folds, grid: Grid, floors: int) -> tuple[Array, Array]:
     """The distance to the nearest visit that each map has seen: from its nodes, and from the (V,) held-out visits."""
+    located, of_visits = folds.whole, folds.of_visits
     positions, known = located.positions[:, 0], located.known & np.isfinite(located.positions[:, 0, 0])
     from_nodes, from_visits = np.full((FOLDS + 1, floors, len(grid)), np.inf), np.full(len(positions), np.inf)
     for fold, floor in np.ndindex(FOLDS + 1, floors):
-        if (seen := known & (folds != fold) & (located.floors == floor)).any():
-            tree, unseen = KDTree(positions[seen]), known & (folds == fold) & (located.floors == floor)
+        if (seen := known & (of_visits != fold) & (located.floors == floor)).any():
+            tree, unseen = KDTree(positions[seen]), known & (of_visits == fold) & (located.floors == floor)
             from_nodes[fold, floor], from_visits[unseen] = tree.query(grid.nodes)[0], tree.query(positions[unseen])[0]
     return from_nodes, from_visits
 
@@ -163,7 +166,7 @@ def _residuals(located: Located) -> tuple[Array, Array, Array]:
     """
     fit, visits = located.fit, located.fit.visits
     scale, values = visits.dataset.scale, fit.values()
-    signals, backgrounds = fit.predicted(located.draws)
+    signals, backgrounds = located.predicted()
     means, strongest = torch.from_numpy(signals.sum(axis=2) + backgrounds), torch.from_numpy(signals.max(axis=2))
     slopes = scale.slope(strongest, means).numpy() + 1e-30
     noise, (heard, missed) = np.array(values["sensors.noise"]), visits.turns
@@ -195,7 +198,7 @@ def _layers(located: Located, positions: Array, gains: Array, precisions: Array,
             while (places := np.unique(points // side @ [1, 1j], return_inverse=True)[1]).max() >= most:
                 side *= 1.2
             means = np.column_stack([np.bincount(places, axis) for axis in points.T]) / np.bincount(places)[:, None]
-            own = gains[visits, sensor], precisions[visits, sensor]
+            own = gains[:, visits, sensor], precisions[visits, sensor]
             layers.append(Layer(sensor, floor, torch.from_numpy(means), (visits, places), *own))
     return layers
 
@@ -223,11 +226,11 @@ def _polar(points: Tensor) -> Tensor:
     return torch.cat([points / ranges / _WIDTH, ranges.log() / _LENGTH], 1)
 
 
-def _fitted_kernel(layers: list[Layer], rays: bool) -> Kernel:
+def _fitted_kernel(layers: list[Layer], folds: Folds, rays: bool) -> Kernel:
     """The kernel with the highest marginal likelihood, on a part of some of the layers."""
     start, parts = np.log([0.3, 0.25, 0.3, 0.05, 0.1]), []
     for layer in layers[:: len(layers) // 12 + 1]:
-        seen, values, variances = layer.merged(np.ones(layer.of_visits[0].max() + 1, bool))
+        seen, values, variances = layer.merged(folds)
         some = torch.cdist(layer.points[seen[len(seen) // 2], None], layer.points[seen])[0].argsort()[:250]
         parts.append((layer.points[seen[some]], values[some, None], variances[some]))
 

@@ -28,10 +28,9 @@ class Misses:
     looks: Array
 
     @classmethod
-    def of(cls, located: Located, log_gains: Array | float = 0.0) -> "Misses":
-        """Under the law, with (V, S) gains of a map on top of it."""
-        visits = located.fit.visits
-        signals, backgrounds = located.fit.predicted(located.draws)
+    def of(cls, located: Located, predicted: tuple[Array, Array], log_gains: Array | float = 0.0) -> "Misses":
+        """Under a law's `predicted` signals and backgrounds, with (V, S) gains of a map on top of them."""
+        visits, (signals, backgrounds) = located.fit.visits, predicted
         means = signals.sum(axis=2) + signals.max(axis=2) * np.expm1(log_gains) + backgrounds
         dataset, of_readings = visits.dataset, visits.of_readings
         gaps = dataset.scale.gap(

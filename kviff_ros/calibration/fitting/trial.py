@@ -1,6 +1,6 @@
-"""The real tracker on stretches that the map has not seen: the accuracy to expect, and whether its ellipses hold."""
+"""The real tracker on stretches that its parameters have not seen: what accuracy to expect, and if ellipses hold."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,8 +57,8 @@ class Outcome:
         return np.einsum("ki,kij,kj->k", errors, np.linalg.pinv(self.covariances), errors)
 
 
-def run_trial(dataset: Dataset, folds: Index, values: Mapping[str, Any], maps: list[dict[str, Any]]) -> Outcome:
-    """Track pieces of each of the readings' (n,) `folds`, with the map that has not seen it."""
+def run_trial(dataset: Dataset, folds: Index, by_fold: list[dict[str, Any]]) -> Outcome:
+    """Track pieces of each of the readings' (n,) `folds`, with the parameters that have not seen it."""
     summed = dataset.targets.shape[1] > 1
     leaps = np.nan_to_num(np.abs(np.diff(dataset.targets, axis=0))).max(axis=(1, 2)) > dataset.spacing / 2
     turns, pieces = np.diff(dataset.ticks), []
@@ -66,18 +66,14 @@ def run_trial(dataset: Dataset, folds: Index, values: Mapping[str, Any], maps: l
     for rows in np.split(np.arange(len(dataset)), np.flatnonzero(cuts) + 1):
         number = (dataset.ticks[rows] - dataset.ticks[rows[0]]) // _PIECE
         pieces += np.split(rows, np.flatnonzero(np.diff(number)) + 1)
-    values = {
-        name: value
-        for name, value in values.items()
-        if not name.startswith(_OF_LATER_RUNS) or name.endswith("strength_std")
-    }
-    values |= _CHEAP | {"targets.mode": "summed" if summed else "tagged"}
     scored: list[tuple[Array, ...]] = []
-    for fold, own_map in enumerate(maps):
+    for fold, values in enumerate(by_fold):
+        kept = [name for name in values if not name.startswith(_OF_LATER_RUNS) or name.endswith("strength_std")]
+        values = {name: values[name] for name in kept} | _CHEAP | {"targets.mode": "summed" if summed else "tagged"}
         own = [rows for rows in pieces if folds[rows[0]] == fold]
         updates = sum(dataset.ticks[rows[-1]] - dataset.ticks[rows[0]] + 4 for rows in own)
         own = own[:: updates * (10 if summed else 1) // _UPDATES + 1]
-        tracker = Tracker(Parameters({**values, **own_map}))
+        tracker = Tracker(Parameters(values))
         for together in [[rows] for rows in own] if summed else [own]:
             tracker.reset()
             scored += _tracked(tracker, dataset, together, summed)
@@ -104,12 +100,13 @@ def _tracked(tracker: Tracker, dataset: Dataset, pieces: list[Index], summed: bo
             tracker.feed(Readings(float(tick * turn), dataset.values[rows], ids, origins, tags)) + tracker.flush()
         ):
             table = estimate.table
+            by_tag = {name: [row] for row, name in enumerate(table.names or ())}
             for tag, some in now.items():
                 if tick >= ticks[int(tag)][-1] // 4:
-                    own = np.flatnonzero([table.names is None or table.names[k] == tag for k in range(len(table))])
+                    own = list(range(len(table))) if summed else by_tag.get(tag, [])
                     yield from _matched(table, own, dataset.targets[some[-1], dataset.present[some[-1]]])
 
 
-def _matched(table: TargetTable, rows: Index, truth: Array) -> Iterator[tuple[Array, ...]]:
+def _matched(table: TargetTable, rows: list[int], truth: Array) -> Iterator[tuple[Array, ...]]:
     for row, true in zip(*linear_sum_assignment(cdist(table.positions[rows], truth)), strict=True):
         yield table.positions[rows[row]], table.covariances[rows[row]], truth[true]
