@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from kviff_ros.calibration.data import setting
+from kviff_ros.calibration.data import averaging, setting
 from kviff_ros.calibration.data.dataset import Dataset, rounded
 from kviff_ros.calibration.data.gathering import floor_heights, gather, layout_values, with_sensors_placed
 from kviff_ros.calibration.data.visits import Visits, into_visits
@@ -121,7 +121,7 @@ class _Stages:
         timing = _UNTIMED
         with suppress(InputError):
             timing = setting.timing(dataset, summed=self._count > 1)
-        smoothing = given.get("sensors.smoothing") or setting.smoothing(dataset)
+        smoothing = given.get("sensors.smoothing") or averaging.smoothing(dataset)
         self._values: dict[str, Any] = {"area": np.append(self._area.low, self._area.high).tolist(), **timing}
         self._values |= {"sensors.smoothing": smoothing, "targets.count": self._count}
         self._model = SensorModel(Parameters(given), site)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from calibration_walks import Walk, fades, loops, standing
+from calibration_walks import Walk, standing
 from pytest import approx
 
 from kviff_ros.calibration.data import setting
@@ -52,29 +52,3 @@ def test_targets_that_come_and_go_leave_the_count_to_the_tracker():
     assert setting.target_count(walk.dataset()) == {"targets.count": 2}
     walk.paths[1][50:] = np.nan
     assert setting.target_count(walk.dataset())["targets.count"] == 0
-
-
-def averaged(walk, reports, sensors=slice(None)):
-    """These sensors report the mean of their last so many readings."""
-    sums = np.pad(walk.values, [(reports, 0), (0, 0)], "edge").cumsum(axis=0)
-    walk.values[:, sensors] = ((sums[reports:] - sums[:-reports]) / reports)[:, sensors]
-    return walk
-
-
-@pytest.mark.parametrize("seconds", [3.0, 7.5, 15.0])
-def test_the_time_over_which_sensors_average_is_found(seconds):
-    walk = averaged(Walk(frames=600, law={"noise": 4.0}, shadow_db=fades), round(seconds / 0.5))
-    assert setting.smoothing(walk.dataset()) == [approx(seconds, rel=0.2)]
-
-
-def test_sensors_that_average_are_told_from_raw_ones_beside_them():
-    walk = averaged(Walk(frames=600, law={"noise": 4.0}), 10, slice(5))
-    assert setting.smoothing(walk.dataset()) == approx([5.0] * 5 + [0.0] * 4, rel=0.2)
-
-
-@pytest.mark.parametrize("pace", [1, 4])
-@pytest.mark.parametrize("shadow_db", [fades, lambda sensor, points: 0.0], ids=["fading", "none"])
-@pytest.mark.parametrize("noise", [4.0, 0.5, 0.02])
-def test_raw_readings_are_not_taken_for_means_however_smooth_they_are(noise, shadow_db, pace):
-    walk = Walk(law={"noise": noise}, shadow_db=shadow_db, path=lambda times, _: loops(pace * times))
-    assert setting.smoothing(walk.dataset()) == [0.0]

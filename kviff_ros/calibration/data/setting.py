@@ -1,4 +1,4 @@
-"""What follows from the readings' times and places alone: period, window, timeout, smoothing, area and count."""
+"""What follows from the readings' times and places alone: period, window, timeout, area and count."""
 
 from typing import Any
 
@@ -7,15 +7,11 @@ import numpy as np
 from kviff_ros.calibration.data.dataset import Dataset, rounded
 from kviff_ros.core.area import Area
 from kviff_ros.core.errors import InputError
-from kviff_ros.core.readings import Array
 from kviff_ros.models.site import Site
 
 PAUSE = 10  # periods without any reading
 _BEYOND = 0.4  # Of the sensors' spacing: how far targets are taken to go past the outermost sensors.
 _LONGEST_WINDOW = 1.0  # Seconds. A single target's readings need not wait for those of the other sensors.
-_LONGEST_MEAN = 40  # Reports, over which a sensor is found to average.
-_RAW = -0.08  # Successive changes of raw readings have a correlation below this: from −0.16 to −0.6 on real sites.
-_CLEAR = 0.15  # A difference of correlations that is more than chance.
 
 
 def timing(dataset: Dataset, summed: bool) -> dict[str, float]:
@@ -43,58 +39,6 @@ def timing(dataset: Dataset, summed: bool) -> dict[str, float]:
         "sensors.window": rounded(window, 2),
         "sensors.timeout": rounded(max(np.clip(5 * slowest, PAUSE * period, PAUSE**2 * period), 1.0), 2),
     }
-
-
-def smoothing(dataset: Dataset) -> list[float]:
-    """The seconds over which the sensors average: one value for all, or one each.
-
-    The noise of a raw reading comes with one change and goes with the next, so successive changes are opposed. Those
-    of a running mean are not. Their correlation falls from the start, and has gone once they are a window apart. That
-    of sharp raw readings of a smooth path stays high at first.
-    """
-    order, continues = dataset.links
-    gaps = np.diff(dataset.times[order], prepend=0)
-    if np.count_nonzero(continues) < 100:
-        return [0.0]
-    step = max(float(np.median(gaps[continues])), 1e-9)
-    # Each link's last reading in each step, with a pause between links.
-    slots = np.where(continues, gaps / step, _LONGEST_MEAN + 2).clip(max=_LONGEST_MEAN + 2).cumsum().round().astype(int)
-    series, sensors = np.full(slots[-1] + 1, np.nan), np.zeros(slots[-1] + 1, np.intp)
-    series[slots], sensors[slots] = dataset.scale.even(dataset.values[order]), dataset.sensors[order]
-    changes = np.diff(series, prepend=np.nan)
-    if not np.isfinite(changes).any() or not (size := np.nanquantile(np.abs(changes), 0.9)):
-        return [0.0]
-    changes = (changes / size).clip(-2, 2)
-    squares = np.bincount(sensors, np.nan_to_num(changes) ** 2, len(dataset.ids))
-    numbers = np.bincount(sensors, np.isfinite(changes), len(dataset.ids))
-    changes /= np.sqrt((squares + np.nanmean(changes**2)) / (numbers + 1))[sensors]
-
-    def correlation(lag: int, chosen: Array) -> tuple[Array, Array]:
-        """Each sensor's sum of products, and their number."""
-        products = changes[lag:] * changes[:-lag] * chosen[sensors[lag:]]
-        known = np.isfinite(products) & (chosen[sensors[lag:]] > 0)
-        return tuple(np.bincount(sensors[lag:][known], part, len(chosen)) for part in (products[known], None))  # type: ignore[return-value]
-
-    sums, counts = correlation(1, np.ones(len(dataset.ids)))
-    averages = (sums + 100 * sums.sum() / max(counts.sum(), 1)) / (counts + 100) > _RAW
-    sums, counts = np.array([np.sum(correlation(lag, averages), axis=1) for lag in range(1, _LONGEST_MEAN)]).T
-    curve = sums / counts.clip(1)
-    gone = (curve < curve[0] / 2 - _CLEAR) & (counts > 2 / _CLEAR**2)
-    # A mean of regular readings drops each one a window later, which leaves a notch that no path can.
-    notch = (np.diff(curve, 2) > 3 * _CLEAR) & (counts[1:-1] > 2 / _CLEAR**2)
-    if notch.any():
-        gone = np.append(False, notch)
-    elif curve[0] > 3 * _CLEAR:
-        return [0.0]
-    if (
-        not gone.any()
-        or gone[1]
-        or (curve[1] > 0.8 * curve[0] + _CLEAR / 3 and not notch.any())
-        or averages.mean() < 0.25
-    ):
-        return [0.0]
-    window = rounded(step * (1 + gone.argmax()), 2)
-    return [window] if averages.all() else (window * averages).tolist()
 
 
 def area(dataset: Dataset, site: Site) -> Area:
