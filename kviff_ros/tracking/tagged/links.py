@@ -71,6 +71,7 @@ class LinkSettings:
         young: The seconds that it takes to notice rest.
         lagging: A mean spans no more way than that in which the level changes by 2 / `lagging` standard deviations.
         due: The share of a turn after which a sensor that has not reported again has missed the tag.
+        first_mean: The share of its window that a running mean counts for when a tag has only just come.
     """
 
     share: float
@@ -81,6 +82,7 @@ class LinkSettings:
     young: float = 10.0
     lagging: float = 2.0
     due: float = 0.9
+    first_mean: float = 0.2
 
 
 class Links:
@@ -113,7 +115,9 @@ class Links:
         waited = tags["clock"][owners] - links["heard_at"]
         ages = np.where(links["heard"] > 0, waited, np.inf)
         self._time_turns(tags, owners[heard], ages[heard])
-        looks = np.where(pairs.smoothing > 0, np.minimum(ages / (pairs.smoothing + 1e-9), heard), pairs.repeats)
+        # A running mean counts for the share of its window that is new. The first of a new tag holds few packets.
+        new = np.minimum(ages, waited + given.first_mean * pairs.smoothing) / (pairs.smoothing + 1e-9)
+        looks = np.where(pairs.smoothing > 0, np.minimum(new, heard), pairs.repeats)
         turns = tags["turn"][owners]
         misses = ~heard * (waited >= given.due * turns) * np.minimum(dts[owners] / turns, 1.0)
 
