@@ -200,9 +200,8 @@ class _Stages:
         if self._count > 1 or {"map.gain_db", "map.visits"} & self._given.keys() or not self._given.get("sensors.x"):
             return {}
         grid, floors = Grid.over(self._area.widened(0.08), 200), len(self._site.floors)
-        gains = np.zeros((1, len(self._dataset.ids), floors, len(grid)))
         visits = np.broadcast_to(surrounded(grid.nodes, self._dataset), (1, floors, len(grid)))
-        return mapping.Map(grid, gains, gains, visits=visits).values(0)
+        return mapping.Map(grid, visits=visits).values(0)
 
     def _fit(self, floored: bool, visits: Visits | None = None) -> LawFit:
         return LawFit(visits or self._visits, self._model, self._given, floored, self._placed)
@@ -237,10 +236,10 @@ class _Stages:
         found = mapping.kriged(folds, self._site, self._area, tick)
         misses = noise.Misses.of(located, folds.predicted(), found.held_out)
         if np.log(misses.noise / plain.noise).mean() > -0.01:
-            found, misses = replace(found, gains=0 * found.gains), plain
+            found, misses = mapping.Map(found.grid), plain
         if self._count == 1:
             from_nodes, from_visits = mapping.remoteness(folds, found.grid, len(self._site.floors))
-            if found.gains.any():
+            if found.gains is not None:
                 from_readings = from_visits[located.fit.visits.of_readings]
                 found = replace(found, noise=noise.noise_factors(plain, misses, from_readings, from_nodes))
             if "map.visits" not in self._given:
@@ -250,7 +249,7 @@ class _Stages:
                 if course.speed * course.memory > self._dataset.spacing / 4:
                     usual = surrounded(found.grid.nodes, self._dataset) * np.ones_like(from_nodes)
                     found = replace(found, visits=usual if routes is None else usual * routes)
-        return (found if found.gains.any() or found.visits is not None else None), misses
+        return (None if found.gains is None and found.visits is None else found), misses
 
     def _noise(self, plain: noise.Misses, misses: noise.Misses, shading: float) -> dict[str, Any]:
         """With `sensors.fading`, a single target goes to the tag estimator, and summed ones get a wider noise."""

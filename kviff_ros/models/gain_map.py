@@ -31,13 +31,13 @@ class GainMap:
     def __init__(self, parameters: Parameters, device: torch.device, origin: Array | float = 0.0) -> None:
         given = parameters.map
         shape = (len(parameters.floor.names) or 1, *given.shape)
-        gains = np.reshape(given.gain_db, (-1, *shape)) / DB
+        gains = np.reshape(given.gain_db, (len(given.gain_db) // math.prod(shape), *shape)) / DB
         self.gains = torch.as_tensor(np.concatenate([gains, np.zeros((1, *shape))]), device=device)
         self.noise, visits = (
             torch.as_tensor(np.reshape(values, shape), device=device) if values else None
             for values in (given.noise_factor, given.visits)
         )
-        finer = max(1, min(_FINER, math.isqrt(_TABLE_VALUES // len(given.gain_db))))
+        finer = max(1, min(_FINER, math.isqrt(_TABLE_VALUES // (gains.size or math.prod(shape)))))
         rows, columns = (np.array(given.shape) - 1).tolist()
         self.grid = Grid(
             np.array(given.origin) - origin, given.spacing / finer, (rows * finer + 1, columns * finer + 1)

@@ -135,7 +135,7 @@ class Likelihood:
             log_signal -= self.law.floor_loss * (places.floor - sensors.floor).abs()
         if places.room is not None:
             log_signal -= self.law.room_loss * (places.room != sensors.room)
-        if self.gain_map is not None and places.node is not None:
+        if self.gain_map is not None and places.node is not None and len(self.gain_map.gains) > 1:
             log_signal += self.gain_map.log_gains(places.node, sensors.row)
         return log_signal
 

@@ -42,7 +42,7 @@ class SensorModel:
         self._independent, self.site = independent, site or Site()
         sensors, signal, self._targets = parameters.sensors, parameters.signal, parameters.targets
         self.targets_height = parameters.targets.height
-        self.scale, self._mapped = SCALES[sensors.scale], bool(parameters.map.shape)
+        self.scale, self._mapped = SCALES[sensors.scale], bool(parameters.map.gain_db)
         losses = parameters.floor.loss_db / DB, parameters.floor.room_loss_db / DB
         self.law = SignalLaw(signal.exponent, signal.offset, *losses)
         self.gain, self.background = _by_row(sensors.gain) * signal.amplitude, _by_row(sensors.background)

@@ -125,6 +125,6 @@ def _check_map(p: Parameters) -> None:
     cells *= len(p.floor.names) or 1  # A map of several floors has them one after another, within each sensor's part.
     if cells * len(p.sensors.ids) > limits.MAP_VALUES:
         raise InputError(f"map.shape gives {cells} cells a sensor; the limit is {limits.MAP_VALUES} for all sensors")
-    require_length(p, "map.gain_db", {cells * len(p.sensors.ids)}, "one per sensor and node")
+    require_length(p, "map.gain_db", {0, cells * len(p.sensors.ids)}, "one per sensor and node")
     require_length(p, "map.noise_factor", {0, cells}, "one per node")
     require_length(p, "map.visits", {0, cells}, "one per node")

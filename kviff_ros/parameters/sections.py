@@ -246,7 +246,8 @@ class MapSection:
     )
     gain_db: tuple[float, ...] = _per_node(
         (),
-        "What each sensor hears above the law from a target at each node, in dB: sensor after sensor, row after row.",
+        "What each sensor hears above the law from a target at each node, in dB: sensor after sensor, row after row. "
+        "Empty: 0.",
         -200.0,
         200.0,
     )

@@ -103,6 +103,8 @@ class LawFit:
         limit = given.get("sensors.limit") or np.quantile(dataset.values, _FAINTEST)
         self._first_limit = np.resize(limit, len(dataset.ids))
         summed = max(dataset.targets.shape[1], 0 if dataset.names else given.get("targets.count", 1)) > 1
+        # Inferred paths can give one sensor's errors to another. Only a noise floor makes real radios differ much.
+        self.alike = self._scale.censored and not floored and not len(dataset.walk)
         self._shaded = self._scale.censored and not summed
         self._tables = self._tabled(model)
         count, sources = len(dataset.ids), len(dataset.names) or given.get("targets.count") or 1
@@ -130,7 +132,7 @@ class LawFit:
             "backgrounds": (self._background, background_width),
             "coupling": (0.5, 0.4),
             "log_noise": (np.log(noise), 0.2 if self._scale.censored else 1.0),
-            "noises": (np.zeros(count), priors.noise if self._scale.censored else 2 * priors.noise),
+            "noises": (np.zeros(count), priors.noise * (0.2 if self.alike else 1 if self._scale.censored else 2)),
             "log_shading": (np.log(0.4), 0.7),
             "limit_rise": (0.0, priors.limit * (self._scale.censored and not given.get("sensors.limit"))),
             "reception": (1.5, 1.0),

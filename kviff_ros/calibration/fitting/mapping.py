@@ -68,13 +68,13 @@ class Map:
 
     Attributes:
         gains: (FOLDS + 1, S, floors, nodes) natural logarithms.
-        noise, visits: (FOLDS + 1, floors, nodes) as in `map.*`; None if they say nothing.
+        noise, visits: (FOLDS + 1, floors, nodes) as in `map.*`. Each of the three is None if it says nothing.
         held_out: (V, S) the gains at each visit, by the map that has not seen it.
     """
 
     grid: Grid
-    gains: Array
-    held_out: Array
+    gains: Array | None = None
+    held_out: Array | float = 0.0
     noise: Array | None = None
     visits: Array | None = None
 
@@ -83,8 +83,9 @@ class Map:
             "map.origin": self.grid.origin.tolist(),
             "map.spacing": self.grid.spacing,
             "map.shape": list(self.grid.shape),
-            "map.gain_db": ((DB * self.gains[fold]).clip(-200, 200).ravel().round(1) + 0.0).tolist(),  # 0.0, not -0.0
         }
+        if self.gains is not None:  # Adding 0 turns -0.0 into 0.0.
+            values["map.gain_db"] = ((DB * self.gains[fold]).clip(-200, 200).ravel().round(1) + 0.0).tolist()
         for name, layers in (("map.noise_factor", self.noise), ("map.visits", self.visits)):
             if layers is not None:
                 values[name] = layers[fold].ravel().round(3).clip(0.001).tolist()
@@ -92,7 +93,7 @@ class Map:
 
 
 def kriged(folds: Folds, site: Site, area: Area, tick: Callable[[], None]) -> Map:
-    """The gains. They are 0 unless they predict the held-out visits."""
+    """The gains, if they predict the held-out visits."""
     located = folds.whole
     fit, dataset = located.fit, located.fit.visits.dataset
     layers_count = len(dataset.ids) * len(site.floors)
@@ -127,10 +128,11 @@ def kriged(folds: Folds, site: Site, area: Area, tick: Callable[[], None]) -> Ma
     explained = (weights * held_out * gains).sum() / np.sqrt(
         (weights * held_out**2).sum() * (weights * gains**2).sum() + 1e-30
     )
-    helps = explained > _EXPLAINED
+    if not explained > _EXPLAINED:
+        return Map(grid)
     # Beyond its border a tracker keeps the border's value, which must be the law's.
     fade = np.pad(np.ones(np.subtract(grid.shape, 2)), 1).ravel()
-    return Map(grid, np.nan_to_num(maps) * fade * helps, held_out * helps)
+    return Map(grid, np.nan_to_num(maps) * fade, held_out)
 
 
 def remoteness(folds: Folds, grid: Grid, floors: int) -> tuple[Array, Array]:

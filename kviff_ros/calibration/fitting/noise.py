@@ -16,16 +16,21 @@ _LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # Readings of one link.
 _LENGTHS = np.geomspace(1 / 100, 1.5, 40)  # Of the sensors' spacing.
 _MOST_SHARE = 0.95
 _BORROWED = 12.0  # The visits that the other sensors' noise counts for: sensors differ in it by about a fifth.
+_FAULTY = 2.0  # Times the usual noise.
 
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    """(n,) prediction minus reading, the weight that makes each place count alike, and each sensor's (S,) visits."""
+    """(n,) prediction minus reading, the weight that makes each place count alike, and each sensor's (S,) visits.
+
+    Sensors that are `alike` share one noise, but for any that is plainly faulty.
+    """
 
     dataset: Dataset
     gaps: Array
     weights: Array
     looks: Array
+    alike: bool
 
     @classmethod
     def of(cls, located: Located, predicted: tuple[Array, Array], log_gains: Array | float = 0.0) -> "Misses":
@@ -39,7 +44,7 @@ class Misses:
         weights = (located.weights / np.bincount(of_readings))[of_readings]
         if not dataset.scale.signed:  # Readings of the background alone scatter little, and say as little of a place.
             weights = weights * (1 - backgrounds / means)[of_readings, dataset.sensors] ** 2
-        return cls(dataset, gaps.numpy(), weights + 1e-12, located.weights @ (visits.turns[0] > 0))
+        return cls(dataset, gaps.numpy(), weights + 1e-12, located.weights @ (visits.turns[0] > 0), located.fit.alike)
 
     @property
     def noise(self) -> Array:
@@ -55,7 +60,10 @@ class Misses:
             usual, borrowed = np.median(own[total > 0]), 1e-3
         looks = self.looks * (total > 0)
         least = 1.0 if dataset.scale.poisson else 1e-6 * np.quantile(np.abs(dataset.values), 0.8) or 1e-12
-        return np.exp((looks * own + borrowed * usual) / (looks + borrowed) / 2).clip(least)
+        excess = (own - usual) * looks / (looks + borrowed) / 2
+        if self.alike:
+            excess = excess * (excess > np.log(_FAULTY))
+        return np.exp(usual / 2 + excess).clip(least)
 
     @property
     def standardised(self) -> Array:
@@ -90,7 +98,8 @@ class Misses:
         curves = np.exp(-apart / lengths[:, None])
         shares = ((curves * counts) @ correlations / (curves**2 @ counts + len(z) / 20)).clip(0, _MOST_SHARE)
         best = ((shares[:, None] * curves - correlations) ** 2 @ counts).argmin()
-        return float(shares[best]), float(lengths[best] * dataset.spacing)
+        # Errors have several lengths at once, and the one that is found differs tenfold from walk to walk.
+        return float(shares[best]), float(np.sqrt(lengths[best] * USUAL_LENGTH) * dataset.spacing)
 
 
 def noise_factors(law: Misses, mapped: Misses, from_readings: Array, from_nodes: Array) -> Array:

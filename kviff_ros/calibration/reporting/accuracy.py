@@ -14,6 +14,7 @@ from kviff_ros.calibration.fitting.locating import Cells
 from kviff_ros.calibration.result import Calibration
 from kviff_ros.core.area import Area
 from kviff_ros.core.readings import Array
+from kviff_ros.models.motion import Motion
 from kviff_ros.models.sensor_model import SensorModel
 from kviff_ros.parameters.parameters import Parameters
 
@@ -97,10 +98,15 @@ def accuracy_of(calibration: Calibration) -> Accuracy:
     added = slopes(mounts, np.full(len(mounts), -1), np.median(noise[:, heard], axis=1, keepdims=True))
     pulled = added @ bound  # Sherman and Morrison's formula gives the bound with each.
     after = np.sqrt((squares[:, None] - (pulled**2).sum(axis=2) / (1 + (pulled * added).sum(axis=2))).clip(0)).mean(0)
+    gain = float(1 - after.min() / np.sqrt(squares).mean())
 
+    # The bound is widened as the tracker's ellipses are, and by how far a running mean lags behind a target.
+    speed = Motion(Parameters(values), torch.device("cpu")).speed
+    lag = 2 * (speed * max(values["sensors.smoothing"]) / 2) ** 2
+    squares = squares * values.get("targets.ellipse_factor", 1.0) + lag
     errors, scale = np.full(len(roomy), np.nan), _MEDIAN
     if len(calibration.outcome):
         tried = KDTree(points).query(calibration.outcome.truth)[1]
         scale = np.median(calibration.outcome.distances) / np.median(np.sqrt(squares[tried]))
     errors[roomy] = scale * np.sqrt(squares)
-    return Accuracy(cells, errors, mounts[after.argmin()], float(1 - after.min() / np.sqrt(squares).mean()))
+    return Accuracy(cells, errors, mounts[after.argmin()], gain)
