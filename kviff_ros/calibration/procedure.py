@@ -188,9 +188,11 @@ class _Stages:
             placed, folds.of_visits[visits.of_readings[nearest]], [own | self._kept for own in held_out]
         )
         tick()
-        factor = self._excess
+        factor = values["targets.ellipse_factor"]
         if len(outcome):
-            factor = float(np.clip(outcome.shortfall(_HONEST), max(self._excess / 1.5, 1.0), _WIDEST))
+            # A trial has few stretches, on the walk's own routes. So it narrows the usual factor only half way.
+            measured = outcome.shortfall(_HONEST)
+            factor = float(np.clip(max(measured, np.sqrt(measured * factor)), 1.0, _WIDEST))
         values["targets.ellipse_factor"] = rounded(factor, 2)
         outcome = replace(outcome, covariances=factor * outcome.covariances)
         basis: Any = "walk" if cruise else "stops"
@@ -246,10 +248,10 @@ class _Stages:
             if "map.visits" not in self._given:
                 inside = np.asarray((np.abs(found.grid.nodes - self._area.centre) <= self._area.size / 2).all(axis=1))
                 routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
+                usual = surrounded(found.grid.nodes, self._dataset) * np.ones_like(from_nodes)
                 # A target that soon loses its course follows no route, and would only be drawn to where they are wide.
-                if course.speed * course.memory > self._dataset.spacing / 4:
-                    usual = surrounded(found.grid.nodes, self._dataset) * np.ones_like(from_nodes)
-                    found = replace(found, visits=usual if routes is None else usual * routes)
+                follows = routes is not None and course.speed * course.memory > self._dataset.spacing / 4
+                found = replace(found, visits=usual * routes if follows else usual)
         return (None if found.gains is None and found.visits is None else found), misses
 
     def _noise(self, plain: noise.Misses, misses: noise.Misses, shading: float) -> dict[str, Any]:
