@@ -38,7 +38,7 @@ _SPARE_STRENGTH = 1.0  # 4 dB, so that a transmitter 8 dB off is no surprise.
 _SHARED = 0.055  # The correlation between the errors of two sensors that hear one target.
 _OVERCOUNT = 1.6  # Evidence may be overcounted by this much, which follows a target better.
 _WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not overconfident.
-_UNTRIED = 1.6  # The least such factor where no truth can measure it: the law is then less sure too.
+_UNTRIED = 1.8  # The least such factor where no truth can measure it: the law is then less sure too.
 _HONEST = 0.97  # The share of held-out positions that the 95% ellipses are made to hold. Another day is harder.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
 _FLOOR_COST = 0.03, 0.15  # For each link, likewise. Inferred paths can bend to suit a noise floor that is not there.
@@ -226,7 +226,9 @@ class _Stages:
         floored = bool(heard.sum() > missed.sum() and np.median(middle - low) < 0.8 * np.median(high - middle))
         if floored:
             bare, with_floor = (self._located(self._fit(each, few), rounds=3) for each in (False, True))
-            floored = with_floor.evidence > bare.evidence + _FLOOR_COST[not len(dataset.walk)] * min(len(dataset.ids), 40)
+            floored = with_floor.evidence > bare.evidence + _FLOOR_COST[not len(dataset.walk)] * min(
+                len(dataset.ids), 40
+            )
         return self._located(self._fit(floored), tick)
 
     def _map(
@@ -250,8 +252,8 @@ class _Stages:
                 routes = mapping.preferred_routes(from_nodes, from_visits[located.known], found.grid, inside)
                 usual = surrounded(found.grid.nodes, self._dataset) * np.ones_like(from_nodes)
                 # A target that soon loses its course follows no route, and would only be drawn to where they are wide.
-                follows = routes is not None and course.speed * course.memory > self._dataset.spacing / 4
-                found = replace(found, visits=usual * routes if follows else usual)
+                follows = course.speed * course.memory > self._dataset.spacing / 4
+                found = replace(found, visits=usual * routes if follows and routes is not None else usual)
         return (None if found.gains is None and found.visits is None else found), misses
 
     def _noise(self, plain: noise.Misses, misses: noise.Misses, shading: float) -> dict[str, Any]:

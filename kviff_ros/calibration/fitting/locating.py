@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.spatial import ConvexHull
-from scipy.special import expit
 from torch import Tensor
 
 from kviff_ros.calibration.data.dataset import Dataset
@@ -26,7 +25,7 @@ _DRAWS = 12  # Of each visit's place.
 _SCORED = 1 << 18  # Links × cells at a time, which stay in the processor's cache.
 _UNWATCHED = 1.0  # Minus the log odds of a cell in no room, or in one without a sensor, on a site that has rooms.
 _OUTSIDE, _BLOCKED = 0.003, 0.1  # The odds of a cell off the site, and of one that the plan has as occupied.
-_MARGIN, _EDGE = 0.12, 0.08  # Of the sensors' spacing: how far targets go past their hull, and how sharply that ends.
+_MARGIN, _EDGE = 0.15, 0.1  # Of the sensors' spacing: how far targets go past their hull, and how sharply that ends.
 _FAR_OUT = 0.05  # The odds of a place further out.
 _JUMP = 1e-3  # The chance of a step to anywhere, or to another floor.
 _LOOKS = 3.0  # The most visits that one place counts for.
@@ -99,6 +98,7 @@ def surrounded(points: Array, dataset: Dataset) -> Array:
     """(n,) from 0 to 1, how readily targets go to (n, 2) points: mostly they stay among the sensors and their own walk.
 
     A signal that walls weaken looks as if it came from further out, so without this, tracks drift to the site's edge.
+    Within the hull it is flat: a filter applies it at every step, so any slope would draw targets inwards.
     """
     sensors = dataset.places[np.isfinite(dataset.places[:, 0]), :2]
     around = np.concatenate([sensors, dataset.walk]) - sensors[0]
@@ -106,7 +106,7 @@ def surrounded(points: Array, dataset: Dataset) -> Array:
     ring = _MARGIN * dataset.spacing * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
     sides = ConvexHull((around[:, None] + ring).reshape(-1, 2)).equations
     beyond = ((points - sensors[0]) @ sides[:, :2].T + sides[:, 2]).max(axis=1) / dataset.spacing
-    return _FAR_OUT + (1 - _FAR_OUT) * expit(-beyond / _EDGE)
+    return _FAR_OUT + (1 - _FAR_OUT) * np.exp(-np.square(beyond.clip(0) / _EDGE) / 2)
 
 
 def true_floors(visits: Visits, site: Site) -> Index:

@@ -9,7 +9,7 @@ from kviff_ros.calibration.data.dataset import Dataset, rounded
 from kviff_ros.core.readings import Array, Mask
 
 _STEADY = "constant_velocity"
-_CROSSING = 10.0  # Seconds from one sensor to the next: a stroll, where sensors are a room apart.
+_CROSSING = 7.0  # Seconds from one sensor to the next: a stroll, where sensors are a room apart.
 _STROLL = 0.7  # Metres a second. Sensors that report seldom do not make a target slower than this.
 _CREEP = 1e-2  # Of the sensors' spacing, in two turns or seconds. Less is the jitter of a place that stays the same.
 _LIVELIER = 1.6  # Too little noise costs more than too much, and the next target may be faster.

@@ -21,7 +21,7 @@ from kviff_ros.parameters.parameters import Parameters
 from kviff_ros.tracking.tagged.batch import Results
 from kviff_ros.tracking.tagged.builder import BatchBuilder
 from kviff_ros.tracking.tagged.ensembles import Ensembles
-from kviff_ros.tracking.tagged.power import Belief, Power
+from kviff_ros.tracking.tagged.power import Power, rescaled
 from kviff_ros.tracking.tagged.terrain import Terrain
 from kviff_ros.tracking.tagged.track_table import TrackTable
 from kviff_ros.tracking.tagged.update import BELIEF, EXTRA_ROWS, FLOOR, KEEPS, POSITION, TRAIL, Update
@@ -154,11 +154,7 @@ class TagEstimator:
         particles[:, :shared], particles[:, -EXTRA_ROWS:] = given[:, :shared], given[:, -EXTRA_ROWS:]
         particles[:, FLOOR].clamp_(max=len(self._plans) - 1)
         # A tag is as loud as it was, whatever the new calibration calls that.
-        change = float(state["level"]) - self._level()
-        belief = Belief(*particles[:, BELIEF].split(1, 1))
-        belief.mean.add_(change)
-        belief.offset.add_(change * (1 - belief.slope))
-        belief.variance.add_(min(change**2, 1.0))
+        particles[:, BELIEF] = rescaled(particles[:, BELIEF], float(state["level"]) - self._level())
         self._ensembles.particles = particles
         self._ensembles.reserve(self._table.slots, self._table.followed)
 

@@ -66,6 +66,17 @@ class Power:
         return _rows(level.lerp(belief.mean, kept), variance + drift, level, level_variance + drift, covariance + drift)
 
 
+def rescaled(rows: Tensor, change: float) -> Tensor:
+    """The belief under a calibration by which every log power is larger by `change`, which is itself uncertain."""
+    belief = Belief(*rows.split(1, 1))
+    moved = belief._replace(
+        mean=belief.mean + change,
+        variance=belief.variance + min(change**2, 1.0),
+        offset=belief.offset + change * (1 - belief.slope),
+    )
+    return torch.cat(moved, 1)
+
+
 def _rows(mean: Tensor, variance: Tensor, level: Tensor, level_variance: Tensor, covariance: Tensor) -> Tensor:
     """A `Belief` from the joint Gaussian of the sum and the level."""
     slope = covariance / (variance + 1e-12)
