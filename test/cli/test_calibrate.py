@@ -6,6 +6,7 @@ import pytest
 import yaml
 from calibration_walks import IDS, Walk, loops, shadows
 from matplotlib.image import imread
+from matplotlib.path import Path as Polygon
 from pytest import approx
 from recording_support import DATA, needs_recordings
 
@@ -109,11 +110,11 @@ def test_no_truth_and_a_floor_plan_give_a_file_that_names_the_plan(tmp_path, cap
 WALKS = ("straight_02", "straight_05", "rectangular_with_rotation")
 
 
-def scored(folders, params, capsys):
+def scored(folders, params, capsys, *flags):
     """The median and the mean error over several walks, and how often the 95% ellipses held the truth."""
     errors, squared = [], []
     for folder in folders:
-        track(folder, params, capsys)
+        track(folder, params, capsys, *flags)
         time, _, x, y, xx, xy, yy = np.loadtxt(params.with_name("tracks.csv"), delimiter=",", skiprows=1).T[:7]
         truth = np.unique(np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1), axis=0)
         dx, dy = x - np.interp(time, truth[:, 0], truth[:, 2]), y - np.interp(time, truth[:, 0], truth[:, 3])
@@ -121,6 +122,17 @@ def scored(folders, params, capsys):
         squared.extend((yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2))
     assert len(errors) > 300
     return np.median(errors), np.mean(errors), np.mean(np.array(squared) <= 5.991)
+
+
+def true_plan(site, folder):
+    """The site's own map, or else one drawn from its outline."""
+    if (site / "floor.yaml").exists():
+        return site / "floor.yaml"
+    y, x = np.mgrid[-0.5:8:0.05, -0.5:10:0.05] + 0.025
+    outline = Polygon(np.loadtxt(site / "outline.csv", delimiter=",", skiprows=1))
+    free = outline.contains_points(np.column_stack([x.ravel(), y.ravel()])).reshape(x.shape)
+    write_floor_map(FloorPlan(np.where(free, 0, 100).astype(np.int8), 0.05, (-0.5, -0.5, 0)), folder / "floor.yaml")
+    return folder / "floor.yaml"
 
 
 @needs_recordings
@@ -146,6 +158,13 @@ def test_real_sites_are_tracked_with_honest_ellipses(tmp_path, capsys, source, t
     assert kviff("calibrate", folder / "readings.csv", "--out", params, *flags) == 0
     error, _, held = scored([folder.parent / walk for walk in walks], params, capsys)
     assert error <= median and held >= 0.88
+
+    # A true plan that is added later does no harm, and smoothing with it gains much.
+    plan = "--floor", true_plan(folder.parent, tmp_path)
+    folders = [folder.parent / walk for walk in walks]
+    assert scored(folders, params, capsys, *plan)[0] < 1.1 * error
+    smoothed, _, held = scored(folders, params, capsys, *plan, "--smooth")
+    assert smoothed < 0.9 * error and held >= 0.85
 
 
 @needs_recordings

@@ -46,7 +46,10 @@ class Refined(NamedTuple):
 
 
 class PointMassSmoother:
-    """For estimates with this origin. It needs a linear motion model and sensors that do not average."""
+    """For estimates with this origin. It needs a linear motion model and sensors that do not average.
+
+    It gains only among walls, and only for targets that keep their course. Any other it would draw to wide rooms.
+    """
 
     def __init__(self, parameters: Parameters, site: Site, origin: Array, device: torch.device) -> None:
         self._likelihood = SensorModel(parameters, site).likelihood(device, origin)
@@ -54,6 +57,8 @@ class PointMassSmoother:
         self._motion, self._origin, self._device = Motion(parameters, device), origin, device
         self._bounds = np.reshape(parameters.area, (2, 2)) - origin if parameters.area else None
         self._applies = self._motion.is_linear and not any(parameters.sensors.smoothing)
+        self._applies &= any(site.plans) and not self._motion.wanders
+        self._ellipse_factor = parameters.targets.ellipse_factor
 
     def refined(
         self, estimates: Sequence[Estimate], chains: Chains, track: Array, floors: Index, effort: int, count: int
@@ -66,7 +71,8 @@ class PointMassSmoother:
         if not self._applies or not parts:
             return
         side = int(np.clip(4 * round((2 * effort) ** 0.5 / 4), *_SIDES))
-        positions, covariances = column(estimates, "positions") - self._origin, column(estimates, "covariances")
+        positions = column(estimates, "positions") - self._origin
+        covariances = column(estimates, "covariances") / self._ellipse_factor
         spreads = np.exp(chains.mean(np.log(covariances.trace(axis1=1, axis2=2) / 2) / 2, chains.mobility))
         powers, travel = np.log(column(estimates, "strengths"))[chains.last], self._motion.travel(chains.dts)
         sizes = 2 ** (np.rint(4 * np.log2(spreads * 2 * _REACH / side)) / 4)  # Only a few, so that tags share windows.
