@@ -42,7 +42,7 @@ def main() -> None:
                 point,
                 (0, -14 if family == "kviff" and index != 1 else 7),
                 textcoords="offset points",
-                ha="center",
+                ha="right" if "," in size and family == "kviff" else "center",
                 fontsize=9,
             )
     axes.set(xlabel="ms per step", ylabel="median OMAT", title="multi_target: error against time, by particle count")

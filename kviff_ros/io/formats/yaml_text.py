@@ -1,5 +1,6 @@
 """YAML with every scalar left as text, so that the parameter's declaration decides what 0101, 1e-3 or `no` means."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,7 +33,12 @@ def read_entries(path: Path | str) -> list[Entry]:
     reader = _Reader(path, yaml.parse(text, _LOADER))
     try:
         return reader.read()
-    except yaml.MarkedYAMLError as error:
+    except (yaml.MarkedYAMLError, InputError) as error:
+        if pasted := re.search(r"^ *([\w./*]+:)?\xa0", text, re.MULTILINE):  # As text from a web page has them.
+            line = text.count("\n", 0, pasted.start())
+            raise InputError(f"{path}, line {line + 1}: YAML needs a plain space for this no-break space") from None
+        if isinstance(error, InputError):
+            raise
         line = error.problem_mark.line if error.problem_mark else 0
         tabbed = "\t" in "".join(text.split("\n", line + 1)[line : line + 1])
         problem = "YAML is indented with spaces, not tabs" if tabbed else f"this is not YAML: {error.problem}"

@@ -84,13 +84,14 @@ def test_a_node_can_have_parameters_of_its_own(tmp_path):
         (section("targets.initial_state: [[1, 2]]"), "line 3: .* flat list"),
         (section("area: [1, 2"), "not YAML"),
         ("/**:\n\tros__parameters: 1\n", "line 2: .* not tabs"),
+        (section("filter.seed:\xa01", "autostart: true"), "line 3: .* no-break space"),
         (section("autostart: true") + "  area: []\n", "line 4: area must be indented under ros__parameters"),
         (section("filter.seed: 1", node="a") + section("filter.seed: 2", node="b"), "/a, /b; choose one with --node"),
         ("a: " + "{a: " * 100_000, "20 levels"),
         ("time,sensor,value\n1,a,2\n", "holds `name: value` lines"),
         ("", "holds no parameters"),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_a_mistake_is_refused_with_its_place(tmp_path, text, message):
     with pytest.raises(InputError, match=f"params.yaml.*{message}"):
