@@ -41,7 +41,8 @@ _WIDEST = 6.0  # Past this factor on the covariances, the tracker is lost, not o
 _UNTRIED = 1.8  # The least such factor where no truth can measure it: the law is then less sure too.
 _HONEST = 0.97  # The share of held-out positions that the 95% ellipses are made to hold. Another day is harder.
 _MOST_LINKS = 150_000, 25_000  # Visits × sensors, with true places and without. More would only take longer.
-_FLOOR_COST = 0.03, 0.15  # For each link, likewise. Inferred paths can bend to suit a noise floor that is not there.
+# The evidence that a noise floor must add for each link, with true places and without. Inferred paths bend to suit one.
+_FLOOR_COST = 0.03, 0.15
 _UNTIMED = {"motion.period": 1.0, "sensors.window": 0.5, "sensors.timeout": 30.0}  # For sensors heard once or twice.
 
 
@@ -173,9 +174,8 @@ class _Stages:
         plain = noise.Misses.of(located, folds.predicted())
         site_map, misses = self._map(folds, plain, course, tick)
         shared = setting.target_count(dataset) | self._noise(plain, misses, values["targets.shading"])
-        shared |= course.values(self._given.get("motion.model")) | {
-            "targets.strength_std": values["targets.strength_std"]
-        }
+        shared |= course.values(self._given.get("motion.model"))
+        shared["targets.strength_std"] = values["targets.strength_std"]
         *held_out, values = (
             values | law.fit.values() | shared | (site_map.values(fold) if site_map else {})
             for fold, law in enumerate(folds.laws)
@@ -226,9 +226,8 @@ class _Stages:
         floored = bool(heard.sum() > missed.sum() and np.median(middle - low) < 0.8 * np.median(high - middle))
         if floored:
             bare, with_floor = (self._located(self._fit(each, few), rounds=3) for each in (False, True))
-            floored = with_floor.evidence > bare.evidence + _FLOOR_COST[not len(dataset.walk)] * min(
-                len(dataset.ids), 40
-            )
+            cost = _FLOOR_COST[not len(dataset.walk)] * min(len(dataset.ids), 40)
+            floored = with_floor.evidence > bare.evidence + cost
         return self._located(self._fit(floored), tick)
 
     def _map(

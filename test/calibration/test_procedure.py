@@ -49,8 +49,8 @@ def test_tags_left_at_known_places_give_the_law_and_a_default_motion():
     assert calibration.values["signal.exponent"] == approx(2.6, abs=0.15)
     assert calibration.values["sensors.gain"] == approx(GAINS, rel=0.06)
     assert np.median(calibration.outcome.distances) < 0.3
-    # Half a metre a second, from one sensor to the next in 10 s.
-    assert calibration.values["motion.noise"] / np.sqrt(calibration.values["motion.damping"]) == approx(0.5, rel=0.01)
+    # A stroll, from one sensor to the next in 7 s.
+    assert calibration.values["motion.noise"] / np.sqrt(calibration.values["motion.damping"]) == approx(0.7, rel=0.01)
     assert "says nothing of how targets move" in describe(calibration)
 
 

@@ -202,10 +202,8 @@ class LawFit:
     def refitted(self, draws: Draws, weights: Array) -> "LawFit":
         """A copy, fitted under other weights. The transmitters keep their powers, which a tracker finds by itself."""
         other = copy(self)
-        other._means, other._widths = (
-            self._means | {"powers": self.unknowns()["powers"]},
-            self._widths | {"powers": 0.0},
-        )
+        other._means = self._means | {"powers": self.unknowns()["powers"]}
+        other._widths = self._widths | {"powers": 0.0}
         other.solve(draws, weights, _REFIT_STEPS)
         return other
 

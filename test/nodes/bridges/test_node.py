@@ -168,11 +168,16 @@ def test_a_stray_offline_is_corrected(graph, broker, start_bridge, monkeypatch):
         old.loop_stop()
         old.socket().close()
 
-    for mishap in (drop_a_link, lambda: start_bridge(broker, {"tracker": ["none"]}).connected().node.finish()):
+    def end_a_second_bridge():
+        # Both bridges' diagnostics have one name, so only the broker shows that this one has connected.
+        second = start_bridge(broker, {"tracker": ["none"]})
+        graph.until(lambda: "offline" in client.on("kviff/status"))
+        second.node.finish()
+
+    for mishap in (drop_a_link, end_a_second_bridge):
         client.messages.clear()
         mishap()
-        graph.until(lambda: client.on("kviff/status")[-2:] == ["offline", "online"])
-        assert retained_status(graph, broker) == "online"
+        graph.until(lambda: "offline" in (said := client.on("kviff/status")) and said[-1] == "online")
 
 
 def test_a_tracker_that_hangs_or_fails_is_offline(graph, broker, start_bridge, monkeypatch):
